@@ -1,0 +1,49 @@
+"""PETSc preconditioners that recover the sparse graph hidden in an operator.
+
+Importing the package registers ``-pc_type mrec`` and its relatives. If PETSc has not been initialised yet, the
+import initialises it from ``sys.argv``. The numerical modules load on first use.
+"""
+
+import importlib
+import os
+import sys
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from .api import recover as recover
+    from .api import solve as solve
+    from .recovery import Recovery as Recovery
+
+_HOMES = {
+    "api": ("recover", "solve"),
+    "errors": ("ConvergenceError", "InputError", "MrecError"),
+    "pc.classes": ("AutoPC", "DictionaryPC", "InverseMMatrixPC", "LaplacianPC", "PseudoinversePC"),
+    "pc.registry": ("register",),
+    "recovery": ("Recovery",),
+}
+__all__ = sorted(name for names in _HOMES.values() for name in names)
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f".{module}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+def _is_the_command() -> bool:
+    """Whether this process is ``petsc-mrec``, whose ``exec`` and ``doctor`` must run without starting MPI."""
+    program = sys.argv[0] if getattr(sys, "argv", None) else ""
+    if program == "-m":
+        return sys.orig_argv[-len(sys.argv)] in (__name__, f"-m{__name__}")
+    return os.path.basename(program) == "petsc-mrec"
+
+
+if not _is_the_command():
+    importlib.import_module(".pc.registry", __name__).register_builtin_types()

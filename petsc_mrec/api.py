@@ -1,0 +1,109 @@
+"""`recover` and `solve`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .compat import PETSc
+from .errors import ConvergenceError, InputError
+from .krylov import conjugate_gradients
+from .linalg.threads import limited_blas
+from .operators import as_operator
+from .operators.hints import local_rows
+from .preconditioner import Preconditioner
+from .recovery import Recovery
+from .settings import Settings
+from .strategy import find_recovery
+
+
+def recover(
+    A: Any,
+    structure: str = "auto",
+    *,
+    dictionary: Any = None,
+    pattern: Any = None,
+    coordinates: Any = None,
+    start: Recovery | None = None,
+    comm: Any = None,
+    method: str = "auto",
+    eps: float | None = None,
+    max_products: int | None = None,
+    max_degree: float | None = None,
+    solves: int = 1,
+    seed: int = 0,
+    monitor: bool | Callable[[str], None] = False,
+) -> Recovery:
+    """Find a sparse matrix that is spectrally close to A, to A⁻¹ or to A⁺.
+
+    A is symmetric positive semidefinite: a PETSc Mat of any type, a NumPy array, a SciPy sparse matrix or a
+    LinearOperator. It is never modified. For a Mat the call is collective; the others are each rank's own problem
+    unless they are the same on all ranks of `comm`, which then share the work.
+
+    structure     ``auto``, ``laplacian`` (fit A), ``inverse`` or ``pinv`` (fit A⁻¹ or A⁺)
+    dictionary    a `Dictionary`, a list of matrices, or ``edges``, ``signed``, ``pattern`` or ``diagonal``
+    pattern       a matrix whose non-zeros should include the graph's edges
+    coordinates   a point for each unknown
+    start         an earlier recovery of a similar operator, whose graph is tried first
+    method        ``auto``, ``entries``, ``probing``, ``descent`` or ``barrier``
+    eps           optimise to within 1 + O(eps) of the best condition number; None aims at the least total time
+    max_products  the most products with A to spend
+    max_degree    the most that the average vertex degree may be
+    solves        how many right-hand sides to expect, when weighing set-up time against solve time
+    monitor       True to print a line a round, or a function that takes the line
+
+    >>> from petsc_mrec import gallery, recover
+    >>> recover(gallery.inverse(gallery.grid((10, 10)))).edge_count
+    180
+    """
+    settings = Settings(method, eps, max_products, max_degree, solves, seed, monitor)
+    operator = as_operator(A, comm)
+    return find_recovery(operator, structure, settings, dictionary, pattern, coordinates, start)
+
+
+def solve(
+    A: Any,
+    b: Any,
+    rtol: float = 1e-8,
+    *,
+    max_it: int = 10_000,
+    recovery: Recovery | None = None,
+    comm: Any = None,
+    **options: Any,
+) -> Any:
+    """Solve A x = b by CG, preconditioned by `recovery` or else by ``recover(A, **options)``.
+
+    b is a Vec, or an array of one or several columns with all the rows or this rank's; x has the same form.
+    Raises `ConvergenceError` unless the true residual meets ‖b - A x‖ ≤ rtol·‖b‖. For a singular A, b must be in
+    its range, and x is.
+    """
+    if not 0 < rtol < 1:
+        raise InputError(f"rtol must be between 0 and 1, exclusive, not {rtol!r}")
+    operator = as_operator(A, comm)
+    layout, given = operator.layout, b.array_r if isinstance(b, PETSc.Vec) else b
+    columns = local_rows(layout, given, "right-hand side")
+    if recovery is None:
+        recovery = recover(operator, **{"solves": int(np.prod(columns.shape[1:])) or 1, **options})
+    elif not np.array_equal(recovery._model.layout.ranges, layout.ranges):
+        raise InputError(f"the recovery, of order {recovery.size}, does not have the operator's size and layout")
+    elif recovery._operator is not None:
+        operator.fixed = recovery._operator.fixed
+    x = np.empty(columns.shape)
+    with limited_blas():
+        preconditioner = Preconditioner(recovery)
+        try:
+            for column in np.ndindex(columns.shape[1:]):
+                found = conjugate_gradients(operator, preconditioner, columns[(..., *column)], rtol, max_it)
+                if not found.residual <= rtol:
+                    raise ConvergenceError(
+                        f"CG stopped after {found.iterations} iterations at a true relative residual of "
+                        f"{found.residual:.1e}, above rtol = {rtol:.1e}"
+                    )
+                x[(..., *column)] = found.x
+        finally:
+            preconditioner.destroy()
+    if isinstance(b, PETSc.Vec):
+        result = b.duplicate()
+        result.array_w[:] = x
+        return result
+    return x if layout.min(int(len(given) == layout.m)) else layout.gather(x)

@@ -1,0 +1,1 @@
+"""One method a module: an operator and a dictionary in, weights out."""

@@ -1,0 +1,95 @@
+"""The bookkeeping of row-by-row recovery of a symmetric matrix M.
+
+Each *open* row is fitted on a set of candidate columns. A row whose fit passes a test is *finished*, and its
+entries are copied across the diagonal: they are then *known* to the rows at their other ends, which need only fit
+entries among open rows. So sets stay small, and a hub takes its edges from their other ends.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..linalg import sparse
+from ..linalg.layout import Layout
+from ..linalg.select import empty_lists, insert
+from ..linalg.threads import kernel
+
+_OPEN = np.iinfo(np.uint8).max
+
+
+@kernel
+def _distinct(rows: np.ndarray, proposed: np.ndarray, closed: np.ndarray, width: int) -> np.ndarray:
+    """The first `width` open columns of each row's proposals, without repeats or the row itself."""
+    sets = np.full((len(rows), width), -1)
+    for t in range(len(rows)):
+        size = 0
+        for j in proposed[t]:
+            fresh = j >= 0 and j != rows[t] and size < width and closed[j] == _OPEN
+            for k in range(size if fresh else 0):
+                fresh &= sets[t, k] != j
+            if fresh:
+                sets[t, size] = j
+                size += 1
+    return sets
+
+
+@kernel
+def _strongest(i: np.ndarray, j: np.ndarray, size: np.ndarray, index: np.ndarray, value: np.ndarray) -> None:
+    for e in range(len(i)):
+        if size[e] > value[i[e], -1]:
+            insert(index[i[e]], value[i[e]], j[e], size[e])
+
+
+class Peeling:
+    def __init__(self, layout: Layout, active: np.ndarray) -> None:
+        """Rows that are not `active` have no off-diagonal entries."""
+        self.layout, self.round = layout, 0
+        self._closed = layout.gather(np.where(active, _OPEN, 0).astype(np.uint8))  # the round that finished each row
+        self.rows = layout.rows[active]
+        """This rank's open rows."""
+        empty = sp.csr_matrix((layout.m, layout.n))
+        self.known = self.tentative = self._finished = empty
+        """Off-diagonal entries of the open rows: those copied from finished rows, and those of the latest fit."""
+        self.open_count = layout.count(active)
+
+    def lists(self, rows: sp.csr_matrix, width: int) -> np.ndarray:
+        """The columns of the `width` largest entries of each local row, padded with -1."""
+        i, j, values = sparse.entries(self.layout, rows)
+        index, value = empty_lists(self.layout.m, width, 0.0)
+        _strongest(i - self.layout.lo, j, np.abs(values), index, value)
+        return index
+
+    def sets(self, proposed: np.ndarray, kept: int) -> np.ndarray:
+        """Candidates for each open row: up to `kept` that it names or is named by, and those `proposed`."""
+        if self.layout.sum(self.tentative.nnz):
+            both = abs(self.tentative) + abs(sparse.transpose(self.layout, self.tentative))
+            proposed = np.hstack([self.lists(both, kept)[self.rows - self.layout.lo], proposed])
+        sets = _distinct(self.rows, np.ascontiguousarray(proposed), self._closed, proposed.shape[1])
+        return np.ascontiguousarray(sets[:, : self.layout.max(int((sets >= 0).sum(axis=1).max(initial=0)))])
+
+    def settle(self, sets: np.ndarray, values: np.ndarray, done: np.ndarray) -> None:
+        """Record a fit of the open rows, of which those marked `done` are finished."""
+        layout = self.layout
+        self.round += 1
+        closed = self._closed[layout.lo : layout.hi].copy()
+        closed[self.rows[done] - layout.lo] = min(self.round, _OPEN - 1)
+        self._closed = layout.gather(closed)
+        t, k = np.nonzero(values)
+        i, j, value, final = self.rows[t], sets[t, k], values[t, k], done[t]
+        to_open = self._closed[j] == _OPEN
+        self._finished = self._finished + sparse.from_entries(layout, i[final], j[final], value[final])
+        copied, kept = final & to_open, ~final & to_open
+        self.known = self.known + sparse.from_entries(layout, *layout.route(j[copied], i[copied], value[copied]))
+        self.tentative = sparse.from_entries(layout, i[kept], j[kept], value[kept])
+        self.rows = self.rows[~done]
+        self.open_count = layout.sum(len(self.rows))
+
+    def off_diagonal(self) -> sp.csr_matrix:
+        """The symmetric result. The end that finished first is trusted; ends that finished together must agree."""
+        layout = self.layout
+        i, j, values = sparse.entries(layout, self._finished)
+        tie = self._closed[i] == self._closed[j]
+        tied = sparse.from_entries(layout, i[tie], j[tie], values[tie])
+        mirror = sparse.transpose(layout, tied)
+        half = sparse.from_entries(layout, i[~tie], j[~tie], values[~tie]) + self.tentative / 2
+        agreed = ((tied + mirror) / 2).multiply(tied.multiply(mirror) > 0)
+        return sp.csr_matrix(agreed + half + sparse.transpose(layout, half))

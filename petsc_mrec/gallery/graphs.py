@@ -1,0 +1,43 @@
+"""Sparse graph matrices. "Contrast c" draws the edge weights log-uniformly over a factor c."""
+
+import numpy as np
+import scipy.sparse as sp
+
+
+def laplacian(n: int, i: np.ndarray, j: np.ndarray, weights: np.ndarray) -> sp.csr_matrix:
+    """The Laplacian of the edges (i, j). A negative weight gives the signed edge |w| (eᵢ + eⱼ)(eᵢ + eⱼ)ᵀ."""
+    half = sp.csr_matrix((np.asarray(weights, float), (i, j)), shape=(n, n))
+    adjacency = half + half.T
+    return sp.csr_matrix(sp.diags(np.asarray(abs(adjacency).sum(axis=1)).ravel()) - adjacency)
+
+
+def shuffled(matrix: sp.csr_matrix, seed: int = 0) -> sp.csr_matrix:
+    """The same matrix with its vertices numbered at random."""
+    order = np.random.default_rng(seed).permutation(matrix.shape[0])
+    return sp.csr_matrix(matrix[order][:, order]).sorted_indices()
+
+
+def grid(shape: tuple[int, ...], contrast: float = 1.0, *, grounded: bool = True, seed: int = 0) -> sp.csr_matrix:
+    """The 3-, 5- or 7-point Laplacian in natural order, with unit conductances from one face to the ground."""
+    vertex = np.arange(np.prod(shape)).reshape(shape)
+    lines = [np.moveaxis(vertex, axis, 0) for axis in range(len(shape))]
+    i = np.concatenate([line[:-1].ravel() for line in lines])
+    j = np.concatenate([line[1:].ravel() for line in lines])
+    ground = np.zeros(shape)
+    ground[0] = grounded
+    weights = contrast ** np.random.default_rng(seed).uniform(-0.5, 0.5, len(i))
+    return sp.csr_matrix(laplacian(vertex.size, i, j, weights) + sp.diags(ground.ravel()))
+
+
+def hubs(n: int, links: int = 3, contrast: float = 100.0, *, grounded: bool = True, seed: int = 0) -> sp.csr_matrix:
+    """A preferential-attachment graph, whose largest degree is near `links`·√n, with five grounded vertices."""
+    rng = np.random.default_rng(seed)
+    ends, edges = list(range(links)), []
+    for vertex in range(links, n):
+        targets = set(range(links)) if vertex == links else {ends[k] for k in rng.integers(len(ends), size=links)}
+        edges += [(vertex, target) for target in targets]
+        ends += [*targets, *[vertex] * len(targets)]
+    i, j = np.array(edges).T
+    ground = np.zeros(n)
+    ground[rng.choice(n, 5)] = grounded
+    return sp.csr_matrix(laplacian(n, i, j, contrast ** rng.uniform(-0.5, 0.5, len(i))) + sp.diags(ground))

@@ -1,0 +1,181 @@
+"""Rows divided over ranks, and the ways they are exchanged.
+
+A *block* is a NumPy array whose first axis is this rank's rows. Every method that communicates is collective.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..compat import MPI, PETSc
+from ..errors import InputError, MrecError
+
+
+class Layout:
+    """Contiguous ownership of `n` rows: this rank has the `m` rows from `lo` up to `hi`."""
+
+    def __init__(self, comm: Any, m: int) -> None:
+        self.comm = mpi_comm(comm)
+        self.ranges = np.concatenate(([0], np.cumsum(self.comm.allgather(int(m))))).astype(np.int64)
+        self.lo, self.hi = (int(bound) for bound in self.ranges[self.comm.rank : self.comm.rank + 2])
+        self.m, self.n = int(m), int(self.ranges[-1])
+
+    @classmethod
+    def even(cls, comm: Any, n: int) -> "Layout":
+        """PETSc's default division of `n` rows."""
+        comm = mpi_comm(comm)
+        return cls(comm, n // comm.size + (comm.rank < n % comm.size))
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """The global numbers of this rank's rows."""
+        return np.arange(self.lo, self.hi, dtype=np.int64)
+
+    @property
+    def sizes(self) -> tuple[tuple[int, int], tuple[int, int]]:
+        """The size argument of a square PETSc Mat."""
+        return (self.m, self.n), (self.m, self.n)
+
+    def vec(self) -> PETSc.Vec:
+        """A new PETSc vector, which the caller destroys."""
+        vec = PETSc.Vec().create(self.comm)
+        vec.setSizes((self.m, self.n))
+        vec.setType("standard")
+        return vec
+
+    def owner(self, index: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.ranges, index, side="right") - 1
+
+    def _reduce(self, value: Any, op: Any) -> Any:
+        result = np.array(value, order="C")
+        self.comm.Allreduce(MPI.IN_PLACE, result, op)
+        return result if result.ndim else result.item()
+
+    def sum(self, value: Any) -> Any:
+        """The sum over ranks of a number or, elementwise, of an array."""
+        return self._reduce(value, MPI.SUM)
+
+    def max(self, value: Any) -> Any:
+        return self._reduce(value, MPI.MAX)
+
+    def min(self, value: Any) -> Any:
+        return self._reduce(value, MPI.MIN)
+
+    def count(self, mask: Any) -> int:
+        """How many elements of a mask are set, over all ranks."""
+        return self.sum(np.count_nonzero(mask))
+
+    def first(self, mask: np.ndarray) -> int | None:
+        """The lowest global row where a mask is set."""
+        row = self.min(self.lo + int(mask.argmax()) if mask.any() else self.n)
+        return row if row < self.n else None
+
+    def cutoff(self, values: np.ndarray, most: float) -> float:
+        """The least level that at most `most` of the positive values of all ranks exceed."""
+        low, high = 0, int(np.float64(np.inf).view(np.int64))  # positive floats are ordered as their bits are
+        ordered = np.sort(values[values > 0]).view(np.int64)
+        while low < high:
+            middle = (low + high) // 2
+            few = self.sum(len(ordered) - np.searchsorted(ordered, middle, side="right")) <= most
+            low, high = (low, middle) if few else (middle + 1, high)
+        return float(np.int64(low).view(np.float64))
+
+    def dot(self, X: np.ndarray, Y: np.ndarray) -> Any:
+        """The inner product of two vectors, or of each pair of columns of two blocks."""
+        return self.sum(np.einsum("i...,i...->...", X, Y))
+
+    def gather(self, block: np.ndarray) -> np.ndarray:
+        """Every rank's array, of any length, joined along the first axis."""
+        if self.comm.size == 1:
+            return block
+        counts = np.array(self.comm.allgather(len(block)))
+        whole = np.empty((counts.sum(), *block.shape[1:]), block.dtype)
+        self.comm.Allgatherv(np.ascontiguousarray(block), (whole, counts * _width(block)))
+        return whole
+
+    def exchange(self, block: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        """Send consecutive runs of `sent` rows to the ranks in turn; return the rows that arrive."""
+        if self.comm.size == 1:
+            return block
+        arrived = np.empty((received.sum(), *block.shape[1:]), block.dtype)
+        self.comm.Alltoallv((np.ascontiguousarray(block), sent * _width(block)), (arrived, received * _width(block)))
+        return arrived
+
+    def plan(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For items addressed to global rows: their order by owner, and the counts sent and received."""
+        owner = self.owner(index).astype(np.min_scalar_type(self.comm.size))  # narrow keys sort by radix
+        sent = np.bincount(owner, minlength=self.comm.size)
+        received = np.empty_like(sent)
+        self.comm.Alltoall(sent, received)
+        return np.argsort(owner, kind="stable"), sent, received
+
+    def route(self, index: np.ndarray, *payload: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Deliver each item to the owner of its global row; return the rows and payload that arrive."""
+        if self.comm.size == 1:
+            return (index, *payload)
+        order, sent, received = self.plan(index)
+        return tuple(self.exchange(array[order], sent, received) for array in (index, *payload))
+
+    def ring(self, parcel: Any) -> Iterator[Any]:
+        """Yield this rank's parcel and then every other rank's, holding one at a time."""
+        rank, size = self.comm.rank, self.comm.size
+        yield parcel
+        for shift in range(1, size):
+            yield self.comm.sendrecv(parcel, dest=(rank + shift) % size, source=(rank - shift) % size)
+
+    @contextmanager
+    def agreement(self, doing: str) -> Iterator[None]:
+        """Turn an exception on some ranks into the same error on all of them."""
+        failure = None
+        try:
+            yield
+        except Exception as error:
+            failure = error
+        culprit = self.min(self.comm.size if failure is None else self.comm.rank)
+        if culprit < self.comm.size:
+            cause = failure.__cause__ or failure if isinstance(failure, PETSc.Error) else failure
+            text = str(cause) if isinstance(cause, MrecError) else f"{doing} raised {type(cause).__name__}: {cause}"
+            raise InputError(self.comm.bcast(text, root=culprit)) from failure
+
+
+class Halo:
+    """A fixed list of global rows, local or not, whose values this rank needs."""
+
+    def __init__(self, layout: Layout, index: np.ndarray) -> None:
+        self.layout = layout
+        remote = (index < layout.lo) | (index >= layout.hi)
+        ghosts, position = np.unique(index[remote], return_inverse=True)
+        self.slots = np.asarray(index - layout.lo, np.int64)
+        """Where each listed row is in an extended block."""
+        self.slots[remote] = layout.m + position
+        self.size = layout.m + len(ghosts)
+        _, self._asked, self._served = layout.plan(ghosts)
+        self._wanted = layout.exchange(ghosts, self._asked, self._served) - layout.lo
+
+    def extend(self, block: np.ndarray) -> np.ndarray:
+        """The local rows followed by the remote ones, in ascending order."""
+        if self.layout.comm.size == 1:
+            return block
+        return np.concatenate((block, self.layout.exchange(block[self._wanted], self._served, self._asked)))
+
+    def fetch(self, block: np.ndarray) -> np.ndarray:
+        """The listed rows of a block."""
+        return self.extend(block)[self.slots]
+
+    def fold(self, extended: np.ndarray, op: np.ufunc = np.add) -> np.ndarray:
+        """The transpose of `extend`: combine the remote rows into their owners' rows."""
+        block = extended[: self.layout.m]
+        op.at(block, self._wanted, self.layout.exchange(extended[self.layout.m :], self._asked, self._served))
+        return block
+
+
+def mpi_comm(comm: Any) -> MPI.Intracomm:
+    """An mpi4py communicator from either library's."""
+    return comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+
+
+def _width(block: np.ndarray) -> int:
+    return int(np.prod(block.shape[1:]))

@@ -1,0 +1,153 @@
+"""PETSc's solvers on a recovered matrix: one multigrid cycle, or an accurate solve."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..compat import PETSc, default_options, has_package
+from . import sparse
+from .components import Components
+from .layout import Layout
+
+# Tuned on graphs recovered from finite elements. Every choice keeps the cycle symmetric, as CG needs.
+MULTIGRID = {
+    "hypre": {
+        "pc_hypre_boomeramg_coarsen_type": "HMIS",
+        "pc_hypre_boomeramg_interp_type": "ext+i",
+        "pc_hypre_boomeramg_P_max": "4",
+        "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
+        "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
+        "pc_hypre_boomeramg_no_CF": "true",
+    },
+    # GAMG's default Chebyshev smoother relies on an eigenvalue estimate, and is indefinite when that falls short.
+    "gamg": {
+        "pc_gamg_threshold": "0.05",
+        "pc_gamg_threshold_scale": "0.5",
+        "pc_gamg_esteig_ksp_type": "cg",
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": "1",
+        "mg_levels_pc_type": "sor",
+    },
+}
+# Up to this order a sparse Cholesky factor of a graph is cheap even in three dimensions.
+DIRECT_LIMIT = 40_000
+_PRIVATE_PREFIX = "mrec_private_"
+
+
+def by_columns(layout: Layout, apply: Callable[[PETSc.Vec, PETSc.Vec], Any], block: np.ndarray) -> np.ndarray:
+    """Apply a function of PETSc vectors to each column of a block."""
+    x, y = layout.vec(), layout.vec()
+    result = np.empty(block.shape, order="F")
+    try:
+        for column in range(block.shape[1]):
+            x.array_w[:] = block[:, column]
+            apply(x, y)
+            result[:, column] = y.array_r
+    finally:
+        x.destroy()
+        y.destroy()
+    return result
+
+
+def dense_mat(layout: Layout, block: np.ndarray) -> PETSc.Mat:
+    """A new dense Mat with a copy of a block."""
+    mat = PETSc.Mat().createDense(((layout.m, layout.n), (PETSc.DECIDE, block.shape[1])), comm=layout.comm)
+    mat.setUp()
+    mat.getDenseArray()[...] = block
+    mat.assemble()
+    return mat
+
+
+class Solver:
+    """A PETSc solver for a positive definite sparse matrix S. It applies P X S⁻¹ X P, where P removes the null
+    space and X = diag(x); for a `Graph` that is its pseudoinverse. Call `destroy` when done."""
+
+    def __init__(
+        self, layout: Layout, rows: sp.csr_matrix, x: np.ndarray | None = None, null: Components | None = None
+    ) -> None:
+        self.layout, self.x, self.null = layout, x, null
+        self.mat = sparse.to_mat(layout, rows)
+        self.mat.setOption(PETSc.Mat.Option.SPD, True)
+        self._diagonal_only = layout.sum(rows.nnz) == layout.n
+        self.ksp = PETSc.KSP().create(layout.comm)
+        self.ksp.setOperators(self.mat)
+        self.ksp.setType("preonly")
+        self.pc = self.ksp.getPC()
+        self._direct = False
+        self._work = layout.vec()
+
+    @classmethod
+    def of(cls, model: Any) -> "Solver":
+        """For a `Graph` or a `Combination`."""
+        return cls(model.layout, *model.definite(), model.null)
+
+    def cycle(self, prefix: str = _PRIVATE_PREFIX, options: dict[str, str] | None = None) -> "Solver":
+        """Become one application of a PC: the best multigrid of this build, unless `options` say otherwise."""
+        options = options or {}
+        best = "jacobi" if self._diagonal_only else "hypre" if has_package("hypre") else "gamg"
+        kind = options.get("pc_type", best)
+        self.pc.setOptionsPrefix(prefix)
+        with default_options(prefix, {"pc_type": kind, **MULTIGRID.get(kind, {}), **options}):
+            self.pc.setFromOptions()
+            self.ksp.setUp()
+            self.ksp.setUpOnBlocks()
+        return self
+
+    def accurate(self, rtol: float = 1e-10) -> "Solver":
+        """Become a solve: by Cholesky where that is cheap and PETSc has one, otherwise by multigrid in CG."""
+        serial = self.layout.comm.size == 1
+        if self._diagonal_only:
+            return self.cycle()
+        if self.layout.n <= DIRECT_LIMIT and (serial or has_package("mumps")):
+            self.pc.setType("cholesky")
+            if serial and not has_package("suitesparse"):
+                self.pc.setFactorOrdering("nd")
+            else:
+                self.pc.setFactorSolverType("cholmod" if serial else "mumps")
+            self.pc.setUp()
+            self._direct = True
+            return self
+        self.ksp.setType("cg")
+        self.ksp.setTolerances(rtol=rtol, atol=0, max_it=500)
+        return self.cycle()
+
+    def _outer(self, block: np.ndarray, entering: bool) -> np.ndarray:
+        if self.null is not None and entering:
+            block = self.null.project(block)
+        if self.x is not None:
+            block = (block.T * self.x).T
+        return block if self.null is None or entering else self.null.project(block)
+
+    def apply(self, b: PETSc.Vec, y: PETSc.Vec) -> None:
+        """One application of the PC to a vector."""
+        if self.null is None and self.x is None:
+            self.pc.apply(b, y)
+            return
+        self._work.array_w[:] = self._outer(b.array_r, entering=True)
+        self.pc.apply(self._work, y)
+        y.array_w[:] = self._outer(y.array_r, entering=False)
+
+    def __call__(self, block: np.ndarray) -> np.ndarray:
+        block = self._outer(block, entering=True)
+        if self._direct and block.shape[1] > 1:
+            B, Y = dense_mat(self.layout, block), dense_mat(self.layout, block)
+            factor = self.pc.getFactorMatrix()
+            factor.matSolve(B, Y)
+            result = Y.getDenseArray(readonly=True).copy()
+            for mat in (B, Y, factor):
+                mat.destroy()
+        else:
+            result = by_columns(self.layout, self.ksp.solve, block)
+        return self._outer(result, entering=False)
+
+    def destroy(self) -> None:
+        for petsc_object in (self.pc, self.ksp, self.mat, self._work):
+            petsc_object.destroy()
+
+    def __enter__(self) -> "Solver":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.destroy()

@@ -1,0 +1,94 @@
+"""Sparse matrices held as this rank's rows: SciPy CSR arrays of shape (m, n), with global column numbers."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..compat import PETSc
+from .layout import Halo, Layout
+from .threads import kernel
+
+
+def csr(values: np.ndarray, columns: np.ndarray, indptr: np.ndarray, n: int) -> sp.csr_matrix:
+    return sp.csr_matrix((values, columns, indptr), shape=(len(indptr) - 1, n))
+
+
+def from_entries(layout: Layout, i: np.ndarray, j: np.ndarray, values: np.ndarray) -> sp.csr_matrix:
+    """Rows from entries whose global row `i` is local. Repeated entries add up."""
+    return sp.csr_matrix((values, (i - layout.lo, j)), shape=(layout.m, layout.n))
+
+
+def entries(layout: Layout, rows: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The global row, column and value of each stored entry."""
+    return np.repeat(layout.rows, np.diff(rows.indptr)), rows.indices.astype(np.int64), rows.data
+
+
+def transpose(layout: Layout, rows: sp.csr_matrix) -> sp.csr_matrix:
+    i, j, values = entries(layout, rows)
+    return from_entries(layout, *layout.route(j, i, values))
+
+
+def scaled(layout: Layout, rows: sp.csr_matrix, x: np.ndarray) -> sp.csr_matrix:
+    """The rows of X M X, for X = diag(x)."""
+    factor = np.repeat(x, np.diff(rows.indptr)) * Halo(layout, rows.indices).fetch(x)
+    return csr(rows.data * factor, rows.indices, rows.indptr, layout.n)
+
+
+def row_sums(rows: sp.csr_matrix, values: np.ndarray) -> np.ndarray:
+    """Sum values that stand in the places of the stored entries, row by row."""
+    return _row_sums(rows.indptr, values)
+
+
+@kernel
+def _row_sums(indptr: np.ndarray, values: np.ndarray) -> np.ndarray:
+    sums = np.zeros(len(indptr) - 1)
+    for i in range(len(sums)):
+        for p in range(indptr[i], indptr[i + 1]):
+            sums[i] += values[p]
+    return sums
+
+
+@kernel
+def _with_diagonal(
+    lo: int, indptr: np.ndarray, columns: np.ndarray, values: np.ndarray, diagonal: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    out_columns = np.empty(len(columns) + len(diagonal), columns.dtype)
+    out_values = np.empty(len(out_columns))
+    for i in range(len(diagonal)):
+        place = indptr[i] + i
+        for p in range(indptr[i], indptr[i + 1]):
+            after = columns[p] > lo + i
+            out_columns[p + i + after], out_values[p + i + after] = columns[p], values[p]
+            place += not after
+        out_columns[place], out_values[place] = lo + i, diagonal[i]
+    return out_columns, out_values
+
+
+def with_diagonal(layout: Layout, off: sp.csr_matrix, diagonal: np.ndarray) -> sp.csr_matrix:
+    """Rows that have only off-diagonal entries, with a diagonal put in. Its zeros are stored."""
+    off.sort_indices()
+    columns, values = _with_diagonal(layout.lo, off.indptr, off.indices, off.data, diagonal)
+    return csr(values, columns, off.indptr + np.arange(layout.m + 1, dtype=off.indptr.dtype), layout.n)
+
+
+def to_mat(layout: Layout, rows: sp.csr_matrix) -> PETSc.Mat:
+    """A new AIJ Mat, which may share the rows' arrays."""
+    if not rows.has_canonical_format:
+        rows = rows.copy()
+        rows.sum_duplicates()
+    indptr, columns = (np.require(a, PETSc.IntType, "CW") for a in (rows.indptr, rows.indices))
+    arrays = indptr, columns, np.require(rows.data, np.float64, "CW")
+    if layout.comm.size == 1:
+        return PETSc.Mat().createAIJWithArrays(layout.sizes, arrays, comm=layout.comm)
+    return PETSc.Mat().createAIJ(layout.sizes, csr=arrays, comm=layout.comm)
+
+
+def from_mat(mat: PETSc.Mat) -> sp.csr_matrix:
+    """A copy of this rank's rows of an assembled Mat."""
+    indptr, columns, values = mat.getValuesCSR()
+    return csr(values, columns, indptr, mat.getSize()[1])
+
+
+def gather(layout: Layout, rows: sp.csr_matrix) -> sp.csr_matrix:
+    """The whole matrix, on every rank."""
+    indptr = np.concatenate(([0], np.cumsum(layout.gather(np.diff(rows.indptr).astype(np.int64)))))
+    return csr(layout.gather(rows.data), layout.gather(rows.indices.astype(np.int64)), indptr, rows.shape[1])

@@ -1,0 +1,72 @@
+"""Compiled kernels, and the threads that run them: never more than the cores that this rank owns."""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numba
+
+from ..compat import MPI
+
+# Ranks on this node, as Open MPI, MPICH and Slurm announce it.
+_LOCAL_RANKS = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_NTASKS_PER_NODE")
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
+# Below this many memory accesses, waking a thread costs more than it saves.
+_SERIAL_WORK = 200_000
+# Sums may be reordered so that they vectorise. NaN and Inf keep their meaning.
+_FASTMATH = {"reassoc", "contract", "nsz"}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function on first use, with a disk cache where one can be written. It runs without the GIL."""
+    options = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        return numba.njit(**options)(function)
+
+
+def _integers(names: tuple[str, ...]) -> list[int]:
+    return [int(text) for name in names if (text := os.environ.get(name, "")).isdigit() and int(text)]
+
+
+@cache
+def thread_count() -> int:
+    """The cores this process may run on, shared among the ranks of its node."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    ranks = (_integers(_LOCAL_RANKS) or [MPI.COMM_WORLD.size])[0]
+    return max(1, min([cores // ranks, *_integers(_THREAD_LIMITS)]))
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(thread_count(), thread_name_prefix="mrec")
+
+
+def in_parallel(function: Callable[..., Any], count: int, work: float, *args: Any) -> list[Any]:
+    """Run ``function(start, stop, *args)`` over pieces of ``range(count)``; return the results in order."""
+    pieces = thread_count() if work > _SERIAL_WORK else 1
+    cuts = [count * piece // pieces for piece in range(pieces + 1)]
+    others = [_pool().submit(function, cuts[p], cuts[p + 1], *args) for p in range(1, pieces)]
+    return [function(0, cuts[1], *args), *(other.result() for other in others)]
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (loaded first, so that its BLAS is found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def limited_blas() -> Iterator[None]:
+    """Keep BLAS to this rank's share of the cores."""
+    if MPI.COMM_WORLD.size == 1:
+        yield
+        return
+    with _blas().limit(limits=min([thread_count(), *(library["num_threads"] for library in _blas().info())])):
+        yield

@@ -1,0 +1,64 @@
+"""A dense operator, read in place.
+
+By symmetry this rank's rows are also its columns, so it holds a slice of *every* row: A[j, lo:hi] is
+``data[j * stride : j * stride + m]``. That is PETSc's column-major local array, and either order of a NumPy array.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from ..linalg.layout import Layout
+from ..linalg.threads import in_parallel, kernel
+from .base import Operator
+
+# Up to this many columns a product is bound by memory, and BLAS's packing of A would triple its cost.
+_NARROW = 4
+
+
+@kernel
+def _narrow_product(start: int, stop: int, data: np.ndarray, stride: int, X: np.ndarray, Yt: np.ndarray) -> None:
+    """Yt[:, start:stop] += Xᵀ A[:, start:stop], for an X of four columns, four rows of A at a time."""
+    n, width = len(X), stop - start
+    y0, y1, y2, y3 = Yt[0, start:stop], Yt[1, start:stop], Yt[2, start:stop], Yt[3, start:stop]
+    for j in range(0, n - 3, 4):
+        at = j * stride + start
+        a, b, c, d = data[at:], data[at + stride :], data[at + 2 * stride :], data[at + 3 * stride :]
+        p0, p1, p2, p3 = X[j, 0], X[j, 1], X[j, 2], X[j, 3]
+        q0, q1, q2, q3 = X[j + 1, 0], X[j + 1, 1], X[j + 1, 2], X[j + 1, 3]
+        r0, r1, r2, r3 = X[j + 2, 0], X[j + 2, 1], X[j + 2, 2], X[j + 2, 3]
+        s0, s1, s2, s3 = X[j + 3, 0], X[j + 3, 1], X[j + 3, 2], X[j + 3, 3]
+        for i in range(width):
+            ai, bi, ci, di = a[i], b[i], c[i], d[i]
+            y0[i] += p0 * ai + q0 * bi + r0 * ci + s0 * di
+            y1[i] += p1 * ai + q1 * bi + r1 * ci + s1 * di
+            y2[i] += p2 * ai + q2 * bi + r2 * ci + s2 * di
+            y3[i] += p3 * ai + q3 * bi + r3 * ci + s3 * di
+    for j in range(n - n % 4, n):
+        for k in range(4):
+            for i in range(start, stop):
+                Yt[k, i] += X[j, k] * data[j * stride + i]
+
+
+class DenseOperator(Operator):
+    def __init__(self, layout: Layout, slices: np.ndarray, owner: Any = None) -> None:
+        """`slices` is the (n, m) array A[:, lo:hi], with contiguous rows; `owner` keeps its memory alive."""
+        super().__init__(layout)
+        self.slices, self._owner = slices, owner
+        self.stride = slices.strides[0] // slices.itemsize if layout.n > 1 and layout.m else layout.m
+        length = (layout.n - 1) * self.stride + layout.m
+        self.data = as_strided(slices, (length,), (slices.itemsize,), writeable=False)
+
+    def diagonal(self) -> np.ndarray:
+        return self.slices[self.layout.lo : self.layout.hi].diagonal().copy()
+
+    def _multiply(self, X: np.ndarray) -> np.ndarray:
+        layout, k = self.layout, X.shape[1]
+        whole = layout.gather(X)
+        if not 1 < k <= _NARROW:
+            return (whole.T @ self.slices).T
+        padded, Yt = np.zeros((layout.n, _NARROW)), np.zeros((_NARROW, layout.m))
+        padded[:, :k] = whole
+        in_parallel(_narrow_product, layout.m, self.slices.size, self.data, self.stride, padded, Yt)
+        return Yt[:k].T

@@ -1,0 +1,31 @@
+"""How close a recovered matrix is to its target."""
+
+from typing import Any
+
+from ..linalg import sparse
+from ..linalg.lanczos import BlockMap, Spectrum, spectrum
+from ..linalg.random import Stream
+from ..linalg.solvers import Solver
+from .sparse import SparseOperator
+
+
+def range_product(model: Any) -> BlockMap:
+    """The product with a `Graph` or `Combination`, confined to the range of its target."""
+    product, null = SparseOperator(model.layout, model.rows()).uncounted, model.null
+    return product if null is None else lambda X: null.project(product(null.project(X)))
+
+
+def pencil_spectrum(A: BlockMap, model: Any, inverse: bool, stream: Stream, steps: int, rtol: float) -> Spectrum:
+    """The extreme eigenvalues of A preconditioned by the model: H·A if it fits the `inverse`, otherwise L⁻¹A."""
+    layout = model.layout
+    rows = model.rows()
+    size = sparse.row_sums(rows, abs(rows.data)) ** 0.5
+    size[size == 0] = 1
+    start = stream.white(layout.rows, 1) * (1 / size if inverse else size)[:, None]
+    if model.null is not None:
+        start, product = model.null.project(start), A
+        A = lambda X: model.null.project(product(X))  # noqa: E731
+    if inverse:
+        return spectrum(layout, A, range_product(model), start, steps, rtol)
+    with Solver.of(model).accurate() as solve:
+        return spectrum(layout, A, solve, start, steps, rtol)

@@ -1,0 +1,102 @@
+"""From whatever the user passed to an `Operator`."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..compat import MPI, PETSc, require_real_scalars
+from ..errors import InputError
+from ..linalg.layout import Layout
+from .base import FunctionOperator, MatOperator, Operator
+from .dense import DenseOperator
+from .sparse import SparseOperator
+
+# Mat types whose entries PETSc can copy into plain AIJ storage.
+_CONVERTIBLE = ("seqaij", "mpiaij", "seqbaij", "mpibaij", "seqsbaij", "mpisbaij", "seqsell", "mpisell")
+
+
+def as_operator(A: Any, comm: Any = None) -> Operator:
+    """Wrap a Mat, an array, a sparse matrix or a LinearOperator.
+
+    All but a Mat are whole on each rank. They are this rank's own problem unless `comm` is given to share the work.
+    """
+    require_real_scalars()
+    if isinstance(A, Operator):
+        return A
+    if isinstance(A, PETSc.Mat):
+        return _from_mat(A)
+    if not hasattr(A, "matvec") and not sp.issparse(A):
+        A = np.asarray(A)
+    _check_shape(A.shape)
+    if np.dtype(getattr(A, "dtype", None)).kind not in "fiub":
+        raise InputError(f"the operator must have real entries, not {A.dtype} ones")
+    return from_whole(Layout.even(MPI.COMM_SELF if comm is None else comm, A.shape[0]), A)
+
+
+def from_whole(layout: Layout, A: Any) -> Operator:
+    """This rank's part of an array, a sparse matrix or a LinearOperator that every rank holds."""
+    mine = slice(layout.lo, layout.hi)
+    if isinstance(A, np.ndarray):
+        slices = (A.T if A.flags.f_contiguous else A)[:, mine]
+        if slices.dtype != np.float64 or slices.strides[1] != 8 or slices.strides[0] < 8 * layout.m:
+            slices = np.ascontiguousarray(slices, np.float64)
+        return DenseOperator(layout, slices)
+    if sp.issparse(A):
+        rows = sp.csr_matrix(A, dtype=np.float64)[mine]
+        rows.sum_duplicates()
+        return SparseOperator(layout, rows)
+    from scipy.sparse.linalg import aslinearoperator
+
+    product = aslinearoperator(A)
+
+    def multiply(X: np.ndarray) -> np.ndarray:
+        whole = layout.gather(X).copy()  # the user's function may write on its argument
+        if type(product).__name__ == "_CustomLinearOperator" and product._CustomLinearOperator__matmat_impl is None:
+            # SciPy would pass (n, 1) arrays, which a matvec written for vectors often broadcasts wrongly.
+            return np.stack([np.array(product.matvec(column.copy())) for column in whole.T], axis=1)[mine]
+        return product.matmat(whole)[mine]
+
+    return FunctionOperator(layout, multiply)
+
+
+def _check_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise InputError(f"the operator is not square: its shape is {tuple(shape)}")
+    if shape[0] == 0:
+        raise InputError("the operator is empty: its shape is (0, 0)")
+
+
+def _has_entries(mat: PETSc.Mat) -> bool:
+    kind = mat.getType()
+    if kind != "nest":
+        return kind == "is" or kind.startswith(_CONVERTIBLE)
+    rows, columns = mat.getNestSize()
+    blocks = (mat.getNestSubMatrix(i, j) for i in range(rows) for j in range(columns))
+    return all(_has_entries(block) for block in blocks if block)
+
+
+def _from_mat(mat: PETSc.Mat) -> Operator:
+    if not mat or mat.getType() is None:
+        raise InputError("the Mat has not been created, or has been destroyed")
+    mat = copy.copy(mat)  # a reference of our own, which outlives the caller's destroy()
+    _check_shape(mat.getSize())
+    rows, columns = mat.getLocalSize()
+    layout, kind = Layout(mat.comm, rows), mat.getType()
+    if layout.count(rows != columns):
+        raise InputError("the Mat's rows and columns are divided differently over the ranks")
+    is_dense = kind in ("seqdense", "mpidense")
+    if not is_dense and not _has_entries(mat):
+        return MatOperator(layout, mat)
+    if layout.count(not mat.isAssembled()):
+        raise InputError("the Mat is not assembled: call assemble() on it first")
+    if is_dense:
+        slices = mat.getDenseArray(readonly=True).T if rows else np.empty((layout.n, 0))
+        return DenseOperator(layout, slices, mat)
+    if kind in ("seqaij", "mpiaij"):
+        return SparseOperator(layout, mat)
+    plain = mat.convert("aij", PETSc.Mat())
+    operator = SparseOperator(layout, SparseOperator(layout, plain).rows())
+    plain.destroy()
+    return operator

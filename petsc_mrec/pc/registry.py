@@ -1,0 +1,115 @@
+"""PC types by name. petsc4py has no call for this, so PCRegister is reached through ctypes.
+
+The constructor of each type runs PCPYTHON's own and then installs a context.
+"""
+
+import atexit
+import ctypes
+import importlib
+import re
+import traceback
+import warnings
+from collections.abc import Callable
+from importlib.metadata import entry_points
+from typing import Any
+
+from ..compat import VERSION, PETSc, call, libpetsc
+from ..errors import InputError, MrecError
+
+ENTRY_POINT_GROUP = "petsc_mrec.dictionaries"
+BUILTIN_TYPES = {
+    "mrec": "AutoPC",
+    "mrec_laplacian": "LaplacianPC",
+    "mrec_inverse": "InverseMMatrixPC",
+    "mrec_pinv": "PseudoinversePC",
+    "mrec_dictionary": "DictionaryPC",
+}
+_PETSC_ERR_LIB = 76
+
+_Constructor = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
+_constructors: dict[str, Any] = {}  # PETSc holds bare pointers to these
+_factories: dict[str, Callable[[], Any]] = {}
+
+
+def _find_constructor(name: str) -> int | None:
+    found = ctypes.c_void_p()
+    try:
+        call("PCInitializePackage")
+        call("PetscFunctionListFind_Private", ctypes.c_void_p.in_dll(libpetsc, "PCList"), name.encode(), ctypes.byref(found))
+    except (AttributeError, ValueError) as error:
+        raise MrecError(
+            "this PETSc does not let Python register a PC type; use -pc_type python -pc_python_type petsc_mrec.AutoPC"
+        ) from error
+    return found.value
+
+
+def _register(name: str, context: str) -> None:
+    """Register `name` as PCPYTHON with the context that the dotted name `context` makes."""
+    create_python = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p)(_find_constructor("python") or 0)
+
+    def create(handle: int) -> int:
+        try:
+            return create_python(handle) or libpetsc.PCPythonSetType(ctypes.c_void_p(handle), context.encode())
+        except Exception:  # ctypes would swallow it and report success
+            traceback.print_exc()
+            return _PETSC_ERR_LIB
+
+    _constructors[name] = _Constructor(create)
+    call("PCRegister", name.encode(), _constructors[name])
+
+
+def __getattr__(name: str) -> Callable[[], Any]:
+    """PCPythonSetType looks a user's type up here, as ``petsc_mrec.pc.registry.NAME``."""
+    try:
+        return _factories[name.removeprefix("type_")]
+    except KeyError:
+        raise AttributeError(name) from None
+
+
+def register(name: str, factory: Callable[[PETSc.Mat], Any]) -> None:
+    """Add a dictionary as the PC type `name`.
+
+    At each set-up ``factory(Pmat)`` returns a `Dictionary` or a list of matrices. A `Dictionary` subclass whose
+    constructor takes the Mat is such a factory.
+    """
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][\w-]*", name):
+        raise InputError(f"a PC type's name has letters, digits, _ and -, and starts with a letter; not {name!r}")
+    if not callable(factory):
+        raise InputError(f"the factory for PC type {name!r} must be a function from a Mat to a dictionary")
+    if name not in _factories:
+        if _find_constructor(name):
+            raise InputError(f"there is a PC type named {name!r} already")
+        _register(name, f"{__name__}.type_{name}")
+    _factories[name] = lambda: importlib.import_module("petsc_mrec").DictionaryPC(factory)
+
+
+def register_builtin_types() -> None:
+    """Register our types, and those that installed packages offer. Their code loads only when they are used."""
+    if _constructors:
+        return
+    try:
+        for name, context in BUILTIN_TYPES.items():
+            _register(name, f"petsc_mrec.{context}")
+        for offer in entry_points(group=ENTRY_POINT_GROUP):
+            register(offer.name, lambda mat, offer=offer: offer.load()(mat))  # type: ignore[misc]
+    except MrecError as error:
+        warnings.warn(str(error), stacklevel=2)
+
+
+_live: dict[int, Any] = {}
+
+
+def track(pc: PETSc.PC, context: Any) -> None:
+    """PETSc 3.18 crashes at exit if a Python PC outlives the interpreter, so live ones are reset before that."""
+    if VERSION < (3, 19):
+        _live[id(context)] = pc.handle
+
+
+def untrack(context: Any) -> None:
+    _live.pop(id(context), None)
+
+
+@atexit.register
+def _reset_live_pcs() -> None:
+    while _live and not PETSc.Sys.isFinalized():
+        call("PCSetType", ctypes.c_void_p(_live.pop(next(iter(_live)))), b"none")

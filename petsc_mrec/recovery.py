@@ -1,0 +1,148 @@
+"""The result of a recovery."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from .compat import PETSc
+from .dictionaries import Combination
+from .errors import MrecError
+from .linalg import sparse
+from .linalg.graph import Graph
+from .linalg.random import Stream
+from .operators import Operator
+from .operators.pencil import pencil_spectrum
+
+INVERSE_STRUCTURES = ("inverse", "pinv")
+_TARGETS = {"inverse": "A^-1", "pinv": "A^+"}
+# Lanczos for `bounds` stops when both ends have residuals within this fraction, or after this many products.
+_BOUNDS_RTOL = 0.01
+_BOUNDS_STEPS = 300
+
+
+class Recovery:
+    """A sparse matrix Σ wᵢMᵢ close to a target: A itself, its inverse or its pseudoinverse.
+
+    Made by `recover`, by `load` and by the preconditioners. On several ranks `matrix`, `edges`, `weights`, `bounds`
+    and all that use them are collective the first time, and `to_scipy` and `save` every time.
+    """
+
+    def __init__(
+        self,
+        model: Graph | Combination,
+        structure: str,
+        method: str,
+        *,
+        products: int = 0,
+        exact: bool = False,
+        notes: Sequence[str] = (),
+        operator: Operator | None = None,
+        extremes: tuple[float, float] | None = None,
+        decoded: sp.csr_matrix | None = None,
+    ) -> None:
+        self._model, self._operator, self._decoded = model, operator, decoded
+        self._extremes = (1.0, 1.0) if exact else extremes
+        self.structure = structure
+        """``laplacian`` or ``dictionary`` (matrix ≈ A), ``inverse`` (≈ A⁻¹) or ``pinv`` (≈ A⁺)."""
+        self.method = method
+        """The engine that gave the result."""
+        self.products = products
+        """Products with A spent on the recovery, counted by column."""
+        self.exact = exact
+        """Whether the matrix equals its target to rounding."""
+        self.notes = tuple(notes)
+        """Warnings, such as a poor fit or a budget that ran out."""
+        self.size = model.layout.n
+        self.edge_count = model.edge_count if isinstance(model, Graph) else None
+        """The number of edges on all ranks; None if the matrix is not a graph."""
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        """The recovered matrix: AIJ, in the operator's layout."""
+        mat = sparse.to_mat(self._model.layout, self._model.rows().copy())
+        mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        return mat
+
+    @cached_property
+    def decoded(self) -> PETSc.Mat | None:
+        """A itself as an AIJ Mat, if it was matrix-free and probing found all its entries."""
+        return None if self._decoded is None else sparse.to_mat(self._model.layout, self._decoded)
+
+    @cached_property
+    def _entries(self) -> tuple[np.ndarray | None, np.ndarray]:
+        return self._model.edges() if isinstance(self._model, Graph) else (None, self._model.weights)
+
+    @property
+    def edges(self) -> np.ndarray | None:
+        """For a graph, the vertices (i, j) that go with each of this rank's `weights`; (i, i) is a ground."""
+        return self._entries[0]
+
+    @property
+    def weights(self) -> np.ndarray:
+        """w ≥ 0: this rank's share, or all of them for a list of matrices."""
+        return self._entries[1]
+
+    def _measured(self) -> tuple[float, float]:
+        """The extreme eigenvalues of the matrix relative to its target."""
+        if self._extremes is None:
+            if self._operator is None:
+                raise MrecError("this recovery has no operator to measure its bounds against")
+            inverse = self.structure in INVERSE_STRUCTURES
+            found = pencil_spectrum(self._operator.uncounted, self._model, inverse, Stream(0), _BOUNDS_STEPS, _BOUNDS_RTOL)
+            self._extremes = (found.lo, found.hi) if inverse else (1 / found.hi, 1 / found.lo)
+        return self._extremes
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """(lo, 1), with lo·target ⪯ `scale`·matrix ⪯ target on the range of A.
+
+        An estimate by Lanczos, made on first use: the true lo can be lower. Its products are not in `products`.
+        """
+        lo, hi = self._measured()
+        return lo / hi, 1.0
+
+    @property
+    def scale(self) -> float:
+        """The factor that brings the matrix just under its target. A preconditioner's scale does not affect CG."""
+        return 1 / self._measured()[1]
+
+    @property
+    def condition(self) -> float:
+        """hi / lo: the estimated condition number of A preconditioned by the matrix."""
+        return 1 / self.bounds[0]
+
+    @property
+    def gamma(self) -> float:
+        """The paper's γ that was reached, lo / hi."""
+        return self.bounds[0]
+
+    def to_scipy(self) -> sp.csr_matrix:
+        """A copy of the whole recovered matrix, on every rank."""
+        whole = sparse.gather(self._model.layout, self._model.rows()).copy()
+        whole.eliminate_zeros()
+        return whole
+
+    def _lines(self) -> list[str]:
+        """The description, which takes no products and no communication."""
+        lines = [f"structure: {self.structure} (the matrix approximates {_TARGETS.get(self.structure, 'A')})"]
+        lines.append(f"method: {self.method}, {self.products} products")
+        if self.edge_count is not None:
+            lines.append(f"graph: {self.size} vertices, {self.edge_count} edges")
+        if self._model.null is not None:
+            lines.append(f"null space: dimension {self._model.null.count}")
+        if self.exact:
+            lines.append("fit: exact to rounding")
+        elif self._extremes is not None:
+            lo, hi = self._extremes
+            lines.append(f"fit: condition number about {hi / lo:.3g} (gamma {lo / hi:.3g})")
+        else:
+            lines.append("fit: approximate, condition number not measured")
+        return lines + [f"note: {note}" for note in self.notes]
+
+    def __str__(self) -> str:
+        return "\n  ".join(["Recovery", *self._lines()])
+
+    def __repr__(self) -> str:
+        return f"<Recovery {self.structure} by {self.method}, n={self.size}>"

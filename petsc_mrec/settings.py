@@ -1,0 +1,44 @@
+"""What the user asked of a recovery, checked once for every front door."""
+
+import math
+import numbers
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any
+
+from .errors import InputError
+
+STRUCTURES = ("auto", "laplacian", "inverse", "pinv")
+METHODS = ("auto", "entries", "probing", "descent", "barrier")
+
+
+def check_choice(name: str, value: object, valid: Collection[str]) -> None:
+    if value not in valid:
+        raise InputError(f"unknown {name} {value!r}: the valid values are {', '.join(valid)}")
+
+
+def _check_range(name: str, value: Any, kind: type, valid: Callable[[Any], bool], expected: str) -> None:
+    if value is not None and not (isinstance(value, kind) and valid(value)):
+        raise InputError(f"{name} must be {expected}, not {value!r}")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keywords of `recover`, which are also the ``-pc_mrec_`` options."""
+
+    method: str = "auto"
+    eps: float | None = None
+    max_products: int | None = None
+    max_degree: float | None = None
+    solves: int = 1
+    seed: int = 0
+    monitor: bool | Callable[[str], None] = False
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+        real, whole = numbers.Real, numbers.Integral
+        _check_range("eps", self.eps, real, lambda v: 0 < v < 1, "between 0 and 1, exclusive")
+        _check_range("max_products", self.max_products, whole, lambda v: v >= 1, "a positive integer")
+        _check_range("max_degree", self.max_degree, real, lambda v: 0 < v < math.inf, "a positive number")
+        _check_range("solves", self.solves, whole, lambda v: v >= 1, "a positive integer")
+        _check_range("seed", self.seed, whole, lambda v: 0 <= v < 2**63, "a non-negative integer")
