@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "api": ("recover", "solve"),
+    "dictionaries": ("AllEdges", "Diagonal", "Dictionary", "Matrices", "PatternEdges", "WithConstants"),
     "errors": ("ConvergenceError", "InputError", "MrecError"),
     "pc.classes": ("AutoPC", "DictionaryPC", "InverseMMatrixPC", "LaplacianPC", "PseudoinversePC"),
     "pc.registry": ("register",),

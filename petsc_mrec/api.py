@@ -33,6 +33,11 @@ def recover(
     solves: int = 1,
     seed: int = 0,
     monitor: bool | Callable[[str], None] = False,
+    gamma: float | None = None,
+    lam: float | None = None,
+    mu: float | None = None,
+    schedule: str = "longest",
+    sketch: bool | None = None,
 ) -> Recovery:
     """Find a sparse matrix that is spectrally close to A, to A⁻¹ or to A⁺.
 
@@ -52,11 +57,14 @@ def recover(
     solves        how many right-hand sides to expect, when weighing set-up time against solve time
     monitor       True to print a line a round, or a function that takes the line
 
+    The barrier engine also takes the paper's `gamma`, `lam` (λ) and `mu`, which it otherwise estimates; `schedule`,
+    ``longest`` or ``stated``; and `sketch`, to force or forbid the sketched oracle.
+
     >>> from petsc_mrec import gallery, recover
     >>> recover(gallery.inverse(gallery.grid((10, 10)))).edge_count
     180
     """
-    settings = Settings(method, eps, max_products, max_degree, solves, seed, monitor)
+    settings = Settings(method, eps, max_products, max_degree, solves, seed, monitor, gamma, lam, mu, schedule, sketch)
     operator = as_operator(A, comm)
     return find_recovery(operator, structure, settings, dictionary, pattern, coordinates, start)
 
@@ -90,7 +98,7 @@ def solve(
         operator.fixed = recovery._operator.fixed
     x = np.empty(columns.shape)
     with limited_blas():
-        preconditioner = Preconditioner(recovery)
+        preconditioner = Preconditioner(recovery, operator)
         try:
             for column in np.ndindex(columns.shape[1:]):
                 found = conjugate_gradients(operator, preconditioner, columns[(..., *column)], rtol, max_it)

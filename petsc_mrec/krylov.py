@@ -40,7 +40,9 @@ class _Inverse:
         self.apply = preconditioner.apply
 
 
-def conjugate_gradients(A: Operator, preconditioner: Preconditioner, b: np.ndarray, rtol: float, max_it: int) -> Solution:
+def conjugate_gradients(
+    A: Operator, preconditioner: Preconditioner, b: np.ndarray, rtol: float, max_it: int
+) -> Solution:
     """Solve A x = b for this rank's rows of one vector. The caller judges `residual`."""
     layout = A.layout
     size = layout.max(np.abs(b).max(initial=0.0))

@@ -90,7 +90,9 @@ class Recovery:
             if self._operator is None:
                 raise MrecError("this recovery has no operator to measure its bounds against")
             inverse = self.structure in INVERSE_STRUCTURES
-            found = pencil_spectrum(self._operator.uncounted, self._model, inverse, Stream(0), _BOUNDS_STEPS, _BOUNDS_RTOL)
+            found = pencil_spectrum(
+                self._operator.uncounted, self._model, inverse, Stream(0), _BOUNDS_STEPS, _BOUNDS_RTOL
+            )
             self._extremes = (found.lo, found.hi) if inverse else (1 / found.hi, 1 / found.lo)
         return self._extremes
 

@@ -10,6 +10,7 @@ from .errors import InputError
 
 STRUCTURES = ("auto", "laplacian", "inverse", "pinv")
 METHODS = ("auto", "entries", "probing", "descent", "barrier")
+SCHEDULES = ("longest", "stated")
 
 
 def check_choice(name: str, value: object, valid: Collection[str]) -> None:
@@ -33,6 +34,11 @@ class Settings:
     solves: int = 1
     seed: int = 0
     monitor: bool | Callable[[str], None] = False
+    gamma: float | None = None
+    lam: float | None = None
+    mu: float | None = None
+    schedule: str = "longest"
+    sketch: bool | None = None
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
@@ -42,3 +48,7 @@ class Settings:
         _check_range("max_degree", self.max_degree, real, lambda v: 0 < v < math.inf, "a positive number")
         _check_range("solves", self.solves, whole, lambda v: v >= 1, "a positive integer")
         _check_range("seed", self.seed, whole, lambda v: 0 <= v < 2**63, "a non-negative integer")
+        check_choice("schedule", self.schedule, SCHEDULES)
+        _check_range("gamma", self.gamma, real, lambda v: 0 < v <= 1, "above 0 and at most 1")
+        for name, value in (("lam", self.lam), ("mu", self.mu)):
+            _check_range(name, value, real, lambda v: 0 < v < math.inf, "a positive number")

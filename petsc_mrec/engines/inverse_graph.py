@@ -13,11 +13,11 @@ class StructureError(InputError):
     """The operator does not have the structure that the engine needs."""
 
 
-def inverse_graph(task: Task, off: sp.csr_matrix, x: np.ndarray, u: np.ndarray) -> Graph:
-    """H with H x = u, for x = A u and u > 0. X H X is then SDDM, as X A⁻¹ X is (the paper's Lemma 4.1)."""
+def require_positive(task: Task, x: np.ndarray) -> None:
+    """For x = A u with u > 0, X A⁻¹ X is SDDM (the paper's first M-matrix lemma). So is X H X for any H with
+    non-positive off-diagonal entries and H x = u, which is how `Graph.from_matrix` completes a fit."""
     if (row := task.layout.first(x <= 0)) is not None:
         raise not_an_inverse(f"its product with a positive vector is not positive in row {row}")
-    return Graph.from_matrix(task.layout, off, x, u)
 
 
 def pseudoinverse_graph(task: Task, off: sp.csr_matrix, null: Components) -> Graph:

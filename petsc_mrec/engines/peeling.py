@@ -51,6 +51,10 @@ class Peeling:
         """Off-diagonal entries of the open rows: those copied from finished rows, and those of the latest fit."""
         self.open_count = layout.count(active)
 
+    def is_open(self) -> np.ndarray:
+        """A flag for every row of M."""
+        return self._closed == _OPEN
+
     def lists(self, rows: sp.csr_matrix, width: int) -> np.ndarray:
         """The columns of the `width` largest entries of each local row, padded with -1."""
         i, j, values = sparse.entries(self.layout, rows)
@@ -61,7 +65,8 @@ class Peeling:
     def sets(self, proposed: np.ndarray, kept: int) -> np.ndarray:
         """Candidates for each open row: up to `kept` that it names or is named by, and those `proposed`."""
         if self.layout.sum(self.tentative.nnz):
-            both = abs(self.tentative) + abs(sparse.transpose(self.layout, self.tentative))
+            both = self.tentative + sparse.transpose(self.layout, self.tentative)
+            kept = min(kept, self.layout.max(np.diff(both.indptr).max(initial=0)))
             proposed = np.hstack([self.lists(both, kept)[self.rows - self.layout.lo], proposed])
         sets = _distinct(self.rows, np.ascontiguousarray(proposed), self._closed, proposed.shape[1])
         return np.ascontiguousarray(sets[:, : self.layout.max(int((sets >= 0).sum(axis=1).max(initial=0)))])

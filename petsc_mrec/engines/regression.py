@@ -3,12 +3,16 @@
 Row i of M A = I reads  μ Aᵢ - Σₐ wₐ Aₐ = tᵢ,  where a runs over the open neighbours of i and
 tᵢ = eᵢ + Σⱼ wⱼ (Aⱼ - Aᵢ) collects the known edges. Restricted to the columns of a set that holds those neighbours,
 it determines w ≥ 0 and μ. For a pseudoinverse μ = Σ wₐ, and only differences of columns are used. A row is finished
-when it also holds on two random probes. Candidates come from scans over the open rows and columns: for the nearest,
-or for where the residual of the last fit is largest.
+when it also holds on two random probes.
+
+Candidates come first from one pass over A. Row i of A·diag(A u)⁻¹ is the potential of a current that enters at i, so
+it is highest at and around i's neighbours. The rows that this leaves open are rescanned, on the open columns alone,
+for where the residual of their last fit is largest.
 
 The work is done on C = S A S, with S = diag(A)^(-1/2) for an inverse and a constant for a pseudoinverse.
 """
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,20 +21,25 @@ import scipy.sparse as sp
 from ..errors import indefinite
 from ..linalg import sparse
 from ..linalg.components import Components
+from ..linalg.graph import Graph
 from ..linalg.select import empty_lists, reduce_lists
 from ..linalg.threads import in_parallel
 from ..operators import DenseOperator
 from . import regression_kernels as kernels
-from .inverse_graph import inverse_graph, pseudoinverse_graph
+from .inverse_graph import pseudoinverse_graph, require_positive
 from .peeling import Peeling
 from .task import Fit, Task
 
-# Candidates added to a row in a round, and the most that it carries over.
-ADDED = 10
-KEPT = 24
-_ROUNDS = 40
-# A round has stalled if it leaves this fraction of the open rows open.
-_STALLED = 0.9
+# The first scan keeps this many columns a row, which are tried in these instalments.
+_SHORTLIST = 48
+_INSTALMENTS = (10, 12, 16, 16)
+# Candidates that a residual scan adds to a row, and the most that a row carries from one round to the next.
+_ADDED = 10
+_KEPT = 64
+_ROUNDS = 60
+# Residual rounds in a row that may each leave nine tenths of the open rows open.
+_STALLS = 5
+_SAMPLE = 16
 # Correlations below this are rounding, when splitting a pseudoinverse into components.
 _UNCOUPLED = 1e-6
 
@@ -40,57 +49,79 @@ class _Scaled:
     """C = S A S. Arrays have an element for every row of A, as the vectors in a dense product do."""
 
     A: DenseOperator
-    scale: np.ndarray
-    diagonal: np.ndarray
-    labels: np.ndarray
+    view: kernels.View
     probes: np.ndarray
     images: np.ndarray
-    pseudo: bool
 
 
-def recover(task: Task, A: DenseOperator, pseudo: bool) -> Fit:
-    layout, survey = A.layout, task.survey
-    assert survey.unit is not None
-    active, probes, null = survey.unit > 0, survey.probes, None
-    scale, labels = survey.unit, np.zeros(layout.n, np.int64)
+def recover(task: Task, A: DenseOperator, pseudo: bool) -> tuple[Fit, bool]:
+    """The fit, and whether all that was seen of A is consistent with the class."""
+    layout, unit, x = A.layout, task.survey.unit, task.survey.unit_image
+    assert unit is not None and x is not None
+    probes, images, null = task.survey.probes, task.survey.images, None
     if pseudo:
-        scale = np.full(layout.m, layout.min(survey.unit[active].min(initial=np.inf)))
-        labels = _components(A, layout.gather(survey.unit))
+        scale, gain = np.full(layout.m, layout.min(unit[unit > 0].min(initial=np.inf))), np.ones(layout.m)
+        labels = _components(A, layout.gather(unit))
         null = Components(layout, labels[layout.lo : layout.hi].copy())
         probes = null.project(probes)
-    columns = scale, A.diagonal() * scale * scale, probes / scale[:, None], survey.images * scale[:, None]
-    whole_scale, diagonal, whole_probes, images = (layout.gather(np.ascontiguousarray(c)) for c in columns)
-    C = _Scaled(A, whole_scale, diagonal, labels, whole_probes, images, pseudo)
-
-    peeling = _peel(task, C, active)
-    off = sparse.scaled(layout, peeling.off_diagonal(), scale)
-    if null is not None:
-        graph = pseudoinverse_graph(task, off, null)
     else:
-        assert survey.unit_image is not None
-        graph = inverse_graph(task, off, survey.unit_image, survey.unit)
-    return Fit(graph, "entries", exact=peeling.open_count == 0)
+        require_positive(task, x)
+        scale, gain, labels = unit, 1 / x, np.zeros(layout.n, np.int64)
+    local = scale, A.diagonal() * scale * scale, probes / scale[:, None], images * scale[:, None]
+    whole = [layout.gather(np.ascontiguousarray(array)) for array in local]
+    C = _Scaled(A, kernels.View(A.data, A.stride, layout.lo, whole[0], whole[1], labels, pseudo), whole[2], whole[3])
+
+    peeling, in_class = _peel(task, C, unit > 0, _shortlist(C, gain))
+    off = sparse.scaled(layout, peeling.off_diagonal(), scale)
+    graph = Graph.from_matrix(layout, off, x, unit) if null is None else pseudoinverse_graph(task, off, null)
+    return Fit(graph, "entries", exact=peeling.open_count == 0), in_class
 
 
-def _peel(task: Task, C: _Scaled, active: np.ndarray) -> Peeling:
-    layout = task.layout
-    peeling, stalls = Peeling(layout, active), 0
-    centre = np.zeros((0, 2))
-    while peeling.open_count and peeling.round < _ROUNDS:
+def _peel(task: Task, C: _Scaled, active: np.ndarray, shortlist: np.ndarray) -> tuple[Peeling, bool]:
+    layout, instalments = task.layout, list(_INSTALMENTS)
+    peeling, centre, stalls, in_class = Peeling(layout, active), np.zeros((0, 2)), 0, True
+    while peeling.open_count and peeling.round < _ROUNDS and stalls < _STALLS:
         before = peeling.open_count
-        # A residual scan reads a row of A for each edge; it is worth that once it costs about one pass.
-        reads = layout.sum(peeling.tentative.nnz + peeling.known[peeling.rows - layout.lo].nnz) + before
-        cost = reads * min(1, 8 * before / layout.n) / layout.n
-        by_residual = peeling.round > 0 and (cost < 1 or stalls > 0)
-        sets = peeling.sets(_scan(C, peeling, centre if by_residual else None), KEPT)
-        values, centre, done = _fit(C, peeling, sets)
-        peeling.settle(sets, values, done)
-        centre = centre[~done]
-        task.report(f"entries round {peeling.round}: {peeling.open_count} of {layout.n} rows open")
-        stalls = stalls + 1 if peeling.open_count > _STALLED * before else 0
-        if stalls >= (3 if peeling.open_count > layout.n / 4 else 6):
+        # A residual scan reads a row of A for each edge, or a cache line of it for each open column.
+        edges = peeling.tentative.nnz + np.diff(peeling.known.indptr)[peeling.rows - layout.lo].sum()
+        costly = (before + layout.sum(edges)) * min(1, 8 * before / layout.n) > layout.n
+        if instalments and (costly or not peeling.round):
+            arguments = shortlist, peeling.rows, peeling.is_open(), C.view.labels, layout.lo, instalments.pop(0)
+            proposed = kernels.next_open(*arguments)
+        elif costly and before > layout.n / 2 and not _rows_can_finish(C, peeling, centre):
             break
-    return peeling
+        else:
+            proposed, stalls = _violators(C, peeling, centre), stalls + 1
+        centre, verdict = _advance(C, peeling, proposed)
+        task.report(f"entries round {peeling.round}: {peeling.open_count} of {layout.n} rows open")
+        if peeling.open_count < 0.9 * before:
+            stalls = 0
+        outside = layout.count(verdict == kernels.OUTSIDE)
+        in_class &= not outside
+        if peeling.round > 1 and outside > layout.n / 4:
+            break
+    return peeling, in_class
+
+
+def _advance(C: _Scaled, peeling: Peeling, proposed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One round. Returns the centres of the rows that stay open, and the verdicts."""
+    sets = peeling.sets(proposed, _KEPT)
+    values, centre, verdict = _fit(C, peeling, sets)
+    done = verdict == kernels.FINISHED
+    peeling.settle(sets, values, done)
+    return centre[~done], verdict
+
+
+def _rows_can_finish(C: _Scaled, peeling: Peeling, centre: np.ndarray) -> bool:
+    """Try residual scans on a sample. They fail if M is dense, or if rounding in A hides its weak edges."""
+    layout, sample = peeling.layout, copy.copy(peeling)
+    chosen = np.isin(peeling.rows, layout.gather(peeling.rows)[:: max(1, peeling.open_count // _SAMPLE)])
+    sample.rows, centre, size = peeling.rows[chosen], centre[chosen], layout.count(chosen)
+    for _ in range(_STALLS - 1):
+        centre, _ = _advance(C, sample, _violators(C, sample, centre))
+        if sample.open_count <= 0.75 * size:
+            return True
+    return False
 
 
 def _components(A: DenseOperator, unit: np.ndarray) -> np.ndarray:
@@ -116,26 +147,28 @@ def _gathered(peeling: Peeling, rows: sp.csr_matrix) -> kernels.Rows:
     return kernels.Rows(whole.indptr.astype(np.int64), whole.indices.astype(np.int64), whole.data)
 
 
-def _scan(C: _Scaled, peeling: Peeling, centre: np.ndarray | None) -> np.ndarray:
-    """New candidates for this rank's open rows. Each rank scans its own columns of every open row."""
-    A, layout = C.A, C.A.layout
-    rows, columns = layout.gather(peeling.rows), peeling.rows
-    view = kernels.View(A.data, A.stride, layout.lo, C.scale, C.diagonal, C.labels, C.pseudo)
-    index, value = empty_lists(len(rows), ADDED, 0.0 if centre is not None or not C.pseudo else -np.inf)
-    work = len(rows) * layout.m
-    if centre is None:
-        in_parallel(kernels.nearest, len(rows), work, view, rows, columns, index, value)
-    else:
-        fitted = _gathered(peeling, peeling.tentative + peeling.known)
-        arguments = view, rows, columns, fitted, layout.gather(centre), index, value
-        in_parallel(kernels.violators, len(rows), work, *arguments)
-    return reduce_lists(layout, np.array(layout.comm.allgather(len(columns))), index, value)
+def _shortlist(C: _Scaled, gain: np.ndarray) -> np.ndarray:
+    """The likeliest neighbours of this rank's rows. Each rank scans its own columns of every row."""
+    layout = C.A.layout
+    index, value = empty_lists(layout.n, _SHORTLIST + 1)
+    in_parallel(kernels.nearest, layout.n, C.A.slices.size, C.view, gain, index, value)
+    return reduce_lists(layout, np.diff(layout.ranges), index, value)
+
+
+def _violators(C: _Scaled, peeling: Peeling, centre: np.ndarray) -> np.ndarray:
+    """New candidates for this rank's open rows, from the residuals of their fits."""
+    layout = C.A.layout
+    rows, columns = layout.gather(peeling.rows), layout.rows[peeling.is_open()[layout.lo : layout.hi]]
+    index, value = empty_lists(len(rows), _ADDED, 0.0)
+    fitted = _gathered(peeling, peeling.tentative + peeling.known)
+    arguments = C.view, rows, columns, fitted, layout.gather(centre), index, value
+    in_parallel(kernels.violators, len(rows), 20 * len(rows) * len(columns), *arguments)
+    return reduce_lists(layout, np.array(layout.comm.allgather(len(peeling.rows))), index, value)
 
 
 def _fit(C: _Scaled, peeling: Peeling, sets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each open row's entries on its set, its diagonal entry, and whether it is finished."""
-    A, layout = C.A, C.A.layout
-    view = kernels.View(A.data, A.stride, layout.lo, C.scale, C.diagonal, C.labels, C.pseudo)
+    """Each open row's entries on its set, its diagonal entry, and the verdict on it."""
+    view, layout = C.view, C.A.layout
     members = np.hstack([peeling.rows[:, None], sets])
     counts = np.array(layout.comm.allgather(len(members)))
     starts = np.cumsum(counts) - counts
@@ -156,4 +189,4 @@ def _fit(C: _Scaled, peeling: Peeling, sets: np.ndarray) -> tuple[np.ndarray, np
         in_parallel(kernels.fit, len(places), 20 * records.size, *arguments, values[mine], centre[mine], verdict[mine])
     if layout.count(verdict == kernels.INDEFINITE):
         raise indefinite("one of its small principal submatrices has a negative eigenvalue")
-    return values, centre, verdict == kernels.FINISHED
+    return values, centre, verdict

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.select import LANES, NO_SCORE, keep_best
-from ..linalg.threads import kernel
+from ..linalg.select import keep_best
+from ..linalg.threads import kernel, scalar_kernel
 
-OPEN, FINISHED, INDEFINITE = 0, 1, 2
+OPEN, FINISHED, OUTSIDE, INDEFINITE = range(4)
 _EPS = float(np.finfo(float).eps)
 # Rounding in A moves an entry of M by about eps·Mᵢᵢ·Mⱼⱼ, and a row's probe test by about eps·Mᵢᵢ·|image|.
 _WEIGHT_NOISE = 300 * _EPS
@@ -16,6 +16,8 @@ _TEST_NOISE = 300 * _EPS
 _NEGLIGIBLE = 1e-9
 # A pivot of C this far below zero is not rounding, even of entries stored to six digits.
 _NEGATIVE_PIVOT = -1e-2
+# In the class every weight is non-negative, on any set. One this far below zero, beside Mᵢᵢ, shows that A is not.
+_NEGATIVE_WEIGHT = -1e-3
 
 
 class View(NamedTuple):
@@ -56,29 +58,28 @@ def lowest_neighbour(
 
 
 @kernel
-def nearest(
-    start: int, stop: int, C: View, rows: np.ndarray, columns: np.ndarray, index: np.ndarray, value: np.ndarray
-) -> None:
-    """The columns of highest correlation with each row or, for a pseudoinverse, of least effective resistance."""
-    score, lanes, local = np.empty(len(columns)), np.empty(LANES), (columns - C.lo).astype(np.uint64)
-    gain, labels, shift = C.scale[columns], C.labels[columns], C.diagonal[columns] / 2
-    run = len(columns) > 0 and columns[-1] - columns[0] == len(columns) - 1
-    for t in range(start, stop):
-        i = rows[t]
-        row = C.data[i * C.stride :]
-        if run:
-            row = row[columns[0] - C.lo :]
-            for c in range(len(score)):
-                score[c] = row[c] * gain[c]
-        else:
-            for c in range(len(score)):
-                score[c] = row[local[c]] * gain[c]
-        if C.pseudo:
-            factor, label = C.scale[i], C.labels[i]
-            for c in range(len(score)):
-                score[c] = score[c] * factor - shift[c] if labels[c] == label else -np.inf
-        _exclude(score, columns, i)
-        keep_best(score, columns, index[t], value[t], lanes)
+def nearest(start: int, stop: int, C: View, gain: np.ndarray, index: np.ndarray, value: np.ndarray) -> None:
+    """The columns where each row of A·diag(gain) is highest."""
+    columns = C.lo + np.arange(len(gain))
+    for i in range(start, stop):
+        keep_best(C.data[i * C.stride :], gain, columns, index[i], value[i])
+
+
+@kernel
+def next_open(
+    shortlist: np.ndarray, rows: np.ndarray, is_open: np.ndarray, labels: np.ndarray, lo: int, count: int
+) -> np.ndarray:
+    """Take up to `count` open vertices of its own component off the front of each row's shortlist."""
+    taken = np.full((len(rows), count), -1)
+    for t, i in enumerate(rows):
+        size, entries = 0, shortlist[i - lo]
+        for place, j in enumerate(entries):
+            if size < count and j >= 0:
+                entries[place] = -1
+                if j != i and is_open[j] and labels[j] == labels[i]:
+                    taken[t, size] = j
+                    size += 1
+    return taken
 
 
 @kernel
@@ -101,7 +102,7 @@ def violators(
     value: np.ndarray,
 ) -> None:
     """The columns where the fitted row of -M C is largest, beside their variance given the row's own vertex."""
-    score, lanes, local = np.empty(len(columns)), np.empty(LANES), (columns - C.lo).astype(np.uint64)
+    score, ones, local = np.empty(len(columns)), np.ones(len(columns)), (columns - C.lo).astype(np.uint64)
     gain, labels, diagonal = C.scale[columns], C.labels[columns], C.diagonal[columns]
     own = np.empty(len(columns))
     for t in range(start, stop):
@@ -119,11 +120,11 @@ def violators(
         for c in range(len(score)):
             residual = score[c] * gain[c] + mu * own[c] - level
             variance = C.diagonal[i] + diagonal[c] - 2 * own[c] if C.pseudo else 1 - own[c] * own[c]
-            score[c] = residual * abs(residual) / (abs(variance) * mu + 1) if labels[c] == label else NO_SCORE
+            score[c] = residual * abs(residual) / (abs(variance) * mu + 1) if labels[c] == label else 0.0
         _exclude(score, columns, i)
         for p in range(fitted.indptr[t], fitted.indptr[t + 1]):
             _exclude(score, columns, fitted.columns[p])
-        keep_best(score, columns, index[t], value[t], lanes)
+        keep_best(score, ones, columns, index[t], value[t])
 
 
 @kernel
@@ -157,7 +158,7 @@ def record_places(sets: np.ndarray, ranges: np.ndarray) -> tuple[np.ndarray, np.
     return places.reshape(sets.shape), received
 
 
-@kernel
+@scalar_kernel
 def read_records(
     start: int, stop: int, C: View, sets: np.ndarray, known: Rows, asked: np.ndarray, records: np.ndarray
 ) -> None:
@@ -166,8 +167,10 @@ def read_records(
         t, b = asked[r, 0], asked[r, 1]
         c = sets[t, b]
         column, factor = C.data[c - C.lo :], C.scale[c]
+        for a in range(b):  # nothing but loads, so that many cache misses overlap
+            records[r, a] = column[np.uint64(sets[t, a] * C.stride)]
         for a in range(b):
-            records[r, a] = column[sets[t, a] * C.stride] * C.scale[sets[t, a]] * factor
+            records[r, a] *= C.scale[np.uint64(sets[t, a])] * factor
         records[r, b] = C.diagonal[c]
         target = 1.0 if b == 0 else 0.0
         for p in range(known.indptr[t], known.indptr[t + 1]):
@@ -176,7 +179,7 @@ def read_records(
         records[r, -1] = target
 
 
-@kernel
+@scalar_kernel
 def _solve(G: np.ndarray, rhs: np.ndarray, use: np.ndarray, L: np.ndarray, w: np.ndarray) -> float:
     """Solve G w = rhs on the variables in `use`, by LDLᵀ; one with a pivot lost to rounding is set to zero.
 
@@ -202,7 +205,7 @@ def _solve(G: np.ndarray, rhs: np.ndarray, use: np.ndarray, L: np.ndarray, w: np
     return least
 
 
-@kernel
+@scalar_kernel
 def fit(
     start: int,
     stop: int,
@@ -246,6 +249,8 @@ def fit(
             floor = abs(mu + total) * (_WEIGHT_NOISE * max(mu + total, stiffest) + 1e-13)
             for b in range(size):
                 use[kept] = use[b]
+                if w[b] < _NEGATIVE_WEIGHT * abs(mu + total):
+                    verdict[t] = max(verdict[t], OUTSIDE)
                 kept += w[b] > floor
             if kept == size:
                 break

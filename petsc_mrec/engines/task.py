@@ -1,6 +1,6 @@
 """What every engine is given, and what it returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,7 +11,7 @@ from ..linalg.lanczos import Spectrum
 from ..linalg.layout import Layout
 from ..linalg.random import Stream
 from ..operators import Operator
-from ..operators.survey import Survey
+from ..operators.survey import Survey, survey
 from ..settings import Settings
 
 
@@ -31,6 +31,10 @@ class Task:
     @property
     def layout(self) -> Layout:
         return self.A.layout
+
+    def about(self, A: Operator) -> "Task":
+        """The same task for a stored copy of the operator, whose products are free."""
+        return replace(self, A=A, survey=survey(A, self.stream))
 
     def report(self, line: str) -> None:
         """One line of progress, on the first rank."""
@@ -57,3 +61,8 @@ class Fit:
     """Of A preconditioned by the model, if it was measured."""
     decoded: sp.csr_matrix | None = None
     """This rank's rows of a matrix-free A, if they were all found."""
+
+    @property
+    def graph(self) -> Graph:
+        assert isinstance(self.model, Graph)
+        return self.model

@@ -1,4 +1,4 @@
-"""Finite-element matrices on the unit square or cube. The last three need scikit-fem (the ``fem`` extra)."""
+"""Finite-element matrices on the unit square or cube. Those on triangles need scikit-fem (the ``fem`` extra)."""
 
 from functools import reduce
 
@@ -49,6 +49,15 @@ def lagrange_poisson(degree: int, refinements: int) -> sp.csr_matrix:
 
     basis = skfem.Basis(skfem.MeshTri().refined(refinements), getattr(skfem, f"ElementTriP{degree}")())
     return skfem.condense(laplace.assemble(basis), D=basis.get_dofs(), expand=False).sorted_indices()
+
+
+def mass(degree: int, refinements: int) -> sp.csr_matrix:
+    """The mass matrix of P1 to P4 triangles."""
+    import skfem
+    from skfem.models import poisson
+
+    element = getattr(skfem, f"ElementTriP{degree}")()
+    return poisson.mass.assemble(skfem.Basis(skfem.MeshTri().refined(refinements), element))
 
 
 def elasticity(refinements: int) -> sp.csr_matrix:

@@ -17,6 +17,13 @@ def shuffled(matrix: sp.csr_matrix, seed: int = 0) -> sp.csr_matrix:
     return sp.csr_matrix(matrix[order][:, order]).sorted_indices()
 
 
+def flipped(matrix: sp.csr_matrix, fraction: float = 0.1, seed: int = 0) -> sp.csr_matrix:
+    """The same matrix with the signs of some off-diagonal pairs changed. An SDD matrix stays SDD."""
+    upper = sp.triu(matrix, 1, format="csr")
+    upper.data = np.where(np.random.default_rng(seed).random(upper.nnz) < fraction, -upper.data, upper.data)
+    return sp.csr_matrix(upper + upper.T + sp.diags(matrix.diagonal()))
+
+
 def grid(shape: tuple[int, ...], contrast: float = 1.0, *, grounded: bool = True, seed: int = 0) -> sp.csr_matrix:
     """The 3-, 5- or 7-point Laplacian in natural order, with unit conductances from one face to the ground."""
     vertex = np.arange(np.prod(shape)).reshape(shape)

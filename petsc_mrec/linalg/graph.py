@@ -45,12 +45,9 @@ class Graph:
         return self.layout.sum(self.off.nnz) // 2
 
     @cached_property
-    def labels(self) -> np.ndarray:
-        return component_labels(self.layout, self.off)
-
     def floating(self) -> np.ndarray:
         """The labels of the components that have no ground, and -1 elsewhere."""
-        layout, labels = self.layout, self.labels
+        layout, labels = self.layout, component_labels(self.layout, self.off)
         (anchors,) = layout.route(np.unique(labels[self.ground != 0]))
         name = layout.rows.copy()
         name[anchors - layout.lo] = -1
@@ -91,7 +88,7 @@ class Graph:
     def pinned(self) -> "Graph":
         """Positive definite off `null`: one vertex of every other ungrounded component gets a ground."""
         layout = self.layout
-        loose = self.floating() == layout.rows
+        loose = self.floating == layout.rows
         if self.null is not None:
             loose &= ~self.null.roots
         if not layout.count(loose):

@@ -17,7 +17,7 @@ BlockMap = Callable[[np.ndarray], np.ndarray]
 # A coupling this small beside the diagonal of T is rounding: the Krylov space is complete.
 _BREAKDOWN = 1e-9
 # A Ritz value this far below zero, beside the largest, is not rounding.
-_NEGATIVE = 1e-8
+_NEGATIVE = 1e-5
 
 
 def _steps(
@@ -60,6 +60,12 @@ class Spectrum:
         return self.hi / self.lo
 
 
+def _ends(values: np.ndarray) -> tuple[float, float]:
+    if values[0] < -_NEGATIVE * abs(values[-1]) or values[-1] <= 0:
+        raise indefinite("a Lanczos run found a direction x with xᵀAx < 0")
+    return float(max(values[0], np.finfo(float).eps * values[-1])), float(values[-1])
+
+
 def spectrum(layout: Layout, A: BlockMap, K: BlockMap, start: np.ndarray, steps: int, rtol: float) -> Spectrum:
     """Estimate the extreme eigenvalues of K·A on the range of K, from a random column.
 
@@ -75,14 +81,45 @@ def spectrum(layout: Layout, A: BlockMap, K: BlockMap, start: np.ndarray, steps:
         if len(alphas) > 50 and len(alphas) % 10 and len(alphas) < steps:
             continue
         values, vectors = np.linalg.eigh(_tridiagonal(np.array(alphas), np.array(betas)))
-        if values[0] < -_NEGATIVE * abs(values[-1]) or values[-1] <= 0:
-            raise indefinite("a Lanczos run found a direction x with xᵀAx < 0")
-        ends = np.maximum(values[[0, -1]], np.finfo(float).eps * values[-1])
+        ends = np.array(_ends(values))
         converged = len(alphas) >= least and bool((beta[0] * np.abs(vectors[-1, [0, -1]]) <= rtol * ends).all())
         result = Spectrum(float(ends[0]), float(ends[1]), converged)
         if converged or len(alphas) >= steps:
             return result
     return Spectrum(result.lo, result.hi, True)
+
+
+def race(
+    layout: Layout, A: BlockMap, rivals: list[BlockMap], b: np.ndarray, weight: np.ndarray, steps: int, goal: float
+) -> list[tuple[float, Spectrum]]:
+    """Run CG on one right-hand side with several preconditioners, sharing block products with A.
+
+    Stops when one has cut ‖weight·residual‖ by `goal`. Returns the factor each has reached, and its Ritz values.
+    """
+
+    def K(R: np.ndarray) -> np.ndarray:
+        return np.hstack([rival(R[:, [k]]) for k, rival in enumerate(rivals)])
+
+    start = np.repeat(b, len(rivals), axis=1)
+    alphas: list[np.ndarray] = []
+    betas: list[np.ndarray] = []
+    # CG's residual is the Lanczos vector times Π βₛ/pivotₛ₋₁, where the pivots are those of T = LDLᵀ.
+    factor, pivot = np.ones(len(rivals)), np.ones(len(rivals))
+    reached, first = np.full(len(rivals), np.inf), np.sqrt(layout.dot(b * weight, b * weight))
+    for r, _, alpha, beta in _steps(layout, A, K, start, K(start)):
+        factor = factor * beta / pivot
+        pivot = np.where(beta > 0, alpha - (beta * (beta / pivot) if alphas else 0), 1)
+        alphas.append(np.where(beta > 0, alpha, alphas[0]) if alphas else alpha)
+        betas.append(beta)
+        reached = np.minimum(reached, np.abs(factor) * np.sqrt(layout.dot(r * weight, r * weight)) / first)
+        if reached.min() <= goal or len(alphas) >= steps:
+            break
+    else:
+        reached[:] = 0
+    if not alphas:
+        return [(0.0, Spectrum(1.0, 1.0, True))] * len(rivals)
+    values = np.linalg.eigvalsh(_tridiagonal(np.array(alphas).T, np.array(betas).T))
+    return [(float(left), Spectrum(*_ends(ritz), False)) for left, ritz in zip(reached, values, strict=True)]
 
 
 class Krylov:

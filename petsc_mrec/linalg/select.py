@@ -5,9 +5,9 @@ import numpy as np
 from .layout import Layout
 from .threads import kernel
 
-NO_SCORE = -1e300
-# The k best scores lie in the k lanes with the best maxima, and lane maxima vectorise.
-LANES = 256
+# Maxima over groups vectorise, and the k best scores lie in the k groups with the best maxima. A row is folded into
+# groups of eight, and those into this many lanes.
+_LANES = 256
 
 
 @kernel
@@ -21,25 +21,84 @@ def insert(index: np.ndarray, value: np.ndarray, candidate: int, score: float) -
 
 
 @kernel
-def keep_best(score: np.ndarray, names: np.ndarray, index: np.ndarray, value: np.ndarray, lanes: np.ndarray) -> None:
-    """Merge one row of scores into its list of the best. `lanes` is scratch space of length LANES."""
-    lanes[:] = NO_SCORE
-    for start in range(0, len(score), LANES):
-        piece = score[start : start + LANES]
+def _larger(a: float, b: float) -> float:
+    return a if a > b else b
+
+
+@kernel
+def _fold(x: np.ndarray, g: np.ndarray, groups: np.ndarray, lanes: np.ndarray) -> None:
+    """Group c holds the scores c, c + size, …, c + 7·size. Eight streams also keep the memory busier than one."""
+    size = np.uint64(len(groups))
+    for c in range(size):
+        top = x[c] * g[c]
+        for r in range(1, 8):
+            top = _larger(top, x[c + np.uint64(r) * size] * g[c + np.uint64(r) * size])
+        groups[c] = top
+    lanes[:] = -np.inf
+    for start in range(0, len(groups), _LANES):
+        piece = groups[start : start + _LANES]
         for lane in range(len(piece)):
-            lanes[lane] = piece[lane] if piece[lane] > lanes[lane] else lanes[lane]
-    best_lanes, tops = np.full(len(index), -1), np.full(len(index), value[-1])
-    for lane in range(min(LANES, len(score))):
-        if lanes[lane] > tops[-1]:
-            insert(best_lanes, tops, lane, lanes[lane])
-    for lane in best_lanes:
-        if lane >= 0:
-            for c in range(lane, len(score), LANES):
-                if score[c] >= tops[-1] and score[c] > value[-1]:
-                    insert(index, value, names[c], score[c])
+            lanes[lane] = _larger(lanes[lane], piece[lane])
 
 
-def empty_lists(rows: int, k: int, floor: float = NO_SCORE) -> tuple[np.ndarray, np.ndarray]:
+@kernel
+def _kth_largest(values: np.ndarray, k: int) -> float:
+    low, high = -np.inf, np.inf
+    for p in range(len(values)):
+        pivot = values[p]
+        if low < pivot < high:
+            count = 0
+            for c in range(len(values)):
+                count += values[c] >= pivot
+            low, high = (pivot, high) if count >= k else (low, pivot)
+    return low
+
+
+@kernel
+def keep_best(x: np.ndarray, gain: np.ndarray, names: np.ndarray, index: np.ndarray, value: np.ndarray) -> None:
+    """Merge one row of scores x·gain, for the columns `names`, into its list of the best."""
+    size, k = len(names) // 8, len(index)
+    groups, lanes = np.empty(size), np.empty(_LANES)
+    _fold(x, gain, groups, lanes)
+    level = _larger(_kth_largest(lanes, k), np.nextafter(value[-1], np.inf))
+    found, scores, count = np.empty(4 * k + 16, np.int64), np.empty(4 * k + 16), 0
+    for lane in range(_LANES):
+        for group in range(lane, size if lanes[lane] >= level else 0, _LANES):
+            if groups[group] >= level:
+                for r in range(8):
+                    c = group + r * size
+                    found[count], scores[count] = c, x[c] * gain[c]
+                    count += scores[count] >= level
+                if count > 4 * k:  # only ties can fill it
+                    _merge(found[:count], scores[:count], names, index, value)
+                    count, level = 0, np.nextafter(value[-1], np.inf)
+    for c in range(8 * size, len(names)):
+        found[count], scores[count] = c, x[c] * gain[c]
+        count += scores[count] >= level
+    _merge(found[:count], scores[:count], names, index, value)
+
+
+@kernel
+def _merge(found: np.ndarray, scores: np.ndarray, names: np.ndarray, index: np.ndarray, value: np.ndarray) -> None:
+    """Insert in descending order, found by counting, so that little has to move."""
+    order = np.full(len(found), -1)
+    for a in range(len(found)):
+        place = 0
+        for b in range(len(found)):
+            place += scores[b] > scores[a]
+        while order[place] >= 0:
+            place += 1
+        order[place] = a
+    if index[0] < 0:
+        for place in range(min(len(index), len(order))):
+            index[place], value[place] = names[found[order[place]]], scores[order[place]]
+        return
+    for a in order:
+        if scores[a] > value[-1]:
+            insert(index, value, names[found[a]], scores[a])
+
+
+def empty_lists(rows: int, k: int, floor: float = -np.inf) -> tuple[np.ndarray, np.ndarray]:
     """Lists for `keep_best` that admit scores above `floor`. A place that stays empty has the index -1."""
     return np.full((rows, k), -1), np.full((rows, k), floor)
 

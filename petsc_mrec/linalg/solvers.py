@@ -23,8 +23,8 @@ MULTIGRID = {
     },
     # GAMG's default Chebyshev smoother relies on an eigenvalue estimate, and is indefinite when that falls short.
     "gamg": {
-        "pc_gamg_threshold": "0.05",
-        "pc_gamg_threshold_scale": "0.5",
+        "pc_gamg_threshold": "0.01",
+        "pc_gamg_threshold_scale": "0",
         "pc_gamg_esteig_ksp_type": "cg",
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": "1",
@@ -33,6 +33,8 @@ MULTIGRID = {
 }
 # Up to this order a sparse Cholesky factor of a graph is cheap even in three dimensions.
 DIRECT_LIMIT = 40_000
+# Up to this order it is cheaper than multigrid even for a graph with long edges.
+_CHEAP_LIMIT = 2_000
 _PRIVATE_PREFIX = "mrec_private_"
 
 
@@ -100,7 +102,7 @@ class Solver:
         serial = self.layout.comm.size == 1
         if self._diagonal_only:
             return self.cycle()
-        if self.layout.n <= DIRECT_LIMIT and (serial or has_package("mumps")):
+        if self._can_factor(DIRECT_LIMIT):
             self.pc.setType("cholesky")
             if serial and not has_package("suitesparse"):
                 self.pc.setFactorOrdering("nd")
@@ -112,6 +114,13 @@ class Solver:
         self.ksp.setType("cg")
         self.ksp.setTolerances(rtol=rtol, atol=0, max_it=500)
         return self.cycle()
+
+    def cheap(self) -> "Solver":
+        """Become a fixed linear approximate solve: exact for a small matrix, otherwise one cycle."""
+        return self.accurate() if self._can_factor(_CHEAP_LIMIT) else self.cycle()
+
+    def _can_factor(self, limit: int) -> bool:
+        return self.layout.n <= limit and (self.layout.comm.size == 1 or has_package("mumps"))
 
     def _outer(self, block: np.ndarray, entering: bool) -> np.ndarray:
         if self.null is not None and entering:

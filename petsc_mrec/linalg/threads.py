@@ -16,17 +16,27 @@ _LOCAL_RANKS = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_NTASKS_P
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
 # Below this many memory accesses, waking a thread costs more than it saves.
 _SERIAL_WORK = 200_000
-# Sums may be reordered so that they vectorise. NaN and Inf keep their meaning.
-_FASTMATH = {"reassoc", "contract", "nsz"}
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function on first use, with a disk cache where one can be written. It runs without the GIL."""
-    options = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy"}
+def _compiled(function: Callable[..., Any], fastmath: set[str]) -> Any:
+    options = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
         return numba.njit(**options)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function on first use, with a disk cache where one can be written. It runs without the GIL.
+
+    Sums may be reordered so that they vectorise. NaN and Inf keep their meaning.
+    """
+    return _compiled(function, {"reassoc", "contract", "nsz"})
+
+
+def scalar_kernel(function: Callable[..., Any]) -> Any:
+    """A `kernel` whose sums stay in order. For sums over indirect indices, where vector gathers are slower."""
+    return _compiled(function, {"contract"})
 
 
 def _integers(names: tuple[str, ...]) -> list[int]:

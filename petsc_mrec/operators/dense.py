@@ -7,6 +7,7 @@ By symmetry this rank's rows are also its columns, so it holds a slice of *every
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.lib.stride_tricks import as_strided
 
 from ..linalg.layout import Layout
@@ -52,6 +53,10 @@ class DenseOperator(Operator):
 
     def diagonal(self) -> np.ndarray:
         return self.slices[self.layout.lo : self.layout.hi].diagonal().copy()
+
+    def rows(self) -> sp.csr_matrix:
+        """This rank's non-zero entries."""
+        return sp.csr_matrix(self.slices).T.tocsr()
 
     def _multiply(self, X: np.ndarray) -> np.ndarray:
         layout, k = self.layout, X.shape[1]

@@ -10,7 +10,7 @@ from ..compat import PETSc, aij_arrays
 from ..linalg import sparse
 from ..linalg.layout import Halo, Layout
 from ..linalg.solvers import by_columns
-from ..linalg.threads import in_parallel, kernel
+from ..linalg.threads import in_parallel, kernel, scalar_kernel
 from .base import Operator
 
 
@@ -33,7 +33,7 @@ class RowTotals(NamedTuple):
     """The largest magnitude among the negative entries."""
 
 
-@kernel
+@scalar_kernel
 def _add_product(start: int, stop: int, part: Part, X: np.ndarray, Y: np.ndarray) -> None:
     """Y += A X, three columns in a pass."""
     X, last = X[part.offset :], X.shape[1] - 1
@@ -67,6 +67,27 @@ def _add_totals(start: int, stop: int, part: Part, totals: np.ndarray) -> None:
         totals[1, i] += negative
         totals[2, i] += positive
         totals[3, i] = max(totals[3, i], -lowest)
+
+
+@kernel
+def _select(
+    start: int, stop: int, part: Part, cut: np.ndarray, label: np.ndarray, names: np.ndarray, signed: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Keep an entry that reaches the cut of either end, or that joins two labels. A negative cut bars a vertex."""
+    room = part.indptr[stop] - part.indptr[start]
+    columns, values, lengths = np.empty(room, part.columns.dtype), np.empty(room), np.zeros(stop - start, np.int64)
+    floor, kept = np.abs(cut).min() if len(cut) and not len(label) else 0.0, 0
+    for i in range(start, stop):
+        first = kept
+        for p in range(np.uint64(part.indptr[i]), np.uint64(part.indptr[i + 1] if cut[i] >= 0 else 0)):
+            size = abs(part.values[p]) if signed else -part.values[p]
+            if size > floor:
+                j = np.uint64(part.columns[p] + part.offset)
+                if cut[j] >= 0 and j != i and (size > min(cut[i], cut[j]) or (len(label) and label[i] != label[j])):
+                    columns[kept], values[kept] = names[j], part.values[p]
+                    kept += 1
+        lengths[i - start] = kept - first
+    return values[:kept], columns[:kept], lengths
 
 
 def _frozen(array: np.ndarray, dtype: type) -> np.ndarray:
@@ -111,6 +132,23 @@ class SparseOperator(Operator):
             sparse.csr(values.copy(), self.names[offset:][columns], indptr.copy(), self.layout.n)
             for indptr, columns, values, offset in self.parts
         ]
+        return sum(pieces[1:], pieces[0])
+
+    def entries_above(self, cut: np.ndarray, signed: bool, labels: np.ndarray | None = None) -> sp.csr_matrix:
+        """The off-diagonal entries whose size is above the `cut` of their row or column, or that join two `labels`.
+
+        Only negative ones, unless `signed`. Columns of rows that have nothing off the diagonal are left out.
+        """
+        cut = self.halo.extend(np.where(self.totals.negative + self.totals.positive > 0, cut, -np.inf))
+        label = np.empty(0, np.int64) if labels is None else self.halo.extend(labels)
+        pieces = []
+        for part in self.parts:
+            found = in_parallel(_select, self.layout.m, len(part.values), part, cut, label, self.names, signed)
+            values, columns, lengths = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
+            indptr = np.zeros(self.layout.m + 1, columns.dtype)
+            np.cumsum(lengths, out=indptr[1:])
+            pieces.append(sparse.csr(values, columns, indptr, self.layout.n))
+            pieces[-1].sort_indices()
         return sum(pieces[1:], pieces[0])
 
     def _multiply(self, X: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ class AutoPC:
 
     Options, under the PC's prefix: ``-pc_mrec_method``, ``-pc_mrec_eps``, ``-pc_mrec_max_products``,
     ``-pc_mrec_max_degree``, ``-pc_mrec_solves``, ``-pc_mrec_seed``, ``-pc_mrec_monitor``, ``-pc_mrec_dictionary``,
-    and ``-mrec_…`` for the inner PC. The constructor and `configure` take the keywords of `recover`.
+    ``-pc_mrec_smooth``, and ``-mrec_…`` for the inner PC. The constructor and `configure` take the keywords of `recover`.
     """
 
     structure = "auto"
@@ -24,13 +24,16 @@ class AutoPC:
     def __init__(self, **keywords: Any) -> None:
         self.recovery: Recovery | None = None
         """The result of the latest set-up."""
-        self._keywords = keywords
+        self._keywords: dict[str, Any] = {}
+        self._smooth: bool | None = None
         self._inner_options: dict[str, str] = {}
         self._preconditioner: Preconditioner | None = None
         self._null_space: PETSc.NullSpace | None = None
+        self.configure(**keywords)
 
     def configure(self, **keywords: Any) -> None:
         """Set keywords of `recover`, such as ``pattern`` or ``coordinates``, for the next set-up."""
+        self._smooth = keywords.pop("smooth", self._smooth)
         self._keywords.update(keywords)
 
     def create(self, pc: PETSc.PC) -> None:
@@ -38,7 +41,7 @@ class AutoPC:
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         prefix = pc.getOptionsPrefix() or ""
-        self._keywords.update(read_options(prefix))
+        self.configure(**read_options(prefix))
         self._inner_options.update(inner_options(prefix))
 
     def _recover(self, P: PETSc.Mat) -> Recovery:
@@ -51,7 +54,9 @@ class AutoPC:
             self.recovery = self._recover(P)
         with event("MRecInnerSetUp"):
             prefix = (pc.getOptionsPrefix() or "") + INNER_PREFIX
-            self._preconditioner = Preconditioner(self.recovery, prefix, self._inner_options)
+            self._preconditioner = Preconditioner(
+                self.recovery, self.recovery._operator, prefix, self._inner_options, self._smooth
+            )
         self._null_space = P.getNullSpace() or A.getNullSpace() or None
 
     def _ready(self, pc: PETSc.PC) -> Preconditioner:
@@ -84,6 +89,8 @@ class AutoPC:
         if self._preconditioner.inner is None:
             viewer.printfASCII("applied as one sparse product\n")
         else:
+            if self._preconditioner.smoother is not None:
+                viewer.printfASCII("Gauss-Seidel on the operator's large entries, before and after the inner PC\n")
             viewer.printfASCII("inner PC on the recovered matrix:\n")
             self._preconditioner.inner.pc.view(viewer)
 

@@ -29,7 +29,13 @@ OPTIONS = {
     "solves": Option(int, "an integer", "right-hand sides expected for each set-up"),
     "seed": Option(int, "an integer", "same seed, same result"),
     "monitor": Option(_flag, "true or false", "print a line a round"),
+    "smooth": Option(_flag, "true or false", "Gauss-Seidel on a sparse operator around the inner PC"),
     "dictionary": Option(str, "edges|signed|pattern|diagonal", "a built-in dictionary to fit over"),
+    "gamma": Option(float, "a number", "barrier: the paper's gamma"),
+    "lam": Option(float, "a number", "barrier: the paper's lambda"),
+    "mu": Option(float, "a number", "barrier: the paper's mu"),
+    "schedule": Option(str, "longest|stated", "barrier: the step lengths"),
+    "sketch": Option(_flag, "true or false", "barrier: force or forbid the sketched oracle"),
 }
 
 
@@ -50,4 +56,6 @@ def read_options(prefix: str) -> dict[str, Any]:
 def inner_options(prefix: str) -> dict[str, str]:
     """A copy of the inner PC's options. It is set up later, when some hosts have deleted them."""
     start = prefix + INNER_PREFIX
-    return {name[len(start) :]: value or "" for name, value in PETSc.Options().getAll().items() if name.startswith(start)}
+    return {
+        name[len(start) :]: value or "" for name, value in PETSc.Options().getAll().items() if name.startswith(start)
+    }

@@ -1,0 +1,47 @@
+"""The diagonal part of a graph that approximates A, which decides how well the two agree on smooth modes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..linalg.components import null_space
+from ..linalg.graph import Graph
+from ..linalg.lanczos import BlockMap
+from ..linalg.random import uniform
+from .task import Task
+
+# Row sums this small beside the diagonal are rounding.
+ROUNDED_SUM = 1e-11
+
+
+def rounded(sums: np.ndarray, diagonal: np.ndarray, noise: float = 0.0) -> np.ndarray:
+    return np.where(np.abs(sums) > max(ROUNDED_SUM, 30 * noise) * diagonal, sums, 0)
+
+
+def noisy_ground(task: Task, diagonal: np.ndarray) -> np.ndarray:
+    """The row sums that stand above the noise, which the negative ones show, scaled to total 1ᵀA1."""
+    layout, sums = task.layout, rounded(task.survey.ones, diagonal, task.survey.noise)
+    height = np.divide(sums, np.sqrt(np.abs(diagonal)), out=np.zeros(layout.m), where=diagonal > 0)
+    level = min(-1.2 * layout.min(height.min(initial=0.0)), 0.25 * layout.max(height.max(initial=0.0)))
+    ground = np.where(height > level, sums, 0)
+    kept, total = layout.sum(ground.sum()), layout.sum(sums.sum())
+    return ground * (total / kept) if kept > 0 and total > 0 else ground
+
+
+def anchored(task: Task, graph: Graph, product: BlockMap, diagonal: np.ndarray) -> Graph:
+    """Sort the graph's ungrounded components: A's null space where A agrees, and otherwise grounded.
+
+    `product` multiplies by A in the graph's scaling. A component that fell off gets the ground on which the graph
+    and A agree about its indicator, roughly; without it the graph would be singular where A is not.
+    """
+    layout, floating = graph.layout, graph.floating
+    pieces = null_space(layout, floating)
+    if pieces is None:
+        return graph
+    if task.survey.singular and graph.x is None and not layout.count(floating != 0):
+        return replace(graph, null=pieces)
+    level = (1 + uniform(task.stream.key(), floating, 1)) * (floating >= 0)[:, None]
+    leak = pieces.means(np.abs(product(level)[:, 0]))
+    null = leak <= max(ROUNDED_SUM, 100 * task.survey.noise) * pieces.means(diagonal)
+    ground = graph.ground + np.where(null, 0, np.minimum(leak, diagonal))
+    return replace(graph, ground=ground, null=null_space(layout, np.where(null & (graph.x is None), floating, -1)))

@@ -1,0 +1,117 @@
+"""entries, forward: a sparse graph from a dense matrix that is close to a Laplacian. Two passes over A.
+
+If the off-diagonal entries are negative (a nonlocal operator, a kernel graph), each is sampled with probability
+min(1, K·w·(1/dᵢ + 1/dⱼ)) and reweighted: sampling by effective resistance, with degrees standing in for it. If they
+have both signs, the positive ones show the level of the noise, and the negative ones above that level are the edges.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..linalg import sparse
+from ..linalg.graph import Graph
+from ..linalg.random import unit
+from ..linalg.threads import in_parallel, kernel
+from ..operators import DenseOperator, SparseOperator
+from . import strong
+from .grounding import anchored, noisy_ground
+from .task import Fit, Task
+
+# K above: the sampled graph has a mean degree of at most 2K.
+_SAMPLES = 8
+# An edge must exceed the largest positive correlation in its two rows by this factor.
+_MARGIN = 1.4
+# With no more entries a row than this, A is a sparse matrix in dense storage.
+_SHORT_ROWS = 64
+
+
+class Totals(NamedTuple):
+    """Of each local row's off-diagonal correlations aᵢⱼ/√(aᵢᵢaⱼⱼ), by magnitude."""
+
+    nonzeros: np.ndarray
+    negative: np.ndarray
+    positive: np.ndarray
+    most_negative: np.ndarray
+    most_positive: np.ndarray
+
+
+@kernel
+def _add_row(row: np.ndarray, factor: float, totals: np.ndarray, start: int, stop: int) -> None:
+    count, negative, positive = totals[0, start:stop], totals[1, start:stop], totals[2, start:stop]
+    lowest, highest, row = totals[3, start:stop], totals[4, start:stop], row[start:stop]
+    for c in range(len(row)):
+        value = row[c] * factor
+        count[c] += value != 0
+        negative[c] -= value if value < 0 else 0.0
+        positive[c] += value if value > 0 else 0.0
+    for c in range(len(row)):
+        value = row[c] * factor
+        lowest[c] = -value if -value > lowest[c] else lowest[c]
+        highest[c] = value if value > highest[c] else highest[c]
+
+
+@kernel
+def _totals(start: int, stop: int, data: np.ndarray, stride: int, lo: int, scale: np.ndarray, out: np.ndarray) -> None:
+    for j in range(len(scale)):
+        _add_row(data[j * stride :], scale[j], out, start, max(start, min(stop, j - lo)))
+        _add_row(data[j * stride :], scale[j], out, min(stop, max(start, j - lo + 1)), stop)
+
+
+@kernel
+def _edges(
+    start: int,
+    stop: int,
+    data: np.ndarray,
+    stride: int,
+    lo: int,
+    m: int,
+    level: np.ndarray,
+    scale: np.ndarray,
+    key: int,
+) -> list[tuple[int, int, float]]:
+    """Above the diagonal: entries over the `level` of both ends or, given a key, a sample at the rates `level`."""
+    found = []
+    for j in range(start, stop):
+        row = data[j * stride :]
+        for c in range(min(m, j - lo)):
+            i, weight = lo + c, -row[c]
+            if key >= 0:
+                chance = weight * (level[i] + level[j])
+                if unit(key, i * len(level) + j) < chance:
+                    found.append((i, j, weight / min(chance, 1.0)))
+            elif weight * scale[i] * scale[j] > max(level[i], level[j]):
+                found.append((i, j, weight))
+    return found
+
+
+def recover(task: Task, A: DenseOperator) -> Fit:
+    layout, local_scale, diagonal = A.layout, task.survey.unit, A.diagonal()
+    assert local_scale is not None
+    scale, sums = layout.gather(local_scale), np.zeros((5, layout.m))
+    in_parallel(_totals, layout.m, A.slices.size, A.data, A.stride, layout.lo, scale, sums)
+    totals = Totals(sums[0], *sums[1:] * local_scale)
+    row_length = layout.sum(totals.nonzeros.sum()) / layout.n
+    one_sign = layout.sum(totals.positive.sum()) < 0.05 * layout.sum(totals.negative.sum())
+    if row_length <= _SHORT_ROWS or (row_length <= layout.n / 4 and not one_sign):
+        return strong.recover(task, SparseOperator(layout, A.rows()))
+
+    if one_sign:
+        degrees = diagonal - task.survey.ones
+        level = np.divide(_SAMPLES, degrees, out=np.zeros(layout.m), where=degrees > 0)
+    else:
+        level = np.minimum(_MARGIN * totals.most_positive, 0.999 * totals.most_negative)
+    arguments = (
+        A.data,
+        A.stride,
+        layout.lo,
+        layout.m,
+        layout.gather(level),
+        scale,
+        task.stream.key() if one_sign else -1,
+    )
+    found = in_parallel(_edges, layout.n, A.slices.size, *arguments)
+    i, j, weights = np.array([edge for piece in found for edge in piece]).reshape(-1, 3).T
+    half = sparse.from_entries(layout, i.astype(np.int64), j.astype(np.int64), -weights)
+    graph = Graph(layout, half + sparse.transpose(layout, half), noisy_ground(task, diagonal))
+    return Fit(anchored(task, graph, A.uncounted, diagonal), "entries")

@@ -1,0 +1,81 @@
+"""The first graph of an operator whose entries can be read."""
+
+from dataclasses import replace
+
+from ..engines import heavy, regression, strong
+from ..engines.inverse_graph import StructureError
+from ..engines.task import Fit, Task
+from ..operators import DenseOperator, SparseOperator
+from . import detect, judge
+from .outcome import Outcome, judged, require_structure
+
+# Thresholds to try when the usual graph is poor: anisotropy wants a high one, jumping coefficients a low one.
+_OTHER_THETAS = (0.0, 0.6)
+_MASS_CONDITION = 10
+
+
+def first_graph(task: Task, structure: str) -> Outcome | None:
+    """None if A is a block-separable inverse in sparse storage, which probing handles in time linear in its size."""
+    A, layout = task.A, task.layout
+    if isinstance(A, SparseOperator) and layout.sum(A.local_entries) > layout.n**2 / 10:
+        found = detect.of_sparse(task, A) if structure == "auto" else structure
+        if found != "laplacian":
+            return first_graph(task.about(DenseOperator(layout, A.rows().T.toarray(order="C"))), structure)
+    assert isinstance(A, (DenseOperator, SparseOperator))
+    found = detect.of_dense(task, A) if isinstance(A, DenseOperator) else detect.of_sparse(task, A)
+    wanted = found if structure == "auto" else structure
+    if wanted != "laplacian":
+        if isinstance(A, SparseOperator):
+            require_structure(task, wanted, found)
+            return None
+        try:
+            return _inverse(task, A, wanted, found)
+        except StructureError:
+            if structure != "auto":
+                raise
+    outcome = _laplacian(task, A)
+    if structure == "laplacian" and outcome.poor and outcome.condition > judge.POOR:
+        require_structure(task, structure, found)
+    return outcome
+
+
+def _inverse(task: Task, A: DenseOperator, wanted: str, found: str) -> Outcome:
+    require_structure(task, wanted, wanted)
+    fit, in_class = regression.recover(task, A, pseudo=wanted == "pinv")
+    if not fit.exact:
+        require_structure(task, wanted, found)
+    if fit.exact or (in_class and task.settings.solves == 1):
+        return Outcome(wanted, fit)
+    return judged(task, wanted, [fit], A.diagonal())
+
+
+def _laplacian(task: Task, A: DenseOperator | SparseOperator) -> Outcome:
+    fit = heavy.recover(task, A) if isinstance(A, DenseOperator) else strong.recover(task, A)
+    diagonal = A.diagonal()
+    if fit.exact and _certified(fit):
+        return Outcome("laplacian", fit)
+    if fit.exact and not task.layout.count(fit.graph.off.data < 0):
+        outcome = judged(task, "laplacian", [replace(fit, exact=False)], diagonal, jacobi_only=True)
+        return outcome if outcome.condition < _MASS_CONDITION else Outcome("laplacian", fit)
+    if fit.exact:
+        judged(task, "laplacian", [fit], diagonal, jacobi_only=True)  # raises if it finds A indefinite
+        return Outcome("laplacian", fit)
+    if isinstance(A, DenseOperator):
+        return judged(task, "laplacian", [fit], diagonal)
+    if judge.looks_good(A, fit.graph):
+        return Outcome("laplacian", fit)
+    outcome = judged(task, "laplacian", [fit], diagonal)
+    if outcome.condition > judge.POOR / 2 and task.A.remaining > 100:
+        others = [strong.recover(task, A, theta) for theta in _OTHER_THETAS]
+        outcome = judged(task, "laplacian", [fit, *others], diagonal)
+    return outcome
+
+
+def _certified(fit: Fit) -> bool:
+    """Diagonal dominance proves that an exact graph is semidefinite; a trial has to vouch for the others.
+
+    One with positive entries alone also goes to trial, as it may be a mass matrix, which needs no multigrid.
+    """
+    graph, layout = fit.graph, fit.graph.layout
+    dominant = not layout.count(graph.ground < -1e-6 * graph.degrees)
+    return dominant and (graph.edge_count == 0 or bool(layout.count(graph.off.data < 0)))

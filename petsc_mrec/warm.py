@@ -1,0 +1,26 @@
+"""``python -m petsc_mrec.warm`` compiles the kernels into Numba's cache, by running each engine on a small problem."""
+
+import time
+
+import numpy as np
+from scipy.sparse.linalg import aslinearoperator
+
+from . import gallery
+from .api import recover, solve
+
+
+def warm() -> None:
+    grid = gallery.shuffled(gallery.grid((20, 20), 1e4))
+    green, elements = gallery.inverse(grid), gallery.spectral_poisson(8, 3, 2)
+    stored = [green, gallery.pseudoinverse(gallery.hubs(200, grounded=False)), gallery.perturbed(grid), elements]
+    for A in [*stored, *map(aslinearoperator, (grid, green, stored[2]))]:
+        solve(A, A @ np.sin(np.arange(A.shape[0])), 1e-4)
+    recover(aslinearoperator(grid), pattern=grid)
+    recover(grid, dictionary=[grid])
+
+
+if __name__ == "__main__":
+    started = time.perf_counter()
+    print("petsc_mrec: compiling the kernels, which takes a minute or two the first time", flush=True)
+    warm()
+    print(f"petsc_mrec: ready after {time.perf_counter() - started:.0f} s")
