@@ -12,22 +12,29 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from . import gallery as gallery
     from .api import recover as recover
     from .api import solve as solve
+    from .io.archive import load as load
     from .recovery import Recovery as Recovery
+    from .resistances import recover_from_resistances as recover_from_resistances
 
 _HOMES = {
     "api": ("recover", "solve"),
     "dictionaries": ("AllEdges", "Diagonal", "Dictionary", "Matrices", "PatternEdges", "WithConstants"),
     "errors": ("ConvergenceError", "InputError", "MrecError"),
+    "io.archive": ("load",),
     "pc.classes": ("AutoPC", "DictionaryPC", "InverseMMatrixPC", "LaplacianPC", "PseudoinversePC"),
     "pc.registry": ("register",),
     "recovery": ("Recovery",),
+    "resistances": ("recover_from_resistances",),
 }
-__all__ = sorted(name for names in _HOMES.values() for name in names)
+__all__ = sorted(["gallery", *(name for names in _HOMES.values() for name in names)])
 
 
 def __getattr__(name: str) -> Any:
+    if name == "gallery":
+        return importlib.import_module(".gallery", __name__)
     for module, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f".{module}", __name__), name)

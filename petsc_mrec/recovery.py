@@ -1,5 +1,6 @@
 """The result of a recovery."""
 
+import os
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -88,7 +89,7 @@ class Recovery:
         """The extreme eigenvalues of the matrix relative to its target."""
         if self._extremes is None:
             if self._operator is None:
-                raise MrecError("this recovery has no operator to measure its bounds against")
+                raise MrecError("this recovery has no operator to measure its bounds against: use load(path, like=A)")
             inverse = self.structure in INVERSE_STRUCTURES
             found = pencil_spectrum(
                 self._operator.uncounted, self._model, inverse, Stream(0), _BOUNDS_STEPS, _BOUNDS_RTOL
@@ -125,6 +126,12 @@ class Recovery:
         whole = sparse.gather(self._model.layout, self._model.rows()).copy()
         whole.eliminate_zeros()
         return whole
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the recovery to exactly this path, atomically, for `load` to read on any number of ranks."""
+        from .io.archive import save  # which imports this module
+
+        save(self, path)
 
     def _lines(self) -> list[str]:
         """The description, which takes no products and no communication."""

@@ -1,0 +1,1 @@
+"""Files: matrices, graphs and vectors in other programs' formats, and saved recoveries in our own."""
