@@ -1,0 +1,28 @@
+"""From the command line to a command that runs under PETSc."""
+
+import importlib
+import sys
+
+from .arguments import parse
+
+
+def main(words: list[str]) -> int:
+    try:
+        arguments, options = parse(words)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    import petsc4py
+
+    running = "petsc4py.PETSc" in sys.modules
+    try:
+        petsc4py.init(["petsc-mrec", *(word for pair in options.items() for word in pair if word is not None)])
+    except RuntimeError as error:
+        print(f"petsc-mrec: PETSc could not start with these options ({error})", file=sys.stderr)
+        return 2
+    from ..pc.registry import register_builtin_types
+    from . import guard
+
+    register_builtin_types()
+    command = importlib.import_module(f".{arguments.command}", __package__)
+    with guard.passed_options(options, insert=running):
+        return guard.exit_status(lambda: command.run(arguments), list(options))

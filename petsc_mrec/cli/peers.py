@@ -1,0 +1,297 @@
+"""Timed solves of one system by several solvers, each judged by its true residual.
+
+    runs = [peers.run(name, A, b) for name in peers.applicable(A)]
+    print(peers.table(runs))
+
+A is a PETSc Mat and b a Vec. Every call is collective, and a time is that of the slowest rank.
+"""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from .. import gallery
+from ..compat import PETSc, default_options, has_package
+from ..errors import InputError, indefinite
+from ..io.disk import require_memory
+from ..io.inputs import distribute
+from ..linalg.layout import Layout
+from ..linalg.random import white
+from ..linalg.solvers import MULTIGRID
+from ..linalg.threads import limited_blas
+from ..operators import SparseOperator, as_operator
+from ..pc.classes import AutoPC
+from ..pc.registry import BUILTIN_TYPES
+from ..recovery import Recovery
+from ..settings import check_choice
+from .guard import petsc_message
+
+PEERS: dict[str, dict[str, str]] = {
+    "mrec": {"pc_type": "mrec"},
+    "none": {"pc_type": "none"},
+    "jacobi": {"pc_type": "jacobi"},
+    "boomeramg": {"pc_type": "hypre"},
+    "boomeramg_tuned": {"pc_type": "hypre", **MULTIGRID["hypre"]},
+    "gamg": {"pc_type": "gamg"},
+    "gamg_tuned": {"pc_type": "gamg", **MULTIGRID["gamg"]},
+    "cholesky": {"ksp_type": "preonly"},
+}
+"""The PETSc options of each. ``mrec`` reads the database with no prefix, and the others under ``peer_NAME_``."""
+
+# A recurred residual drifts from the true one; each pass begins again from the true one.
+_PASSES = 4
+# The ranks compare their clocks once in this many iterations.
+_CLOCK_STRIDE = 8
+_REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
+
+Watcher = Callable[[str, float | None], None]
+
+
+@dataclass
+class Run:
+    name: str
+    x: np.ndarray
+    """This rank's rows of the solution."""
+    iterations: int = 0
+    residual: float = 1.0
+    """‖b - A x‖ / ‖b‖, from a product with the final x."""
+    setup: float = 0.0
+    solve: float = 0.0
+    """Seconds, with the product that gives `residual`."""
+    failure: str = ""
+    """Why the tolerance was not met; empty if it was."""
+    history: list[float] = field(default_factory=list)
+    """The Krylov method's own relative residuals."""
+    condition: float | None = None
+    """The preconditioned condition number, as far as the iterations revealed it. Only for ``mrec``."""
+    recovery: Recovery | None = None
+    types: tuple[str, str] = ("", "")
+    """Of the KSP and of the PC."""
+
+    @property
+    def converged(self) -> bool:
+        return not self.failure
+
+    @property
+    def total(self) -> float:
+        return self.setup + self.solve
+
+    def facts(self) -> dict[str, Any]:
+        """For JSON."""
+        names = ("name", "converged", "failure", "iterations", "residual", "setup", "solve", "total")
+        return {name: getattr(self, name) for name in names}
+
+
+class _Cholesky:
+    """LAPACK's dense factorisation, as a PCPYTHON context on one rank."""
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        array = pc.getOperators()[1].getDenseArray(readonly=True)
+        require_memory(2 * array.nbytes, "a copy of the matrix")
+        self._factor = la.cho_factor(array, lower=True, check_finite=False)
+
+    def apply(self, _pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = la.cho_solve(self._factor, x.array_r, check_finite=False)
+
+
+def applicable(A: PETSc.Mat) -> list[str]:
+    """The solvers that can take this Mat in this PETSc, ``mrec`` first. A dense Mat is never gathered for LAPACK."""
+    kind = A.getType()
+    if kind in ("seqaij", "mpiaij"):
+        return [name for name in PEERS if name != "cholesky" and (has_package("hypre") or "boomer" not in name)]
+    return ["mrec", "none"] + ["jacobi"] * kind.endswith("dense") + ["cholesky"] * (kind == "seqdense")
+
+
+def warm(comm: Any) -> None:
+    """Load the compiled kernels by two small solves, so that a timed run does not."""
+    for whole in (gallery.inverse(gallery.shuffled(gallery.grid((16, 16), 1e4))), gallery.spectral_poisson(8, 3, 2)):
+        A = distribute(comm, whole)
+        b = random_rhs(A)
+        _Solve("mrec", A, b, "peer_warm_").run(1e-8, 100, {})
+        for petsc_object in (A, b):
+            petsc_object.destroy()
+
+
+def random_rhs(A: PETSc.Mat, in_range: bool = False) -> PETSc.Vec:
+    """A new vector of white noise, the same on any number of ranks; or A times that."""
+    noise = A.createVecRight()
+    noise.array_w[:] = white(0, np.arange(*A.getOwnershipRange(), dtype=np.int64), 1)[:, 0]
+    if not in_range:
+        return noise
+    b = A.createVecLeft()
+    A.mult(noise, b)
+    noise.destroy()
+    return b
+
+
+def _dirichlet_values(A: PETSc.Mat, b: PETSc.Vec) -> np.ndarray:
+    """The solution on rows that have only a diagonal. CG that starts from it never meets those rows' columns."""
+    operator, x = as_operator(A), np.zeros(b.getLocalSize())
+    if isinstance(operator, SparseOperator):
+        diagonal, negative, positive, _ = operator.totals
+        np.divide(b.array_r, diagonal, out=x, where=(negative + positive == 0) & (diagonal > 0))
+    return x
+
+
+@dataclass
+class _Solve:
+    name: str
+    A: PETSc.Mat
+    b: PETSc.Vec
+    prefix: str
+    time_limit: float = math.inf
+    watcher: Watcher | None = None
+
+    def run(self, rtol: float, max_it: int, options: dict[str, str]) -> Run:
+        self.layout = Layout(self.A.comm, self.b.getLocalSize())
+        self.result = Run(self.name, _dirichlet_values(self.A, self.b))
+        with ExitStack() as stack:
+            ksp = PETSc.KSP().create(self.A.comm)
+            pc, self.residual, self.work = ksp.getPC(), self.b.duplicate(), self.b.duplicate()
+            for petsc_object in (ksp, pc, self.residual, self.work):
+                stack.callback(petsc_object.destroy)
+            stack.enter_context(limited_blas())
+            stack.enter_context(default_options(self.prefix, {**PEERS[self.name], **options}))
+            try:
+                context = self._configure(ksp, pc, rtol, max_it)
+                with self._timed("setup"):
+                    ksp.setUp()
+                if context is not None:
+                    self.result.recovery = context.recovery
+                    self._require_range(ksp.getTolerances()[0])
+                with self._timed("solve"):
+                    self._iterate(ksp)
+            except (PETSc.Error, InputError, la.LinAlgError) as error:
+                cause = error.__cause__ or error if isinstance(error, PETSc.Error) else error
+                if self.name == "mrec":
+                    raise cause from None
+                self.result.failure = petsc_message(cause) if isinstance(cause, PETSc.Error) else str(cause)
+        return self.result
+
+    def _configure(self, ksp: PETSc.KSP, pc: PETSc.PC, rtol: float, max_it: int) -> AutoPC | None:
+        ksp.setOptionsPrefix(self.prefix or None)
+        ksp.setOperators(self.A)
+        ksp.setType("cg")
+        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        ksp.setTolerances(rtol=rtol, atol=0, divtol=1e100, max_it=max_it)
+        if self.name == "cholesky":
+            pc.setType("python")
+            pc.setPythonContext(_Cholesky())
+        ksp.setFromOptions()
+        self.result.types = ksp.getType(), pc.getType()
+        if ksp.getType() == "preonly":
+            ksp.setNormType(PETSc.KSP.NormType.NONE)
+        ksp.setComputeSingularValues(self.name == "mrec" and ksp.getType() == "cg")
+        context = pc.getPythonContext() if pc.getType() in (*BUILTIN_TYPES, "python") else None
+        if self.watcher is not None:
+            self.watcher(f"{self.name}: setting up", None)
+            if isinstance(context, AutoPC) and not PETSc.Options().hasName(f"{self.prefix}pc_mrec_monitor"):
+                context.configure(monitor=self.watcher)
+        return context if isinstance(context, AutoPC) else None
+
+    @contextmanager
+    def _timed(self, stage: str) -> Iterator[None]:
+        self.layout.comm.Barrier()
+        self._started = time.perf_counter()
+        yield
+        setattr(self.result, stage, self.layout.max(time.perf_counter() - self._started))
+
+    def _require_range(self, rtol: float) -> None:
+        null = None if self.result.recovery is None else self.result.recovery._model.null
+        if null is not None:
+            self.work.array_w[:] = null.means(self.b.array_r)
+            if (outside := self.work.norm() / (self.b.norm() or 1)) > rtol:
+                raise InputError(
+                    f"the right-hand side is outside the range of the singular operator: a relative {outside:.1e} "
+                    "of it is in the null space. Subtract its mean on each connected component"
+                )
+
+    def _true_residual(self) -> float:
+        if not self.layout.count(self.result.x):
+            self.b.copy(self.residual)
+        else:
+            self.work.array_w[:] = self.result.x
+            self.A.mult(self.work, self.residual)
+            self.residual.aypx(-1, self.b)
+        return float(self.residual.norm())
+
+    def _iterate(self, ksp: PETSc.KSP) -> None:
+        result, norm = self.result, self.b.norm() or 1.0
+        rtol, atol, _, max_it = ksp.getTolerances()
+        if not 0 < rtol < 1 and not atol > 0:
+            raise InputError(f"rtol must be between 0 and 1, exclusive, not {rtol}")
+        goal, reason, timed_out = max(rtol * norm, atol), 0, False
+
+        def watch(ksp: PETSc.KSP, iteration: int, size: float) -> None:
+            nonlocal timed_out
+            if iteration or not result.history:
+                result.history.append(size / norm)
+            if self.watcher is not None and size > 0 and goal < norm:
+                done = math.log(size / norm) / math.log(goal / norm)
+                self.watcher(
+                    f"{self.name}: iteration {result.iterations + iteration}, residual {size / norm:.0e}", done
+                )
+            if self.time_limit < math.inf and iteration and not iteration % _CLOCK_STRIDE:
+                timed_out = result.setup + self.layout.max(time.perf_counter() - self._started) > self.time_limit
+                if timed_out:
+                    ksp.setTolerances(max_it=iteration)
+
+        ksp.setMonitor(watch)
+        left = self._true_residual()
+        for attempt in range(_PASSES):
+            if not left > goal or reason < 0 or result.iterations >= max_it:
+                break
+            ksp.setTolerances(rtol=0.9 * goal / left, max_it=max_it - result.iterations)
+            ksp.solve(self.residual, self.work)
+            reason = ksp.getConvergedReason()
+            result.iterations += ksp.getIterationNumber()
+            result.x += self.work.array_r
+            left = self._true_residual()
+            if not attempt and ksp.getComputeSingularValues() and result.iterations:
+                high, low = ksp.computeExtremeSingularValues()
+                result.condition = high / low if low > 0 else None
+        result.residual = left / norm
+        if self.name == "mrec" and reason == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT and not left <= goal:
+            raise indefinite("CG met a direction x with xᵀAx ≤ 0")
+        if not left <= goal:
+            stalled = "iteration limit" if result.iterations >= max_it else _REASONS.get(reason, "stalled by rounding")
+            result.failure = "time limit" if timed_out else stalled
+
+
+def run(
+    name: str,
+    A: PETSc.Mat,
+    b: PETSc.Vec,
+    rtol: float = 1e-8,
+    max_it: int = 10_000,
+    *,
+    time_limit: float = math.inf,
+    options: dict[str, str] | None = None,
+    watcher: Watcher | None = None,
+) -> Run:
+    """Set up one of `PEERS`, and iterate until ‖b - A x‖ ≤ rtol·‖b‖, or for `time_limit` seconds in all.
+
+    `options` are further PETSc options, without dash or prefix; those in the database take precedence. `watcher` is
+    told what is being done, and the fraction done. Another solver's error is its `failure`; ours is raised.
+    """
+    check_choice("solver", name, PEERS)
+    prefix = "" if name == "mrec" else f"peer_{name}_"
+    return _Solve(name, A, b, prefix, time_limit, watcher).run(rtol, max_it, options or {})
+
+
+def table(runs: Sequence[Run]) -> str:
+    """A row for each run, with its total time as a multiple of the first's."""
+    width = max(len(name) for name in ("solver", *(found.name for found in runs)))
+    lines = [f"{'solver':<{width}}  iterations  true residual  set-up s   solve s   total s  relative"]
+    for found in runs:
+        ratio = f"{found.total / runs[0].total:7.2f}x" if found.converged and runs[0].converged else " " * 8
+        times = "".join(f"{seconds:10.3f}" for seconds in (found.setup, found.solve, found.total))
+        remark = f"not converged: {found.failure}" if found.failure else ""
+        lines.append(f"{found.name:<{width}}{found.iterations:12d}{found.residual:15.1e}{times}  {ratio}  {remark}")
+    return "\n".join(line.rstrip() for line in lines)

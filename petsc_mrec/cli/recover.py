@@ -1,0 +1,42 @@
+"""``petsc-mrec recover A``."""
+
+import inspect
+import time
+from argparse import Namespace
+
+from ..api import recover
+from ..errors import InputError
+from ..io.outputs import GRAPH_SUFFIXES, write_graph
+from ..pc.options import read_options
+from ..resistances import recover_from_resistances
+from . import files, plots, report
+from .progress import Progress
+
+
+def run(arguments: Namespace) -> None:
+    keywords = read_options("")
+    if foreign := [name for name in keywords if name not in inspect.signature(recover).parameters]:
+        raise InputError(f"-pc_mrec_{foreign[0]} is an option of solve, not of recover")
+    if arguments.resistances and arguments.structure not in ("auto", "pinv"):
+        raise InputError(f"resistances have the structure pinv, not {arguments.structure}")
+    with Progress() as progress, files.opened(arguments, GRAPH_SUFFIXES, progress) as (source, facts):
+        progress("recovering")
+        keywords.setdefault("monitor", progress)
+        started = time.perf_counter()
+        if arguments.resistances:
+            recovery, facts["resistances"] = recover_from_resistances(source.mat, **keywords), True
+        else:
+            recovery = recover(source.mat, arguments.structure, **keywords)
+        facts["seconds"]["recover"] = time.perf_counter() - started
+        progress("measuring the condition number")
+        started = time.perf_counter()
+        facts |= report.recovery_facts(recovery, recovery.condition)
+        facts["seconds"]["measure"] = time.perf_counter() - started
+        if arguments.output is not None:
+            progress(f"writing {arguments.output}")
+            write_graph(arguments.output, recovery, source)
+            facts["output"] = arguments.output
+        if arguments.plot is not None:
+            progress(f"drawing {arguments.plot}")
+            plots.draw(arguments.plot, arguments.matrix, recovery, {}, source.labels)
+    (report.show_json if arguments.json else report.show)(facts)

@@ -1,0 +1,61 @@
+"""Files of several named arrays: ``.npz`` and MATLAB's ``.mat``."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+from ..errors import InputError
+from .arrays import check_npz, read_npz
+from .contents import Contents, Request, choose, require_room
+from .disk import FilePath
+
+MAT_MAGIC = b"MATLAB "
+
+
+def _checked(values: Any) -> Any:
+    """SciPy trusts the indices of a compressed matrix unless it is asked to check them."""
+    if hasattr(values, "check_format"):
+        values.check_format(full_check=True)
+    return values
+
+
+def read_zipped(path: FilePath, request: Request) -> Contents:
+    names = check_npz(path)
+    if not names:
+        raise InputError("it is a zip archive with no NumPy array in it; save a spreadsheet as CSV")
+    if "header" in names and {"off.data", "matrix.data"} & set(names):
+        raise InputError("it is a saved recovery, not an operator; pass it as -pc_mrec_load")
+    if {"format", "shape", "data"} <= set(names):
+        with np.load(path, allow_pickle=False) as bundle:
+            shape = [int(length) for length in bundle["shape"]]
+        require_room(shape[0], shape[-1], 0)
+        return Contents(_checked(sp.load_npz(path)), "SciPy .npz")
+    arrays = {name: array for name, array in read_npz(path).items() if array.dtype.kind in "fiubc"}
+    name = choose({name: array.shape for name, array in arrays.items()}, request)
+    return Contents(arrays[name], f"array {name} of a .npz file")
+
+
+def _numeric(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """A numeric variable, or those inside a struct, such as the SuiteSparse collection's ``Problem.A``."""
+    if sp.issparse(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "fiubc"):
+        yield name, value
+    elif isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+        for field in value.dtype.names:
+            yield from _numeric(f"{name}.{field}", value[field].item())
+
+
+def read_matlab(path: FilePath, request: Request) -> Contents:
+    with open(path, "rb") as file:
+        if file.read(10) == MAT_MAGIC + b"7.3":
+            raise InputError("it is a MATLAB 7.3 file, which is HDF5; save it again with save(..., '-v7')")
+        file.seek(0)
+        for _, shape, kind in scipy.io.whosmat(file):
+            if len(shape) == 2:
+                require_room(int(shape[0]), int(shape[1]), 0 if kind in ("sparse", "logical") else None)
+        file.seek(0)
+        arrays = dict(found for name, value in scipy.io.loadmat(file).items() for found in _numeric(name, value))
+    name = choose({name: array.shape for name, array in arrays.items()}, request)
+    return Contents(_checked(arrays[name]), f"MATLAB variable {name}", first=1)

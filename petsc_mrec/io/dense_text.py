@@ -1,0 +1,97 @@
+"""A dense matrix or a vector in CSV or text, with or without a title, column labels and row labels."""
+
+from collections import Counter
+
+from ..errors import InputError
+from .contents import Contents, Request, require_room
+from .table import Table
+from .text import at_line, is_number, label
+
+
+def is_numbering(labels: list[str]) -> bool:
+    """Whether the labels just count, from 0 or from 1."""
+    return labels[0] in ("0", "1") and all(name == str(k) for k, name in enumerate(labels, int(labels[0])))
+
+
+def _first_data_row(table: Table) -> int:
+    """Titles and headers come before the first row that is mostly numbers."""
+    for k in range(len(table)):
+        cells = table[k]
+        numeric = [is_number(cell) for cell in cells]
+        if all(numeric) or (len(cells) >= table.width and 2 * sum(numeric[1:]) >= max(len(cells) - 1, 1)):
+            return k
+    raise InputError("it has no row of numbers")
+
+
+def _labels(table: Table, cells: list[tuple[int, str]]) -> list[str]:
+    names = [label(cell, table.lines[k]) for k, cell in cells]
+    counts = Counter(names)
+    for (k, _), name in zip(cells[::-1], names[::-1], strict=True):
+        if counts[name] > 1:
+            raise at_line(table.lines[k], f"the label {name!r} is used twice")
+    return names
+
+
+def _has_text(column: list[str]) -> bool:
+    """Whether a column holds labels. One word among numbers is a mistake instead."""
+    return 2 * sum(not is_number(cell) for cell in column) > len(column)
+
+
+def read_matrix(table: Table) -> Contents:
+    start, width = _first_data_row(table), table.width
+    top = table[start]
+    column = [table[k][0] for k in range(start, len(table))]
+    # Labels that are numbers show by the shape, by counting, or by being the same along both sides.
+    below, tall = column[1:], len(column) > 1
+    cornered = not is_number(top[0]) and top[1:] == below
+    if tall and (cornered or (top == below and len(top) < width) or (len(below) == len(top) and is_numbering(top))):
+        start, column = start + 1, below
+        width = len(table[start]) if len(column) < 3 else width
+    n, above = len(column), table[start - 1] if start else []
+    labelled = width == n + 1 and (_has_text(column) or is_numbering(column) or above[-n:] == column or "" in above[:1])
+    rows = range(start, len(table))
+    table.require_width(rows, width)
+    if n != width - labelled:
+        advice = "; for an edge list, pass --format edges" if width <= 3 else ""
+        raise InputError(
+            f"the matrix is not square: it has {n} rows of {width - _has_text(column)} numbers from line "
+            f"{table.lines[start]} on{advice}"
+        )
+    require_room(n, n)
+    values = table.numbers(rows, slice(int(labelled), None))
+    headed = len(above) in (n, width) and all(above[-n:])
+    names = _labels(table, list(zip(rows, column, strict=True))) if labelled else None
+    heads = _labels(table, [(start - 1, cell) for cell in above[-n:]]) if headed else None
+    if names and heads and names != heads and set(names) == set(heads):
+        place = {name: k for k, name in enumerate(heads)}
+        values = values[:, [place[name] for name in names]]
+    return Contents(values, "dense text", heads if heads and (not names or is_numbering(names)) else names)
+
+
+def read_vector(table: Table, request: Request) -> Contents:
+    """One column, one row, or labels and a column."""
+    start, width = _first_data_row(table), table.width
+    if table[start] in (["0"], ["", "0"]) and len(table[len(table) - 1]) == 2:  # pandas's name for a Series
+        start += 1
+    rows = range(start, len(table))
+    top = table[start]
+    if len(rows) == 1 and all(map(is_number, top)):
+        heads = table[start - 1] if start else []
+        names = _labels(table, [(start - 1, cell) for cell in heads]) if len(heads) == len(top) > 1 else None
+        return Contents(table.numbers(rows, slice(None))[0], "text", names)
+    if width == 1:
+        table.require_width(rows, 1)
+        return Contents(table.numbers(rows, slice(None))[:, 0], "text")
+    column = [table[k][0] for k in rows]
+    if width > 2 or (not _has_text(column) and any("." in cell for cell in column)):
+        raise at_line(table.lines[start], f"a vector has one column of numbers, but this has {width} columns")
+    headed = start and len(table[start - 1]) == 2
+    unsettled = table.delimiter == "," and not (headed or request.decimal or _has_text(column))
+    if unsettled and all(table[k][-1][:1].isdigit() and "." not in table[k][-1] for k in rows):
+        raise at_line(
+            table.lines[start],
+            f"{','.join(top)!r} could be one number, or a label and a number; say --decimal comma or point",
+        )
+    table.require_width(rows, 2)
+    values = table.numbers(rows, slice(1, None))[:, 0]
+    return Contents(values, "text", _labels(table, list(zip(rows, column, strict=True))))

@@ -1,0 +1,118 @@
+"""Edge lists: two vertices and perhaps a weight on each line."""
+
+import re
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import InputError
+from .contents import Contents, Request, graph_matrix, require_room
+from .table import Table
+from .text import at_line, is_number, label
+
+HEADER = ("source", "target", "weight")
+_END = re.compile(
+    r"(source|target|src|dst|dest|destination|from|to|tail|head|start|end|node|vertex|bus)(node|vertex|bus|id)?[12ab]?"
+)
+_LETTERS = (["u", "v"], ["i", "j"], ["row", "col"], ["row", "column"])
+_WEIGHT = re.compile(r"weight|w$|value|conductance|resistance")
+_INTEGER = re.compile(r"-?\d+")
+# A header is looked for among this many rows.
+_TOP = 10
+
+
+def _words(cells: list[str]) -> list[str]:
+    return [re.sub(r"[\W_]", "", cell).lower() for cell in cells]
+
+
+def _header(table: Table) -> tuple[int, list[int]] | None:
+    """The row that names the columns, and the places of the two ends and of the weight, if there is one."""
+    for k in range(min(len(table), _TOP)):
+        words = _words(table[k])
+        ends = [place for place, word in enumerate(words) if _END.fullmatch(word)]
+        if words[:2] in _LETTERS and len(words) == 3 and _WEIGHT.match(words[2]):
+            return k, [0, 1, 2]
+        if len(ends) == 2 and words[ends[0]] != words[ends[1]] and not any(map(is_number, table[k])):
+            others = [place for place, word in enumerate(words) if word and place not in ends]
+            if others or not any(table[k][ends[0]] in table[row][:2] for row in range(k + 1, len(table))):
+                weights = [place for place in others if _WEIGHT.match(words[place])] or others
+                return k, ends + weights[:1] if len(weights) < 2 else [*ends, -1]
+    return None
+
+
+def looks_like_edges(table: Table) -> bool:
+    """Whether a header or labels in the second column show it. Bare numbers could be a matrix."""
+    if _header(table) is not None:
+        return not (len(table) - 1 <= table.width and _is_square(table))
+    last = [table[k] for k in range(max(len(table) - 2, 0), len(table))]
+    return table.width in (2, 3) and all(len(c) > 1 and not any(map(is_number, c[:2])) for c in last)
+
+
+def _is_square(table: Table) -> bool:
+    """Whether the rows after the first are a symmetric matrix, whose labels happen to be words like ``bus1``."""
+    rows = [table[k][1 - len(table) :] for k in range(1, len(table))]
+    return len(rows) > 1 and rows == [list(column) for column in zip(*rows, strict=False)]
+
+
+def _columns(table: Table) -> tuple[int, list[int], int]:
+    """The first row of edges, the places of its ends and weight, and the cells in a row."""
+    if (header := _header(table)) is not None:
+        k, places = header
+        if places[-1] < 0:
+            raise at_line(table.lines[k], "several columns could be the weight; name one of them 'weight'")
+        return k + 1, places, len(table[k])
+    width = table.width
+    if width not in (2, 3):
+        raise InputError(f"an edge is two vertices and perhaps a weight, but most lines have {width} cells")
+    numbered = all(map(is_number, table[len(table) - 1][:2]))
+    for k in range(len(table)):
+        cells = table[k]
+        if numbered:
+            is_edge = is_number(cells[0]) or (len(cells) == width > 2 and is_number(cells[2]))
+        else:
+            is_edge = is_number(cells[-1]) if width == 3 else len(cells) == 2 and _words(cells) not in _LETTERS
+        if is_edge:
+            return k, list(range(width)), width
+    raise InputError("it has no edges")
+
+
+def _distinct(lines: list[int], i: np.ndarray, j: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The edges to keep. One that is given in both directions with one weight counts once."""
+    low, high = np.minimum(i, j), np.maximum(i, j)
+    order = np.lexsort((i, high, low))
+    first, second = order[:-1], order[1:]
+    repeated = (low[first] == low[second]) & (high[first] == high[second])
+    clash = repeated & ((i[first] == i[second]) | (weights[first] != weights[second]))
+    if clash.any():
+        earlier, later = sorted(lines[edge[clash.argmax()]] for edge in (first, second))
+        raise at_line(later, f"this edge is also on line {earlier}; give each edge once, with its total weight")
+    return np.delete(np.arange(len(i)), second[repeated])
+
+
+def read_edges(table: Table, request: Request) -> Contents:
+    """The vertices are those that are named: in ascending order if all are integers, or else as they appear."""
+    start, places, width = _columns(table)
+    rows, lines = range(start, len(table)), table.lines[start:]
+    if not rows:
+        raise InputError("it has no edges")
+    ends = []
+    for k in rows:
+        cells = table[k]
+        if not max(places) < len(cells) <= width or not all(cells[place] for place in places[:2]):
+            raise table.uneven(k, width)
+        ends += [label(cells[place], table.lines[k]) for place in places[:2]]
+    weights = np.ones(len(rows))
+    if len(places) == 3:
+        weights = table.numbers(rows, slice(places[2], places[2] + 1))[:, 0]
+    names = list(dict.fromkeys(ends))
+    if all(_INTEGER.fullmatch(name) for name in names):
+        names.sort(key=int)
+    index, n = {name: k for k, name in enumerate(names)}, len(names)
+    i, j = np.array([index[name] for name in ends]).reshape(-1, 2).T
+    keep = _distinct(lines, i, j, weights)
+    require_room(n, n, 2 * len(keep))
+    half = sp.csr_matrix((weights[keep], (i[keep], j[keep])), shape=(n, n))
+    adjacency = half + (sp.triu(half, 1) + sp.tril(half, -1)).T
+    if request.resistances:
+        return Contents(adjacency, "a list of pairs", names)
+    return Contents(graph_matrix(adjacency), "the Laplacian of an edge list", names)

@@ -1,0 +1,91 @@
+"""PETSc's binary files, mapped so that each rank reads its own rows.
+
+MatLoad is not used: it reads only the index width of its own build, and trusts the column numbers that it finds.
+A file is a run of big-endian objects. A Mat is (class, rows, columns, entries), the row lengths, the columns and the
+values; a dense one has -1 entries and then only its values, by rows. A Vec or an IS is (class, length) and its items.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import InputError
+from .contents import Contents, Request, require_room
+from .disk import FilePath
+
+_MAT, _VEC, _IS = 1211216, 1211214, 1211218
+_REAL = np.dtype(">f8")
+
+
+def index_type(start: bytes) -> np.dtype | None:
+    """The integers of a file that starts with these bytes, or None if it is not PETSc's."""
+    for width in (4, 8):
+        if int.from_bytes(start[:width], "big") in (_MAT, _VEC, _IS):
+            return np.dtype(f">i{width}")
+    return None
+
+
+class _SparseRows:
+    """A stored AIJ matrix, of which only the rows that are sliced are read."""
+
+    dtype = _REAL
+
+    def __init__(self, shape: tuple[int, int], lengths: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+        self.shape, self.nnz, self._columns, self._values = shape, len(values), columns, values
+        self._starts = np.append(0, np.cumsum(lengths, dtype=np.int64))
+        if self._starts[-1] != self.nnz or (lengths < 0).any():
+            raise ValueError("its row lengths do not add up to its entries")
+
+    def __getitem__(self, rows: slice) -> sp.csr_matrix:
+        starts = self._starts[rows.start : rows.stop + 1]
+        mine = slice(starts[0], starts[-1])
+        columns = self._columns[mine].astype(np.int64)
+        if ((columns < 0) | (columns >= self.shape[1])).any():
+            raise ValueError("a column number is outside the matrix")
+        arrays = self._values[mine].astype(float), columns, starts - starts[0]
+        return sp.csr_matrix(arrays, shape=(len(starts) - 1, self.shape[1]))
+
+
+def _objects(path: FilePath) -> Iterator[Any]:
+    """The Mats and Vecs of a file, in order."""
+    data, at = np.memmap(path, mode="r"), 0
+    index = index_type(bytes(data[:8]))
+    if index is None:
+        raise InputError("it does not start as a PETSc binary file does")
+
+    def take(count: int, dtype: np.dtype) -> np.ndarray:
+        nonlocal at
+        start, at = at, at + count * dtype.itemsize
+        if count < 0 or at > len(data):
+            raise InputError(f"the file is truncated: its headers promise at least {at} bytes, but it has {len(data)}")
+        return data[start:at].view(dtype)
+
+    while at < len(data):
+        kind, rows = map(int, take(2, index))
+        found: Any = None
+        if kind == _MAT:
+            columns, entries = map(int, take(2, index))
+            if entries == -1:
+                found = take(rows * columns, _REAL).reshape(rows, columns)
+            else:
+                require_room(rows, columns, 0)
+                found = _SparseRows((rows, columns), take(rows, index), take(entries, index), take(entries, _REAL))
+        elif kind == _VEC:
+            found = take(rows, _REAL)
+        else:
+            take(rows, index)
+        following = bytes(data[at : at + 8])
+        if following and index_type(following) is None:
+            raise InputError("it is damaged, or was written by a PETSc whose scalars are not real doubles")
+        if found is not None:
+            yield found
+
+
+def read_petsc(path: FilePath, request: Request) -> Contents:
+    """The first Mat, or the first Vec."""
+    for found in _objects(path):
+        if (len(found.shape) == 1) == request.vector:
+            return Contents(found, "PETSc binary")
+    raise InputError(f"it holds no {'Vec' if request.vector else 'Mat'}")

@@ -1,0 +1,103 @@
+"""Delimited text as rows of cells, whatever its delimiter, quoting, comments and padding."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..errors import InputError
+from .text import COMMENTS, at_line, decimal_mark, is_number, number
+
+_DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*', re.I)
+_QUOTED = re.compile(r'"[^"]*"')
+_REMARK = re.compile(r"\s#(\s.*)?$")
+_FILLER = ' \t,;|"\f\v'
+# The delimiter is judged from this many lines, spread over the file.
+_SAMPLE = 15
+
+
+def _delimiter_of(line: str, decimal: str | None) -> str:
+    bare = _QUOTED.sub("q", line).strip()
+    for delimiter in ";\t|":
+        if delimiter in bare:
+            return " " if delimiter == "\t" and " " in bare and all(map(is_number, bare.split())) else delimiter
+    words = bare.split()
+    decimal_commas = len(words) > 1 and is_number(words[-1]) and not any("," in (w[0], w[-1]) for w in words)
+    decimal_commas = decimal_commas and all(is_number(word) for word in words if "," in word)
+    return "," if "," in bare and decimal != "comma" and not decimal_commas else " "
+
+
+class Table:
+    """The lines that hold anything, split on demand so that a large matrix is never held as strings."""
+
+    def __init__(self, text: str, decimal: str | None = None) -> None:
+        self.lines: list[int] = []
+        """The number in the file of each row."""
+        self._rows: list[str] = []
+        self._decimal, declared = decimal, None
+        for line, row in enumerate(text.split("\n"), 1):
+            if not self._rows and (found := _DECLARED.fullmatch(row.strip(" "))):
+                declared = found[1]
+            elif row.strip(_FILLER) and not row.lstrip().startswith(COMMENTS):
+                self.lines.append(line)
+                self._rows.append(_REMARK.sub("", row) if "#" in row and '"' not in row else row)
+        sample = np.unique(np.linspace(len(self) - 1, 0, min(len(self), _SAMPLE)).astype(int))[::-1]
+        votes = Counter(_delimiter_of(self._rows[k], decimal) for k in sample)
+        self.delimiter = declared or max(votes, key=lambda mark: votes[mark] * (1 if mark == " " else 3), default=" ")
+        self._margin = 0
+        while self.delimiter != " " and self._rows and not any(self[k][0] for k in range(len(self))):
+            self._margin += 1
+        widths = Counter(len(self[k]) for k in sample)
+        self.width = max(widths, key=lambda width: (widths[width], width * (len(sample) > 2)), default=0)
+        """The usual number of cells in a row."""
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, k: int) -> list[str]:
+        """The cells of a row, trimmed, without the empty ones at its end."""
+        row = self._rows[k]
+        if '"' in row:
+            row = row.replace("\t", " ").strip() if self.delimiter == " " else row
+            try:
+                cells = next(csv.reader([row], delimiter=self.delimiter, skipinitialspace=True))
+            except csv.Error as error:
+                raise at_line(self.lines[k], str(error)) from None
+        else:
+            cells = row.split(None if self.delimiter == " " else self.delimiter)
+        cells = [cell.strip() for cell in cells[self._margin :]]
+        while len(cells) > 1 and not cells[-1]:
+            cells.pop()
+        return cells or [""]
+
+    def _cells(self, rows: range, columns: slice) -> Iterator[tuple[int, str]]:
+        return ((self.lines[k], cell) for k in rows for cell in self[k][columns])
+
+    def uneven(self, k: int, width: int) -> InputError:
+        found = len(self[k]) if len(self[k]) != width else sum(map(bool, self[k]))
+        return at_line(self.lines[k], f"expected {width} cells, as in the other rows, but found {found}")
+
+    def require_width(self, rows: range, width: int) -> None:
+        for k in rows:
+            if len(self[k]) != width:
+                raise self.uneven(k, width)
+
+    def numbers(self, rows: range, columns: slice) -> np.ndarray:
+        """The values in these columns, which all the rows have."""
+        usual = "comma" if self.delimiter == ";" else "point"
+        plain = usual == "point" and not any(('"' if self.delimiter == "," else ",") in self._rows[k] for k in rows)
+        decimal = decimal_mark(() if plain else self._cells(rows, columns), self._decimal, usual)
+        values = np.empty((len(rows), len(self[rows[0]][columns])))
+        for place, k in enumerate(rows):
+            cells, line = self[k], self.lines[k]
+            try:
+                if decimal != "point" or "_" in "".join(cells[columns]):
+                    raise ValueError
+                values[place] = list(map(float, cells[columns]))
+            except ValueError:
+                values[place] = [number(cell, line, decimal) for cell in cells[columns]]
+            if np.isnan(values[place]).any():
+                raise at_line(line, "a value is NaN")
+        return values
