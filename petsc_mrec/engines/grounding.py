@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..linalg.components import null_space
 from ..linalg.graph import Graph
@@ -18,14 +19,21 @@ def rounded(sums: np.ndarray, diagonal: np.ndarray, noise: float = 0.0) -> np.nd
     return np.where(np.abs(sums) > max(ROUNDED_SUM, 30 * noise) * diagonal, sums, 0)
 
 
-def noisy_ground(task: Task, diagonal: np.ndarray) -> np.ndarray:
-    """The row sums that stand above the noise, which the negative ones show, scaled to total 1ᵀA1."""
+def grounded(task: Task, off: sp.csr_matrix, diagonal: np.ndarray, product: BlockMap) -> list[Graph]:
+    """Graphs with these edges, for a trial to choose from when some row sums are negative.
+
+    If that is noise, the ground is the sums that stand above it, scaled to total 1ᵀA1. If not, it is all the
+    positive sums, as A is no softer than that on the rows around them.
+    """
     layout, sums = task.layout, rounded(task.survey.ones, diagonal, task.survey.noise)
+    grounds = [np.maximum(sums, 0)]
     height = np.divide(sums, np.sqrt(np.abs(diagonal)), out=np.zeros(layout.m), where=diagonal > 0)
     level = min(-1.2 * layout.min(height.min(initial=0.0)), 0.25 * layout.max(height.max(initial=0.0)))
-    ground = np.where(height > level, sums, 0)
-    kept, total = layout.sum(ground.sum()), layout.sum(sums.sum())
-    return ground * (total / kept) if kept > 0 and total > 0 else ground
+    clear = np.where(height > level, sums, 0)
+    positive, kept, total = layout.sum(np.array([grounds[0].sum(), clear.sum(), sums.sum()]))
+    if kept > 0 and 0 < 1.2 * total < positive:
+        grounds.append(clear * (total / kept))
+    return [anchored(task, Graph(layout, off, ground), product, diagonal) for ground in grounds]
 
 
 def anchored(task: Task, graph: Graph, product: BlockMap, diagonal: np.ndarray) -> Graph:

@@ -10,12 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg import sparse
-from ..linalg.graph import Graph
 from ..linalg.random import unit
 from ..linalg.threads import in_parallel, kernel
-from ..operators import DenseOperator, SparseOperator
-from . import strong
-from .grounding import anchored, noisy_ground
+from ..operators import DenseOperator
+from .grounding import grounded
 from .task import Fit, Task
 
 # K above: the sampled graph has a mean degree of at most 2K.
@@ -85,7 +83,8 @@ def _edges(
     return found
 
 
-def recover(task: Task, A: DenseOperator) -> Fit:
+def recover(task: Task, A: DenseOperator) -> list[Fit] | None:
+    """Candidate graphs, or None if A is a sparse matrix in dense storage."""
     layout, local_scale, diagonal = A.layout, task.survey.unit, A.diagonal()
     assert local_scale is not None
     scale, sums = layout.gather(local_scale), np.zeros((5, layout.m))
@@ -94,7 +93,7 @@ def recover(task: Task, A: DenseOperator) -> Fit:
     row_length = layout.sum(totals.nonzeros.sum()) / layout.n
     one_sign = layout.sum(totals.positive.sum()) < 0.05 * layout.sum(totals.negative.sum())
     if row_length <= _SHORT_ROWS or (row_length <= layout.n / 4 and not one_sign):
-        return strong.recover(task, SparseOperator(layout, A.rows()))
+        return None
 
     if one_sign:
         degrees = diagonal - task.survey.ones
@@ -113,5 +112,4 @@ def recover(task: Task, A: DenseOperator) -> Fit:
     found = in_parallel(_edges, layout.n, A.slices.size, *arguments)
     i, j, weights = np.array([edge for piece in found for edge in piece]).reshape(-1, 3).T
     half = sparse.from_entries(layout, i.astype(np.int64), j.astype(np.int64), -weights)
-    graph = Graph(layout, half + sparse.transpose(layout, half), noisy_ground(task, diagonal))
-    return Fit(anchored(task, graph, A.uncounted, diagonal), "entries")
+    return [Fit(graph, "entries") for graph in grounded(task, half + sparse.transpose(layout, half), diagonal, A.uncounted)]

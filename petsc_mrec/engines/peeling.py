@@ -55,19 +55,23 @@ class Peeling:
         """A flag for every row of M."""
         return self._closed == _OPEN
 
-    def lists(self, rows: sp.csr_matrix, width: int) -> np.ndarray:
-        """The columns of the `width` largest entries of each local row, padded with -1."""
+    def open_lists(self, rows: sp.csr_matrix, most: int) -> np.ndarray:
+        """The open columns of up to `most` of the largest entries of each open row, padded with -1."""
         i, j, values = sparse.entries(self.layout, rows)
-        index, value = empty_lists(self.layout.m, width, 0.0)
-        _strongest(i - self.layout.lo, j, np.abs(values), index, value)
+        place = np.zeros(self.layout.m, np.int64)
+        place[self.rows - self.layout.lo] = np.arange(1, len(self.rows) + 1)
+        t = place[i - self.layout.lo] - 1
+        keep = (t >= 0) & (self._closed[j] == _OPEN)
+        t = t[keep]
+        index, value = empty_lists(len(self.rows), min(most, self.layout.max(np.bincount(t).max(initial=1))), 0.0)
+        _strongest(t, j[keep], np.abs(values[keep]), index, value)
         return index
 
     def sets(self, proposed: np.ndarray, kept: int) -> np.ndarray:
         """Candidates for each open row: up to `kept` that it names or is named by, and those `proposed`."""
-        if self.layout.sum(self.tentative.nnz):
+        if kept and self.layout.sum(self.tentative.nnz):
             both = self.tentative + sparse.transpose(self.layout, self.tentative)
-            kept = min(kept, self.layout.max(np.diff(both.indptr).max(initial=0)))
-            proposed = np.hstack([self.lists(both, kept)[self.rows - self.layout.lo], proposed])
+            proposed = np.hstack([self.open_lists(both, kept), proposed])
         sets = _distinct(self.rows, np.ascontiguousarray(proposed), self._closed, proposed.shape[1])
         return np.ascontiguousarray(sets[:, : self.layout.max(int((sets >= 0).sum(axis=1).max(initial=0)))])
 

@@ -53,6 +53,10 @@ class Components:
         extended[self._halo.slots] = self._summation @ block
         return self._halo.fetch(self._halo.fold(extended))
 
+    def sizes(self) -> np.ndarray:
+        """The size of each local vertex's set."""
+        return self._summation.T @ self._sizes
+
     def means(self, block: np.ndarray) -> np.ndarray:
         """Each row replaced by the mean over its set, or by zero outside the sets."""
         return self._summation.T @ (self._sums(block).T / self._sizes).T

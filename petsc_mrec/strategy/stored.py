@@ -50,8 +50,12 @@ def _inverse(task: Task, A: DenseOperator, wanted: str, found: str) -> Outcome:
 
 
 def _laplacian(task: Task, A: DenseOperator | SparseOperator) -> Outcome:
-    fit = heavy.recover(task, A) if isinstance(A, DenseOperator) else strong.recover(task, A)
     diagonal = A.diagonal()
+    if isinstance(A, DenseOperator):
+        if fits := heavy.recover(task, A):
+            return judged(task, "laplacian", fits, diagonal)
+        A = SparseOperator(task.layout, A.rows())
+    fit = strong.recover(task, A)
     if fit.exact and _certified(fit):
         return Outcome("laplacian", fit)
     if fit.exact and not task.layout.count(fit.graph.off.data < 0):
@@ -60,8 +64,6 @@ def _laplacian(task: Task, A: DenseOperator | SparseOperator) -> Outcome:
     if fit.exact:
         judged(task, "laplacian", [fit], diagonal, jacobi_only=True)  # raises if it finds A indefinite
         return Outcome("laplacian", fit)
-    if isinstance(A, DenseOperator):
-        return judged(task, "laplacian", [fit], diagonal)
     if judge.looks_good(A, fit.graph):
         return Outcome("laplacian", fit)
     outcome = judged(task, "laplacian", [fit], diagonal)

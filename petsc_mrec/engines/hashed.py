@@ -1,0 +1,294 @@
+"""probing, forward: every entry of an exactly sparse symmetric operator, in time and memory linear in n.
+
+A round hashes the columns into T buckets and sends two probes a bucket: random amplitudes sⱼ, and sⱼ times a code
+for j. So each row gets a pair (a, b) for each bucket, a *cell*. If the cell holds one unknown entry, b/a is that
+entry's code. The entry is subtracted from all the cells of its row and, by symmetry, of its column, which uncovers
+others. An operator with d entries a row takes about 2.3 d products.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..linalg import search, sparse
+from ..linalg.layout import Layout
+from ..linalg.random import scramble, uniform
+from ..linalg.threads import in_parallel, kernel, scalar_kernel
+from ..operators import Operator, SparseOperator
+from .peeling import Peeling
+from .pursuit import Rule, pursue
+from .task import Task
+
+_EPS = float(np.finfo(float).eps)
+# With three rounds, a row alone peels up to 0.82 entries a cell. Symmetry helps, but `sparsity` underestimates the
+# mean of uneven rows.
+_CELLS_PER_ENTRY = 1.12
+_FEWEST_BUCKETS = 8
+# A cell this far above a row's rounding, times n, can be decoded; a row with no such cell is finished.
+_DECODABLE = 30
+# Rounding grows along a chain of subtractions, up to about this factor.
+_SLACK = 1000
+# So a cell within this factor of the rounding is empty, however small n is.
+_NEGLIGIBLE = 1e6
+_STEPS = 200
+# The most open rows, and candidates for each, of the closing regression.
+_FEW = 10_000
+_POOL = 24
+
+
+@dataclass(frozen=True)
+class Sparsity:
+    """Mean entries a row, as estimated by `sparsity`: all that are above rounding, and those above 1e-5 of the row."""
+
+    entries: float
+    large: float
+
+    @property
+    def rounds(self) -> list[int]:
+        """Buckets in each round. With few buckets it takes more rounds to part the entries that collide."""
+        cells = _CELLS_PER_ENTRY * min(self.entries, 1e9)
+        count = 3 if cells > 4 * _FEWEST_BUCKETS else 4
+        return [max(_FEWEST_BUCKETS, int(np.ceil(cells / count)))] * count
+
+    @property
+    def products(self) -> int:
+        return 2 * sum(self.rounds)
+
+
+def sparsity(task: Task, A: Operator, row_size: np.ndarray) -> Sparsity:
+    """From two probes on random subsets: a subset of density p misses a row of d entries with probability e^(-pd)."""
+    layout, densities = task.layout, np.array([1 / 24, max(1 / 300, 4 / task.layout.n)])
+    draws = uniform(task.stream.key(), layout.rows, 2)
+    X = (draws < densities) * (1 + draws / densities)
+    Y, counted = np.abs(A(X)) / row_size[:, None], X == 0
+    densities = np.maximum(layout.sum((~counted).sum(axis=0)), 1) / layout.n
+
+    def entries(level: float) -> float:
+        missed = layout.sum((counted & (level >= Y)).sum(axis=0)) / np.maximum(layout.sum(counted.sum(axis=0)), 1)
+        which = 0 if missed[0] > 0.05 else 1
+        return 1 - np.log(missed[which]) / densities[which] if missed[which] > 0.02 else np.inf
+
+    return Sparsity(entries(max(1e-13, 100 * task.survey.noise)), entries(max(1e-5, 100 * task.survey.noise)))
+
+
+@kernel
+def _hash(key: int, j: int, buckets: int) -> tuple[int, float]:
+    """Column j's bucket and amplitude."""
+    bits = scramble(key, j)
+    return ((bits & 0xFFFFFFFF) * buckets) >> 32, 1 + (bits >> 32) * 2.0**-30
+
+
+@kernel
+def _fill_probes(start: int, stop: int, key: int, names: np.ndarray, n: int, X: np.ndarray) -> None:
+    for i in range(start, stop):
+        bucket, amplitude = _hash(key, names[i], X.shape[1] // 2)
+        X[i, 2 * bucket], X[i, 2 * bucket + 1] = amplitude, amplitude * ((2 * names[i] + 1) / n - 1)
+
+
+@kernel
+def _store(start: int, stop: int, Y: np.ndarray, rows: np.ndarray, cells: np.ndarray, at: int, size: np.ndarray) -> None:
+    for t in range(start, stop):
+        for c in range(Y.shape[1]):
+            cells[t, at + c] = Y[rows[t], c]
+            size[t] = max(size[t], abs(cells[t, at + c]))
+
+
+@scalar_kernel
+def _subtract(cells: np.ndarray, t: int, j: int, value: float, rounds: np.ndarray, n: int) -> None:
+    code = (2 * j + 1) / n - 1
+    for r in range(len(rounds)):
+        bucket, amplitude = _hash(rounds[r, 0], j, rounds[r, 1])
+        cells[t, rounds[r, 2] + 2 * bucket] -= value * amplitude
+        cells[t, rounds[r, 2] + 2 * bucket + 1] -= value * (amplitude * code)
+
+
+@scalar_kernel
+def _single(cells: np.ndarray, t: int, r: int, at: int, noise: float, rounds: np.ndarray, n: int) -> tuple[int, float]:
+    """The column and value of the cell's entry if it holds just one, and otherwise -1."""
+    a = cells[t, at]
+    place = ((cells[t, at + 1] / a + 1) * n - 1) / 2
+    if not -0.5 < place < n - 0.5:
+        return -1, 0.0
+    j = int(place + 0.5)
+    if abs(place - j) > min(0.1, _SLACK * n * noise / abs(a)):
+        return -1, 0.0
+    bucket, amplitude = _hash(rounds[r, 0], j, rounds[r, 1])
+    if rounds[r, 2] + 2 * bucket != at:
+        return -1, 0.0
+    for other in range(len(rounds)):  # a true entry is in a cell of every round
+        if abs(cells[t, rounds[other, 2] + 2 * _hash(rounds[other, 0], j, rounds[other, 1])[0]]) <= 1e-6 * abs(a):
+            return -1, 0.0
+    return j, a / amplitude
+
+
+@scalar_kernel
+def _peel(
+    start: int, stop: int, dirty: np.ndarray, cells: np.ndarray, noise: np.ndarray, rounds: np.ndarray, n: int, is_open: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Decode each dirty row as far as it goes by itself. Returns the entries' counts, columns and values."""
+    room = cells.shape[1] // 2
+    columns, values = np.empty((stop - start) * room, np.int64), np.empty((stop - start) * room)  # mostly untouched
+    counts, total = np.zeros(stop - start, np.int64), 0
+    for place, t in enumerate(dirty[start:stop]):
+        floor, first, again = max(_DECODABLE * n, _NEGLIGIBLE) * noise[t], total, True
+        while again:
+            again = is_open[t] = False
+            for r in range(len(rounds)):
+                for at in range(rounds[r, 2], rounds[r, 2] + 2 * rounds[r, 1], 2):
+                    if abs(cells[t, at]) > floor:
+                        j, value = _single(cells, t, r, at, noise[t], rounds, n)
+                        if j < 0 or total - first == room:
+                            is_open[t] = True
+                        else:
+                            columns[total], values[total], again = j, value, True
+                            total += 1
+                            _subtract(cells, t, j, value, rounds, n)
+            again &= is_open[t]
+        counts[place] = total - first
+    return counts, columns[:total], values[:total]
+
+
+@scalar_kernel
+def _receive(
+    cells: np.ndarray, t: np.ndarray, j: np.ndarray, values: np.ndarray, starts: np.ndarray, own: np.ndarray, rounds: np.ndarray, n: int
+) -> np.ndarray:
+    """Subtract entries from rows t, except those that a row has just found itself: own[starts[t] : starts[t + 1]]."""
+    fresh = t >= 0
+    for e in range(len(t)):
+        if fresh[e]:
+            for p in range(starts[t[e]], starts[t[e] + 1]):
+                fresh[e] &= own[p] != j[e]
+            if fresh[e]:
+                _subtract(cells, t[e], j[e], values[e], rounds, n)
+    return fresh
+
+
+class _Decoder:
+    """The cells of this rank's open rows, less the entries found so far."""
+
+    def __init__(self, task: Task, A: Operator, noise: np.ndarray) -> None:
+        self.task, self.A, self.layout = task, A, task.layout
+        self.rows, self.noise = np.arange(self.layout.m), noise
+        self.cells = np.empty((self.layout.m, 0))
+        self.rounds = np.empty((0, 3), np.int64)  # each round's key, its buckets and its first column in `cells`
+        self.found = sp.csr_matrix((self.layout.m, self.layout.n))
+
+    def _probes(self, names: np.ndarray, key: int, buckets: int) -> np.ndarray:
+        X = np.zeros((len(names), 2 * buckets), order="F")
+        in_parallel(_fill_probes, len(names), 8 * len(names), key, names, self.layout.n, X)
+        return X
+
+    def probe(self, bucket_counts: list[int]) -> None:
+        layout, at, first = self.layout, self.cells.shape[1], len(self.rounds)
+        cells, size = np.empty((len(self.rows), at + 2 * sum(bucket_counts))), np.zeros(len(self.rows))
+        cells[:, :at] = self.cells
+        for buckets in bucket_counts:
+            key = self.task.stream.key()
+            Y = np.asfortranarray(self.A(self._probes(layout.rows, key, buckets)))
+            in_parallel(_store, len(self.rows), Y.size, Y, self.rows, cells, at, size)
+            self.rounds, at = np.vstack([self.rounds, [key, buckets, at]]), at + 2 * buckets
+        self.cells, self.noise = cells, np.maximum(self.noise, 2 * _EPS * size)
+        if self.found.nnz:
+            known, nothing = self.found[self.rows].tocoo(), np.zeros(len(self.rows) + 1, np.int64)
+            entries = known.row.astype(np.int64), known.col.astype(np.int64), known.data
+            _receive(cells, *entries, nothing, nothing, self.rounds[first:], layout.n)
+
+    def peel(self) -> int:
+        """Decode as far as the cells allow; returns how many rows stay open.
+
+        All rows take a step together. That keeps the chains of subtractions short, along which rounding grows.
+        """
+        layout, slot = self.layout, np.full(self.layout.m, -1)
+        dirty = slot[self.rows] = np.arange(len(self.rows))
+        is_open, found = np.ones(len(dirty), bool), []
+        for _ in range(_STEPS):
+            arguments = dirty, self.cells, self.noise, self.rounds, layout.n, is_open
+            pieces = in_parallel(_peel, len(dirty), len(dirty) * self.cells.shape[1], *arguments)
+            counts, j, values = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
+            t, starts = np.repeat(dirty, counts), np.zeros(len(self.rows) + 1, np.int64)
+            starts[dirty + 1] = counts
+            i = self.rows[t] + layout.lo
+            to, other, copies, noise = layout.route(j, i, values, self.noise[t])
+            t = slot[to - layout.lo]
+            fresh = _receive(self.cells, t, other, copies, np.cumsum(starts), j, self.rounds, layout.n)
+            found += [(i, j, values), (to[fresh], other[fresh], copies[fresh])]
+            t, changed = t[fresh], np.zeros(len(self.rows), bool)
+            np.maximum.at(self.noise, t, noise[fresh])
+            changed[t] = is_open[t] = True
+            dirty = np.flatnonzero(changed)
+            if not layout.sum(len(dirty)):
+                break
+        self.rows, self.cells, self.noise = self.rows[is_open], self.cells[is_open], self.noise[is_open]
+        self.found = self.found + sparse.from_entries(layout, *map(np.concatenate, zip(*found, strict=True)))
+        return layout.sum(len(self.rows))
+
+    def finish(self) -> bool:
+        """Try to fit what is left by regression among the open rows, which takes no products.
+
+        Neighbours that share a bucket in every round hide each other behind their diagonal entries for good.
+        """
+        names, small = self.rows + self.layout.lo, Layout(self.layout.comm, len(self.rows))
+        F = np.ascontiguousarray(np.hstack([self._probes(names, key, buckets) for key, buckets, _ in self.rounds]))
+        G, size = self.cells, np.linalg.norm(self.cells, axis=1)
+
+        def shared_cells(t: slice, _: np.ndarray, occupied: np.ndarray) -> np.ndarray:
+            return (np.abs(G[t, ::2]) > _DECODABLE * self.layout.n * self.noise[t, None]) @ occupied.T
+
+        pools = search.best_pairs(small, small.m, small.rows, (np.sign(F[:, ::2]),), shared_cells, _POOL)[0]
+        pools = Peeling(small, np.ones(small.m, bool)).sets(pools, 0)
+        rule = Rule(False, F.shape[1] // 4, 0.0, 1e-9, 0.0)
+        fitted = pursue(small, F, G, small.rows, pools, sp.csr_matrix((small.m, small.n)), rule)
+        floor = 1e-9 * size + np.sqrt(F.shape[1]) * _NEGLIGIBLE * self.noise
+        if small.count(np.linalg.norm(fitted.residuals, axis=1) > floor):
+            return False
+        t, place = np.nonzero(fitted.values)
+        entries = (names[t], names), (small.gather(names)[pools[t, place]], names), (fitted.values[t, place], fitted.diagonal)
+        self.found = self.found + sparse.from_entries(self.layout, *map(np.concatenate, entries))
+        return True
+
+
+def decode(task: Task, A: Operator, estimate: Sparsity, row_size: np.ndarray, limit: float) -> sp.csr_matrix | None:
+    """This rank's rows of A, or None if they are not all found within `limit` products."""
+    layout, rounds = task.layout, estimate.rounds
+    noise = task.survey.noise if task.survey.noise > 10 * _EPS else 0.0
+    decoder, before = _Decoder(task, A, 3 * noise * row_size), layout.n
+    while (limit := limit - 2 * sum(rounds)) >= 0:
+        decoder.probe(rounds)
+        left = decoder.peel()
+        task.report(f"probing, hashed: {left} of {layout.n} rows open")
+        if not left or (left <= min(_FEW, layout.n / 10) and decoder.finish()):
+            return _cleaned(layout, decoder.found)
+        if decoder.layout.sum(decoder.found.nnz) < 0.05 * layout.n:
+            break  # the products are not exact enough
+        if len(rounds) > 1:
+            rounds = [max(_FEWEST_BUCKETS, rounds[0] // 3)]
+        elif left > before / 2:
+            rounds = [2 * rounds[0]]
+        before = left
+    return None
+
+
+def _cleaned(layout: Layout, found: sp.csr_matrix) -> sp.csr_matrix:
+    """Without the rounding that is left where a false entry was later cancelled."""
+    size = np.sqrt(np.abs(found.diagonal(layout.lo))) if layout.m else np.zeros(0)
+    unit = np.divide(1, size, out=np.zeros(layout.m), where=size > 0)
+    found.data[np.abs(sparse.scaled(layout, found, unit).data) < 1e-11] = 0
+    found.eliminate_zeros()
+    return found
+
+
+def completed(task: Task, rows: sp.csr_matrix) -> SparseOperator | None:
+    """The operator with these entries if it passes the held-out probes.
+
+    Its diagonal is reset from A·1, whose rounding is local to a row, so that zero row sums stay zero.
+    """
+    layout, survey = task.layout, task.survey
+    size = sparse.row_sums(rows, np.abs(rows.data))
+    defect = np.where(size > 0, survey.ones - sparse.row_sums(rows, rows.data), 0)
+    diagonal = rows.diagonal(layout.lo) if layout.m else np.zeros(0)
+    defect[np.abs(defect) + _EPS * size > 1e-6 * diagonal] = 0
+    decoded = SparseOperator(layout, rows + sparse.from_entries(layout, layout.rows, layout.rows, defect))
+    miss = np.abs(decoded.uncounted(survey.probes) - survey.images).max(axis=1, initial=0.0)
+    scale = SparseOperator(layout, abs(rows)).uncounted(np.abs(survey.probes)).max(axis=1, initial=0.0)
+    return None if layout.count(miss > 1e-5 * scale) else decoded

@@ -1,0 +1,107 @@
+"""probing, forward: the large entries of a nearly sparse operator, from white probes.
+
+With C = S A S for S ≈ diag(A)^(-1/2), each row of C Z is regressed on the rows of Z, where the small entries and the
+errors of the products act as noise of size σᵢ. Candidates are the rows of Z that best match the residual, over all
+pairs or over those that a hint allows. The best of n matches is large by chance, so an entry is believed only on the
+joint evidence of its two rows.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..linalg import search, sparse
+from ..linalg.layout import Halo
+from ..operators import SparseOperator
+from .grounding import grounded
+from .peeling import Peeling
+from .pursuit import Rows, Rule, pursue
+from .strong import THETA
+from .task import Fit, Task
+
+_MATCHES = 12
+_NEAREST = 48
+_ROUNDS = 3
+# A candidate from a short list is worth keeping at this t-statistic.
+_SIGNIFICANT = 3.0
+_ROUNDING = 100 * float(np.finfo(float).eps)
+
+
+class Estimate:
+    """The probes so far, and the entries of C that they support."""
+
+    def __init__(self, task: Task, unit: np.ndarray, pattern: sp.csr_matrix | None) -> None:
+        self.task, self.layout, self.unit, self.pattern = task, task.layout, unit, pattern
+        self.Z = self.Y = np.empty((self.layout.m, 0))
+        self.off = sp.csr_matrix((self.layout.m, self.layout.n))
+        self.diagonal = 1 / unit**2
+        """Of A."""
+
+    def widen(self, count: int) -> None:
+        Z = self.task.stream.white(self.layout.rows, count)
+        Y = self.task.A(Z * self.unit[:, None]) * self.unit[:, None]
+        self.Z, self.Y = np.hstack([self.Z, Z]), np.hstack([self.Y, Y])
+
+    def _fit(self, pools: np.ndarray, significance: float) -> Rows:
+        layout, rule = self.layout, Rule(False, self.Z.shape[1] // 3, significance, 1e-12, _ROUNDING)
+        return pursue(layout, self.Z, self.Y, layout.rows, pools, sp.csr_matrix((layout.m, layout.n)), rule)
+
+    def _pools(self, *candidates: sp.csr_matrix | np.ndarray) -> np.ndarray:
+        everyone = Peeling(self.layout, np.ones(self.layout.m, bool))
+        width = self.Z.shape[1] // 3
+        lists = [c if isinstance(c, np.ndarray) else everyone.open_lists(c, width) for c in candidates]
+        return everyone.sets(np.hstack(lists), 0)
+
+    def _candidates(self, residuals: np.ndarray) -> np.ndarray:
+        layout, task = self.layout, self.task
+        if self.pattern is not None:
+            return Peeling(layout, np.ones(layout.m, bool)).open_lists(self.pattern, 1000)
+        if task.coordinates is not None:
+            return search.nearest(layout, layout.rows, task.coordinates, _NEAREST)
+        R = (residuals / np.maximum(np.abs(residuals).max(axis=1, initial=0.0), 1e-300)[:, None]).astype(np.float32)
+        block = (-self.Z.astype(np.float32),)  # edges are negative entries
+        return search.best_pairs(layout, layout.m, layout.rows, block, lambda t, _, Z: R[t] @ Z.T, _MATCHES)[0]
+
+    def _two_steps_away(self) -> np.ndarray:
+        """Neighbours of neighbours, where the lesser entries of a local operator are."""
+        layout = self.layout
+        near = Peeling(layout, np.ones(layout.m, bool)).open_lists(self.off, 8)
+        near = np.where(near >= 0, near, layout.rows[:, None])
+        return Halo(layout, near.ravel()).fetch(near).reshape(layout.m, near.shape[1] ** 2)
+
+    def _as_rows(self, pools: np.ndarray, values: np.ndarray) -> sp.csr_matrix:
+        t, place = np.nonzero(values)
+        return sparse.from_entries(self.layout, self.layout.rows[t], pools[t, place], values[t, place])
+
+    def refit(self) -> None:
+        layout, k = self.layout, self.Z.shape[1]
+        hinted = self.pattern is not None or self.task.coordinates is not None
+        fitted = self._fit(self._pools(self.off), 0.0)
+        for step in range(_ROUNDS):
+            far = self._candidates(fitted.residuals) if step != 1 else np.empty((layout.m, 0), np.int64)
+            local = self._pools(self.off, self._two_steps_away())
+            pools = self._pools(local, far)
+            named = abs(self._as_rows(pools, self._fit(pools, _SIGNIFICANT).values))
+            pools = self._pools(named + sparse.transpose(layout, named))
+            fitted = self._fit(pools, 0.0)
+            # Combine the two ends' estimates by their precisions.
+            spare = np.maximum(k - 1 - np.count_nonzero(fitted.values, axis=1), 1)
+            precision = spare**2 / np.maximum(np.einsum("ik,ik->i", *[fitted.residuals] * 2), 1e-24 * k)
+            weighted = self._as_rows(pools, fitted.values * precision[:, None])
+            i, j, total = sparse.entries(layout, weighted + sparse.transpose(layout, weighted))
+            joint = precision[i - layout.lo] + Halo(layout, j).fetch(precision)
+            nearby = self._as_rows(local, (local >= 0) * 1.0)
+            nearby = np.asarray((nearby + sparse.transpose(layout, nearby))[i - layout.lo, j] > 0).ravel() if len(i) else False
+            level = np.where(nearby | hinted, _SIGNIFICANT + 1, np.sqrt(2 * np.log(layout.n)) + 1.7)
+            keep = np.abs(total) > level * np.sqrt(joint)
+            self.off = sparse.from_entries(layout, i[keep], j[keep], (total / joint)[keep])
+            fitted = self._fit(self._pools(self.off), 0.0)
+            self.task.report(f"probing, white, {k} probes: {layout.sum(self.off.nnz) / layout.n:.1f} entries a row")
+        self.diagonal = np.where(fitted.diagonal > 0, fitted.diagonal, 1) / self.unit**2
+
+    def graphs(self) -> list[Fit]:
+        layout = self.layout
+        entries = SparseOperator(layout, sparse.scaled(layout, self.off, 1 / self.unit))
+        # Without positive entries to cancel them, the weak edges are real.
+        cut = np.minimum(THETA * entries.totals.strongest, 2 * entries.totals.positive)
+        graphs = grounded(self.task, entries.entries_above(cut, signed=False), self.diagonal, self.task.A)
+        return [Fit(graph, "probing") for graph in graphs]

@@ -1,0 +1,37 @@
+"""probing, forward: the entries of an operator on a known pattern, from a few more probes than a row has entries."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..linalg import sparse
+from ..linalg.layout import Layout
+from .peeling import Peeling
+from .pursuit import Rule, pursue
+from .task import Task
+
+# Probes beyond a row's unknowns. They show whether the fit holds.
+_SPARE = 4
+_ROUNDING = 100 * float(np.finfo(float).eps)
+
+
+def pattern_probes(layout: Layout, pattern: sp.csr_matrix) -> int:
+    """Enough for all but the longest tenth of the rows, which get their entries from the others."""
+    lengths = 1.0 + np.diff(pattern.indptr)
+    return int(max(layout.cutoff(lengths, 0.1 * layout.n), 1)) + _SPARE
+
+
+def decode(task: Task, pattern: sp.csr_matrix) -> sp.csr_matrix | None:
+    """This rank's rows of A, or None if A has entries off the (off-diagonal) pattern."""
+    layout, k = task.layout, pattern_probes(task.layout, pattern)
+    if k > task.A.remaining:
+        return None
+    Z = task.stream.white(layout.rows, k)
+    Y, rule = task.A(Z), Rule(False, k - 3, 0.0, 1e-13, max(_ROUNDING, 30 * task.survey.noise))
+    peeling, diagonal, before = Peeling(layout, np.ones(layout.m, bool)), np.zeros(layout.m), layout.n + 1
+    while 0 < peeling.open_count < before:
+        before, pools = peeling.open_count, peeling.sets(peeling.open_lists(pattern, k), 0)
+        fitted = pursue(layout, Z, Y, peeling.rows, pools, peeling.known, rule)
+        diagonal[peeling.rows - layout.lo] = fitted.diagonal
+        peeling.settle(pools, fitted.values * fitted.done[:, None], fitted.done)
+        task.report(f"probing, on the pattern: {peeling.open_count} of {layout.n} rows open")
+    return None if peeling.open_count else sparse.with_diagonal(layout, peeling.off_diagonal(), diagonal)
