@@ -25,7 +25,7 @@ def recover_from_resistances(R: Any, *, comm: Any = None, **options: Any) -> Rec
 
     R is a Mat, an array or a SciPy matrix with every pair, a zero diagonal, and ``inf`` between components. It is not
     modified; each rank makes one copy of its own rows. `comm` and the `options` are those of `recover`. Distances
-    that no graph has as its resistances give an approximation, whose `exact` is False.
+    that no graph has as its resistances give an approximation, whose `exact` is False, or else an `InputError`.
 
     >>> recover_from_resistances([[0, 1, 3], [1, 0, 2], [3, 2, 0]]).weights.round(6).tolist()
     [1.0, 0.5]
@@ -43,7 +43,10 @@ def recover_from_resistances(R: Any, *, comm: Any = None, **options: Any) -> Rec
     except InputError as error:
         if not str(error).startswith("the operator"):
             raise
-        raise InputError(f"these are not the resistances of a graph; for L⁺ = -½ J R J, {error}") from error
+        evidence = str(error).split("; try ")[0]
+        raise InputError(
+            f"these are not the resistances of a graph; with -JRJ/2 as the operator, {evidence}"
+        ) from error
 
 
 def _refuse(layout: Layout, first: int, wrong: np.ndarray, what: str) -> None:

@@ -47,7 +47,7 @@ def _compare(title: str, make: Callable[[], Any], names: list[str], arguments: N
             while not finished.Test():  # a blocking wait would spin on the cores that LAPACK may be using
                 time.sleep(0.01)
     ours = runs[0]
-    facts = {"problem": title, "solvers": [found.facts() for found in runs]}
+    facts: report.Facts = {"problem": title, "solvers": [found.facts() for found in runs]}
     found = ""
     if ours.recovery is not None:
         facts |= {"size": ours.recovery.size, **report.recovery_facts(ours.recovery, ours.condition)}
@@ -80,7 +80,7 @@ def run(arguments: Namespace) -> None:
     elements = _compare(
         f"Poisson's equation on {cells} x {cells} x {cells} hexahedra of degree 4",
         lambda: gallery.spectral_poisson(4, cells, 3),
-        ["mrec", "jacobi", "boomeramg", "boomeramg_tuned", "gamg", "gamg_tuned"],
+        ["mrec", "jacobi", "boomeramg", "boomeramg_tuned", "gamg"],
         arguments,
     )
     if arguments.json:

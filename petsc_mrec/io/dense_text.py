@@ -5,7 +5,7 @@ from collections import Counter
 from ..errors import InputError
 from .contents import Contents, Request, require_room
 from .table import Table
-from .text import at_line, is_number, label
+from .text import MISSING, at_line, is_number, label
 
 
 def is_numbering(labels: list[str]) -> bool:
@@ -17,18 +17,18 @@ def _first_data_row(table: Table) -> int:
     """Titles and headers come before the first row that is mostly numbers."""
     for k in range(len(table)):
         cells = table[k]
-        numeric = [is_number(cell) for cell in cells]
+        numeric = [is_number(cell) or (table.width <= 2 and bool(MISSING.fullmatch(cell))) for cell in cells]
         if all(numeric) or (len(cells) >= table.width and 2 * sum(numeric[1:]) >= max(len(cells) - 1, 1)):
             return k
-    raise InputError("it has no row of numbers")
+    raise at_line(table.lines[-1], "expected numbers, with at most one column of labels, by this last line")
 
 
 def _labels(table: Table, cells: list[tuple[int, str]]) -> list[str]:
     names = [label(cell, table.lines[k]) for k, cell in cells]
     counts = Counter(names)
     for (k, _), name in zip(cells[::-1], names[::-1], strict=True):
-        if counts[name] > 1:
-            raise at_line(table.lines[k], f"the label {name!r} is used twice")
+        if counts[name] > 1 or not name:
+            raise at_line(table.lines[k], f"the label {name!r} is used twice" if name else "a label is missing")
     return names
 
 
@@ -43,15 +43,18 @@ def read_matrix(table: Table) -> Contents:
     column = [table[k][0] for k in range(start, len(table))]
     # Labels that are numbers show by the shape, by counting, or by being the same along both sides.
     below, tall = column[1:], len(column) > 1
-    cornered = not is_number(top[0]) and top[1:] == below
+    could_label = all(map(str.isdecimal, below)) and len(set(below)) == len(below) and not MISSING.fullmatch(top[0])
+    cornered = could_label and not is_number(top[0]) and top[1:] == below
     if tall and (cornered or (top == below and len(top) < width) or (len(below) == len(top) and is_numbering(top))):
         start, column = start + 1, below
         width = len(table[start]) if len(column) < 3 else width
     n, above = len(column), table[start - 1] if start else []
-    labelled = width == n + 1 and (_has_text(column) or is_numbering(column) or above[-n:] == column or "" in above[:1])
+    counted = is_numbering(column) and (width > 3 or bool(above))  # three bare columns may be edges
+    labelled = width == n + 1 and (_has_text(column) or counted or above[-n:] == column or "" in above[:1])
     rows = range(start, len(table))
     table.require_width(rows, width)
     if n != width - labelled:
+        table.numbers(rows, slice(int(_has_text(column)), None))  # a stray word is the likelier cause
         advice = "; for an edge list, pass --format edges" if width <= 3 else ""
         raise InputError(
             f"the matrix is not square: it has {n} rows of {width - _has_text(column)} numbers from line "

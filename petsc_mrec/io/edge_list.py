@@ -25,6 +25,12 @@ def _words(cells: list[str]) -> list[str]:
     return [re.sub(r"[\W_]", "", cell).lower() for cell in cells]
 
 
+def _is_linked(table: Table, k: int) -> bool:
+    """Whether one of a row's first two cells is a vertex of another row."""
+    ends = set(table[k][:2])
+    return any(ends.intersection(table[row][:2]) for row in range(len(table)) if row != k)
+
+
 def _header(table: Table) -> tuple[int, list[int]] | None:
     """The row that names the columns, and the places of the two ends and of the weight, if there is one."""
     for k in range(min(len(table), _TOP)):
@@ -32,9 +38,11 @@ def _header(table: Table) -> tuple[int, list[int]] | None:
         ends = [place for place, word in enumerate(words) if _END.fullmatch(word)]
         if words[:2] in _LETTERS and len(words) == 3 and _WEIGHT.match(words[2]):
             return k, [0, 1, 2]
+        if words in _LETTERS and not _is_linked(table, k):
+            return k, [0, 1]
         if len(ends) == 2 and words[ends[0]] != words[ends[1]] and not any(map(is_number, table[k])):
             others = [place for place, word in enumerate(words) if word and place not in ends]
-            if others or not any(table[k][ends[0]] in table[row][:2] for row in range(k + 1, len(table))):
+            if others or not _is_linked(table, k):
                 weights = [place for place in others if _WEIGHT.match(words[place])] or others
                 return k, ends + weights[:1] if len(weights) < 2 else [*ends, -1]
     return None
@@ -51,7 +59,9 @@ def looks_like_edges(table: Table) -> bool:
 def _is_square(table: Table) -> bool:
     """Whether the rows after the first are a symmetric matrix, whose labels happen to be words like ``bus1``."""
     rows = [table[k][1 - len(table) :] for k in range(1, len(table))]
-    return len(rows) > 1 and rows == [list(column) for column in zip(*rows, strict=False)]
+    return (
+        len(rows) > 1 and all(map(is_number, rows[0])) and rows == [list(column) for column in zip(*rows, strict=False)]
+    )
 
 
 def _columns(table: Table) -> tuple[int, list[int], int]:
@@ -68,9 +78,17 @@ def _columns(table: Table) -> tuple[int, list[int], int]:
     for k in range(len(table)):
         cells = table[k]
         if numbered:
-            is_edge = is_number(cells[0]) or (len(cells) == width > 2 and is_number(cells[2]))
+            is_edge = all(map(is_number, cells[:2])) or (len(cells) == width > 2 and is_number(cells[2]))
         else:
-            is_edge = is_number(cells[-1]) if width == 3 else len(cells) == 2 and _words(cells) not in _LETTERS
+            is_edge = len(cells) == width and (width == 2 or is_number(cells[2]))
+        # Without a header, nothing else tells a title or a heading from an edge, or from a damaged one.
+        linked = len(cells) in (2, 3) and _is_linked(table, k)
+        if (linked and not is_edge) or (is_edge and not linked and width == 2 and not numbered and len(table) > 1):
+            raise at_line(
+                table.lines[k],
+                f"is {' '.join(cells)!r} an edge or a heading? Put the header '{' '.join(HEADER[:width])}' "
+                "just above the first edge",
+            )
         if is_edge:
             return k, list(range(width)), width
     raise InputError("it has no edges")
@@ -90,7 +108,7 @@ def _distinct(lines: list[int], i: np.ndarray, j: np.ndarray, weights: np.ndarra
 
 
 def read_edges(table: Table, request: Request) -> Contents:
-    """The vertices are those that are named: in ascending order if all are integers, or else as they appear."""
+    """The vertices are those that are named: sorted as numbers if all are integers, and otherwise as text."""
     start, places, width = _columns(table)
     rows, lines = range(start, len(table)), table.lines[start:]
     if not rows:
@@ -104,7 +122,9 @@ def read_edges(table: Table, request: Request) -> Contents:
     weights = np.ones(len(rows))
     if len(places) == 3:
         weights = table.numbers(rows, slice(places[2], places[2] + 1))[:, 0]
-    names = list(dict.fromkeys(ends))
+    if not request.resistances and np.isinf(weights).any():
+        raise at_line(lines[np.isinf(weights).argmax()], "the weight is infinite")
+    names = sorted(set(ends))
     if all(_INTEGER.fullmatch(name) for name in names):
         names.sort(key=int)
     index, n = {name: k for k, name in enumerate(names)}, len(names)

@@ -63,11 +63,10 @@ def _read_text(path: FilePath, request: Request) -> Contents:
     table = Table(text, request.decimal)
     if not table:
         raise InputError("it has nothing but comments")
-    if request.vector:
-        return dense_text.read_vector(table, request)
-    if kind == "edges" or (kind != "dense" and edge_list.looks_like_edges(table)):
+    if not request.vector and (kind == "edges" or (kind != "dense" and edge_list.looks_like_edges(table))):
         return edge_list.read_edges(table, request)
-    return dense_text.read_matrix(table)
+    table.lead_with_labels()
+    return dense_text.read_vector(table, request) if request.vector else dense_text.read_matrix(table)
 
 
 def read(path: FilePath, request: Request) -> Contents:

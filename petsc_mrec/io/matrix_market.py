@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from ..errors import InputError
 from .contents import Contents, Request, graph_matrix, require_room
-from .text import COMMENTS, at_line, decimal_mark, number
+from .text import at_line, decimal_mark, is_comment, number
 
 BANNER = re.compile(r"^[ \t]*%+[ \t]*MatrixMarket[ \t]+(?:matrix|vector)\b(.*)$", re.I | re.M)
 _VALUE = r"-?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
@@ -17,7 +17,7 @@ _LINE = re.compile(r"^.*$", re.M)
 
 
 def _cells(row: str) -> list[str]:
-    return [] if row.lstrip().startswith(COMMENTS) else re.split("[%#!]", row)[0].split()
+    return [] if is_comment(row) else re.split("[%#!]", row)[0].split()
 
 
 def _tidy(body: str, first_line: int, indices: int, valued: bool, decimal: str | None) -> str:
@@ -65,7 +65,7 @@ def read_matrix_market(text: str, request: Request) -> Contents:
     banner = BANNER.search(text)
     if banner is None:
         raise InputError("it has no line such as '%%MatrixMarket matrix coordinate real general'")
-    storage, field, symmetry, *_ = [*banner[1].lower().split(), "", "", ""]
+    storage, field, symmetry = (banner[1].lower().split() + [""] * 3)[:3]
     if field == "complex":
         raise InputError("the matrix must have real entries, not complex ones")
     signs = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}

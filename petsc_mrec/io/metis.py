@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from ..errors import InputError
 from .contents import Contents, Request, graph_matrix, require_room
-from .text import COMMENTS, at_line, decimal_mark, number
+from .text import at_line, decimal_mark, is_comment, number
 
 Rows = list[tuple[int, list[str]]]
 
@@ -31,7 +31,7 @@ def _vertex_rows(rows: Rows, n: int) -> Rows:
 
 def read_metis(text: str, request: Request) -> Contents:
     numbered = enumerate(text.split("\n"), 1)
-    rows = [(line, row.split()) for line, row in numbered if not row.lstrip().startswith(COMMENTS)]
+    rows = [(line, row.split()) for line, row in numbered if not is_comment(row)]
     top = next((k for k, (_, cells) in enumerate(rows) if cells), None)
     if top is None:
         raise InputError("it has nothing but comments")

@@ -112,7 +112,7 @@ def _write_table(path: FilePath, rows: Iterable[Sequence[Any]], names: list[str]
     encoding = "utf-8-sig" if kind in _SHEETS and not all(map(str.isascii, names)) else "utf-8"
     awkward = any(name.startswith(COMMENTS) or re.search(r"[;|]|\s#", name) for name in names)
     with _created(path) as file, io.TextIOWrapper(file, encoding, newline="") as text:
-        quoting = csv.QUOTE_NONNUMERIC if awkward else csv.QUOTE_MINIMAL
+        quoting: Any = csv.QUOTE_NONNUMERIC if awkward else csv.QUOTE_MINIMAL
         csv.writer(text, delimiter="," if kind == ".csv" else "\t", lineterminator="\n", quoting=quoting).writerows(
             rows
         )

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..errors import InputError
-from .text import COMMENTS, at_line, decimal_mark, is_number, number
+from .text import at_line, decimal_mark, is_comment, is_number, number
 
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*', re.I)
 _QUOTED = re.compile(r'"[^"]*"')
@@ -40,13 +40,13 @@ class Table:
         for line, row in enumerate(text.split("\n"), 1):
             if not self._rows and (found := _DECLARED.fullmatch(row.strip(" "))):
                 declared = found[1]
-            elif row.strip(_FILLER) and not row.lstrip().startswith(COMMENTS):
+            elif row.strip(_FILLER) and not is_comment(row):
                 self.lines.append(line)
                 self._rows.append(_REMARK.sub("", row) if "#" in row and '"' not in row else row)
         sample = np.unique(np.linspace(len(self) - 1, 0, min(len(self), _SAMPLE)).astype(int))[::-1]
         votes = Counter(_delimiter_of(self._rows[k], decimal) for k in sample)
         self.delimiter = declared or max(votes, key=lambda mark: votes[mark] * (1 if mark == " " else 3), default=" ")
-        self._margin = 0
+        self._margin = self._leader = 0
         while self.delimiter != " " and self._rows and not any(self[k][0] for k in range(len(self))):
             self._margin += 1
         widths = Counter(len(self[k]) for k in sample)
@@ -68,9 +68,17 @@ class Table:
         else:
             cells = row.split(None if self.delimiter == " " else self.delimiter)
         cells = [cell.strip() for cell in cells[self._margin :]]
+        if 0 < self._leader < len(cells):
+            cells.insert(0, cells.pop(self._leader))
         while len(cells) > 1 and not cells[-1]:
             cells.pop()
         return cells or [""]
+
+    def lead_with_labels(self) -> None:
+        """If the last rows have text in just one column, put that column first."""
+        texts = [[p for p, cell in enumerate(self[k]) if cell and not is_number(cell)] for k in range(len(self))[-2:]]
+        if len(texts) == 2 and texts[0] == texts[1] and len(texts[0]) == 1:
+            self._leader = texts[0][0]
 
     def _cells(self, rows: range, columns: slice) -> Iterator[tuple[int, str]]:
         return ((self.lines[k], cell) for k in rows for cell in self[k][columns])

@@ -11,7 +11,9 @@ from ..errors import InputError
 from .disk import FilePath, require_memory
 
 GZIP_MAGIC = b"\x1f\x8b"
-COMMENTS = ("#", "%", "!", "//")
+COMMENTS = ("#", "%", "!", "//", "```")
+MISSING = re.compile(r"n/?a|null|none|#N/A|#[A-Z/0]+[!?]", re.I)
+"""What programs write in place of a number."""
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -75,6 +77,12 @@ def read_text(path: FilePath, encoding: str | None = None) -> str:
     if not text or text.isspace():
         raise InputError("the file is empty")
     return text
+
+
+def is_comment(row: str) -> bool:
+    """A spreadsheet's ``#DIV/0!`` is not one."""
+    row = row.lstrip()
+    return row.startswith(COMMENTS) and not (row.startswith("#") and row[:4].isupper() and MISSING.match(row))
 
 
 def at_line(line: int, fault: str) -> InputError:
