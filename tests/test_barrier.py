@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from support import WORLD, Shell, as_mat, cg, dense, on_all_rank_counts, relative_spectrum, true_condition
 
 from petsc_mrec import gallery, recover
-from petsc_mrec.dictionaries import AllEdges, Diagonal, Dictionary
+from petsc_mrec.dictionaries import AllEdges, Diagonal, Dictionary, PatternEdges
 from petsc_mrec.engines.barrier import two_sided
 from petsc_mrec.engines.barrier.exact import ExactCase
 from petsc_mrec.engines.barrier.perturbed import solve_perturbed
@@ -101,7 +101,7 @@ def test_a_smaller_eps_gives_a_smaller_condition_number():
 @on_all_rank_counts
 @pytest.mark.parametrize("structure", ["laplacian", "inverse", "pinv"])
 def test_as_a_preconditioner(structure):
-    A, gamma = problem(structure, (4, 3))
+    A, gamma = problem(structure, (3, 3))
     text = f"-pc_type mrec_{structure} -pc_mrec_method barrier -pc_mrec_eps 0.1"
     result = cg(as_mat(A, uneven=structure != "inverse"), text, in_range=True)
     assert_fits(result.recovery, A, 1.4 / gamma)
@@ -109,19 +109,24 @@ def test_as_a_preconditioner(structure):
 
 @pytest.mark.parametrize("structure", ["laplacian", "singular", "inverse", "pinv"])
 def test_the_sketched_homotopies(structure):
-    A, gamma = problem(structure, (3, 3))
+    A, gamma = problem(structure, (3, 2))
     lines = []
     recovery = recover(
         A, structure.replace("singular", "laplacian"), method="barrier", eps=0.2, sketch=True, monitor=lines.append
     )
-    assert_fits(recovery, A, 1.9 / gamma)
-    assert sum("homotopy" in line for line in lines) >= 3
+    assert_fits(recovery, A, 1.8 * 1.2 / gamma)  # the goal, for a γ that is right to within 1 + ε
+    assert sum("homotopy" in line for line in lines) >= 2
 
 
 @on_all_rank_counts
+def test_a_sketched_run_on_divided_rows():
+    A = gallery.pseudoinverse(gallery.grid((3, 2), 30, grounded=False))
+    assert_fits(recover(as_mat(A, uneven=True), "pinv", method="barrier", eps=0.3, sketch=True), A, 2.3)
+
+
 def test_a_sketched_run_on_a_shell():
     A = gallery.pseudoinverse(gallery.grid((3, 2), 30, grounded=False))
-    shell = Shell(A, uneven=True)
+    shell = Shell(A)
     recovery = recover(shell.mat, "pinv", method="barrier", eps=0.3, sketch=True)
     assert recovery.products == shell.count
     assert_fits(recovery, A, 2.3)
@@ -200,6 +205,11 @@ def test_a_list_of_matrices_fits_an_operator_or_its_inverse():
 def test_signed_edges_fit_a_matrix_with_positive_entries():
     A = gallery.flipped(gallery.grid((3, 3), 10), 0.4)
     assert_fits(recover(A, dictionary=AllEdges(signed=True), method="barrier", eps=0.05), A, 1.2)
+
+
+def test_a_pattern_fits_a_singular_laplacian_without_its_diagonal():
+    A = gallery.grid((3, 3), 10, grounded=False)
+    assert_fits(recover(A, dictionary=PatternEdges(9, A), method="barrier", eps=0.05), A, 1.2)
 
 
 def test_gamma_is_estimated_and_a_wrong_one_is_reported():

@@ -1,13 +1,13 @@
-"""The method "barrier": reduce the structure, choose how to evaluate, run the paper's algorithm, and scale the result."""
+"""The method "barrier": reduce the structure, choose how to evaluate, run the paper's algorithm, scale the result."""
 
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from ..dictionaries import AllEdges, Combination, Dictionary, WithConstants
+from ..dictionaries import AllEdges, Combination, Dictionary, Edges, WithConstants
 from ..engines import homotopy
 from ..engines.barrier import Barrier, reductions
 from ..engines.barrier.cost import Run
@@ -18,10 +18,9 @@ from ..engines.barrier.two_sided import GOAL, LEAST_GAMMA
 from ..engines.task import Fit, Task
 from ..errors import InputError
 from ..linalg.graph import Graph
-from ..linalg.lanczos import BlockMap, Spectrum, spectrum
+from ..linalg.lanczos import BlockMap, Spectrum
 from ..operators import DenseOperator
 from ..operators.columns import read_columns
-from ..operators.pencil import pencil_spectrum
 from ..recovery import INVERSE_STRUCTURES
 from .outcome import Outcome
 
@@ -109,10 +108,12 @@ def _reduce(task: Task, A: BlockMap, structure: str, kind: Dictionary | AllEdges
 def _entries(task: Task, kind: Dictionary | AllEdges, reduction: Reduction) -> tuple[Dictionary, np.ndarray]:
     """The dictionary for B, and the paper's β: weights that give I if the edges can, and otherwise all ones."""
     if isinstance(kind, AllEdges):
-        edges = reductions.edges_within(task.layout, kind, reduction)
+        edges = reductions.edges_within(kind.listed(task.layout), reduction)
         beta = reductions.identity_weights(edges, reduction) if kind.diagonal else np.ones(edges.size)
         kind = edges
     else:
+        if isinstance(kind, Edges) and reduction.null is not None and task.layout.count(kind.sign < 0):
+            kind = reductions.edges_within(kind, reduction)
         beta = np.ones(kind.size)
     layout, null = task.layout, reduction.null
     noise = task.stream.white(layout.rows, 1)

@@ -12,10 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...dictionaries import AllEdges, Edges
+from ...dictionaries import Edges
 from ...linalg.components import Components, null_space
 from ...linalg.lanczos import BlockMap
-from ...linalg.layout import Layout
 from ...linalg.random import uniform
 from ..inverse_graph import require_positive
 from ..task import Task
@@ -96,9 +95,9 @@ def deflated(task: Task, A: BlockMap, all_singular: bool = False) -> Reduction:
     return Reduction(product, labels, null)
 
 
-def edges_within(layout: Layout, kind: AllEdges, reduction: Reduction) -> Edges:
+def edges_within(every: Edges, reduction: Reduction) -> Edges:
     """The entries that stay inside a component and vanish on the null space."""
-    every, null = kind.listed(layout), reduction.null
+    layout, null = every.layout, reduction.null
     labels = layout.gather(reduction.labels)
     keep = labels[every.i] == labels[every.j]
     if null is not None:

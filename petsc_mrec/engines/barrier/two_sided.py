@@ -25,6 +25,8 @@ GOAL = 4
 _PACKING_STEPS = (4, 24)
 # The first step to try, over γ: the distance from the first A to a barrier.
 _FIRST_STEP = 0.25
+# Under a sketch, a step below this many of the stated ones only follows noise, and γ is lowered instead.
+_NOISY_STEP = 12
 # Below this γ the steps are too short ever to end, and the best weights so far are returned.
 LEAST_GAMMA = 1e-4
 
@@ -109,6 +111,7 @@ def longest_steps(case: IdentityCase, gamma: float, eps: float, stream: Stream) 
         state = _redrawn(case, state)
         direction = _ask(oracle, state, slack)
         shortest = stated_length(case.dictionary.layout.n, state.barriers.gamma, eps)
+        shortest *= 1 if case.exact else _NOISY_STEP
         found = _longest(case, state, direction.alpha, length, shortest, slack) if direction.sufficient else None
         state, length = found or (_lowered(state, eps), length)
         yield state
