@@ -3,7 +3,7 @@
 A round hashes the columns into T buckets and sends two probes a bucket: random amplitudes sⱼ, and sⱼ times a code
 for j. So each row gets a pair (a, b) for each bucket, a *cell*. If the cell holds one unknown entry, b/a is that
 entry's code. The entry is subtracted from all the cells of its row and, by symmetry, of its column, which uncovers
-others. An operator with d entries a row takes about 2.3 d products.
+others. An operator with d entries a row takes about 2.8 d products.
 """
 
 from dataclasses import dataclass
@@ -16,20 +16,21 @@ from ..linalg.layout import Layout
 from ..linalg.random import scramble, uniform
 from ..linalg.threads import in_parallel, kernel, scalar_kernel
 from ..operators import Operator, SparseOperator
-from .peeling import Peeling
+from .candidates import distinct
 from .pursuit import Rule, pursue
 from .task import Task
 
 _EPS = float(np.finfo(float).eps)
-# With three rounds, a row alone peels up to 0.82 entries a cell. Symmetry helps, but `sparsity` underestimates the
-# mean of uneven rows.
-_CELLS_PER_ENTRY = 1.12
+# A row alone peels up to 0.8 entries a cell. Symmetry does not help inside a finite element, whose rows all see the
+# same collisions.
+_CELLS_PER_ENTRY = 1.22
 _FEWEST_BUCKETS = 8
+_DENSITIES = (1 / 14, 1 / 100, 1 / 600)
 # A cell this far above a row's rounding, times n, can be decoded; a row with no such cell is finished.
 _DECODABLE = 30
-# Rounding grows along a chain of subtractions, up to about this factor.
-_SLACK = 1000
-# So a cell within this factor of the rounding is empty, however small n is.
+# Rounding grows along a chain of subtractions, from the first of these factors to the second.
+_FIRST_SLACK, _LAST_SLACK = 100.0, 5e3
+# A cell within this factor of the rounding is empty, however small n is.
 _NEGLIGIBLE = 1e6
 _STEPS = 200
 # The most open rows, and candidates for each, of the closing regression.
@@ -48,7 +49,7 @@ class Sparsity:
     def rounds(self) -> list[int]:
         """Buckets in each round. With few buckets it takes more rounds to part the entries that collide."""
         cells = _CELLS_PER_ENTRY * min(self.entries, 1e9)
-        count = 3 if cells > 4 * _FEWEST_BUCKETS else 4
+        count = 3 if cells > 100 else 4
         return [max(_FEWEST_BUCKETS, int(np.ceil(cells / count)))] * count
 
     @property
@@ -57,19 +58,20 @@ class Sparsity:
 
 
 def sparsity(task: Task, A: Operator, row_size: np.ndarray) -> Sparsity:
-    """From two probes on random subsets: a subset of density p misses a row of d entries with probability e^(-pd)."""
-    layout, densities = task.layout, np.array([1 / 24, max(1 / 300, 4 / task.layout.n)])
-    draws = uniform(task.stream.key(), layout.rows, 2)
-    X = (draws < densities) * (1 + draws / densities)
-    Y, counted = np.abs(A(X)) / row_size[:, None], X == 0
-    densities = np.maximum(layout.sum((~counted).sum(axis=0)), 1) / layout.n
-
-    def entries(level: float) -> float:
-        missed = layout.sum((counted & (level >= Y)).sum(axis=0)) / np.maximum(layout.sum(counted.sum(axis=0)), 1)
-        which = 0 if missed[0] > 0.05 else 1
-        return 1 - np.log(missed[which]) / densities[which] if missed[which] > 0.02 else np.inf
-
-    return Sparsity(entries(max(1e-13, 100 * task.survey.noise)), entries(max(1e-5, 100 * task.survey.noise)))
+    """From probes on random subsets: a subset of density p misses a row of d entries with probability e^(-pd)."""
+    layout, found = task.layout, np.full(2, np.inf)
+    levels = np.maximum([1e-13, 1e-5], 100 * task.survey.noise)
+    for density in _DENSITIES:
+        draws = uniform(task.stream.key(), layout.rows, 1) / max(density, 4 / layout.n)
+        x = np.where(draws < 1, 1 + draws, 0)
+        outside, chosen = x[:, 0] == 0, max(layout.count(x), 1)
+        empty = (np.abs(A(x)) <= row_size[:, None] * levels)[outside]
+        missed = layout.sum(empty.sum(axis=0)) / max(layout.n - chosen, 1)
+        entries = 1 - np.log(np.maximum(missed, 1e-9)) * layout.n / chosen
+        found = np.where(np.isinf(found) & (missed > 0.08), entries, found)
+        if np.isfinite(found).all():
+            break
+    return Sparsity(*found)
 
 
 @kernel
@@ -104,14 +106,14 @@ def _subtract(cells: np.ndarray, t: int, j: int, value: float, rounds: np.ndarra
 
 
 @scalar_kernel
-def _single(cells: np.ndarray, t: int, r: int, at: int, noise: float, rounds: np.ndarray, n: int) -> tuple[int, float]:
+def _single(cells: np.ndarray, t: int, r: int, at: int, error: float, rounds: np.ndarray, n: int) -> tuple[int, float]:
     """The column and value of the cell's entry if it holds just one, and otherwise -1."""
     a = cells[t, at]
     place = ((cells[t, at + 1] / a + 1) * n - 1) / 2
     if not -0.5 < place < n - 0.5:
         return -1, 0.0
     j = int(place + 0.5)
-    if abs(place - j) > min(0.1, _SLACK * n * noise / abs(a)):
+    if abs(place - j) > min(0.1, n * error / abs(a)):
         return -1, 0.0
     bucket, amplitude = _hash(rounds[r, 0], j, rounds[r, 1])
     if rounds[r, 2] + 2 * bucket != at:
@@ -124,27 +126,27 @@ def _single(cells: np.ndarray, t: int, r: int, at: int, noise: float, rounds: np
 
 @scalar_kernel
 def _peel(
-    start: int, stop: int, dirty: np.ndarray, cells: np.ndarray, noise: np.ndarray, rounds: np.ndarray, n: int, is_open: np.ndarray
+    start: int, stop: int, dirty: np.ndarray, cells: np.ndarray, noise: np.ndarray, slack: float, rounds: np.ndarray, n: int, is_open: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Decode each dirty row as far as it goes by itself. Returns the entries' counts, columns and values."""
+    """Decode and subtract the single entries of each dirty row. Returns the entries' counts, columns and values."""
     room = cells.shape[1] // 2
     columns, values = np.empty((stop - start) * room, np.int64), np.empty((stop - start) * room)  # mostly untouched
     counts, total = np.zeros(stop - start, np.int64), 0
     for place, t in enumerate(dirty[start:stop]):
-        floor, first, again = max(_DECODABLE * n, _NEGLIGIBLE) * noise[t], total, True
-        while again:
-            again = is_open[t] = False
-            for r in range(len(rounds)):
-                for at in range(rounds[r, 2], rounds[r, 2] + 2 * rounds[r, 1], 2):
-                    if abs(cells[t, at]) > floor:
-                        j, value = _single(cells, t, r, at, noise[t], rounds, n)
-                        if j < 0 or total - first == room:
-                            is_open[t] = True
-                        else:
-                            columns[total], values[total], again = j, value, True
-                            total += 1
-                            _subtract(cells, t, j, value, rounds, n)
-            again &= is_open[t]
+        floor, first = max(_DECODABLE * n, _NEGLIGIBLE) * noise[t], total
+        for r in range(len(rounds)):
+            for at in range(rounds[r, 2], rounds[r, 2] + 2 * rounds[r, 1], 2):
+                if abs(cells[t, at]) > floor:
+                    j, values[total] = _single(cells, t, r, at, slack * noise[t], rounds, n)
+                    columns[total] = j
+                    for p in range(first, total if j >= 0 else 0):
+                        j = -1 if columns[p] == j else j
+                    total += j >= 0
+        for p in range(first, total):
+            _subtract(cells, t, columns[p], values[p], rounds, n)
+        is_open[t] = False
+        for at in range(0, cells.shape[1], 2):
+            is_open[t] |= abs(cells[t, at]) > floor
         counts[place] = total - first
     return counts, columns[:total], values[:total]
 
@@ -170,6 +172,7 @@ class _Decoder:
     def __init__(self, task: Task, A: Operator, noise: np.ndarray) -> None:
         self.task, self.A, self.layout = task, A, task.layout
         self.rows, self.noise = np.arange(self.layout.m), noise
+        self.slack = _FIRST_SLACK
         self.cells = np.empty((self.layout.m, 0))
         self.rounds = np.empty((0, 3), np.int64)  # each round's key, its buckets and its first column in `cells`
         self.found = sp.csr_matrix((self.layout.m, self.layout.n))
@@ -203,7 +206,8 @@ class _Decoder:
         dirty = slot[self.rows] = np.arange(len(self.rows))
         is_open, found = np.ones(len(dirty), bool), []
         for _ in range(_STEPS):
-            arguments = dirty, self.cells, self.noise, self.rounds, layout.n, is_open
+            arguments = dirty, self.cells, self.noise, self.slack, self.rounds, layout.n, is_open
+            self.slack = min(1.5 * self.slack, _LAST_SLACK)
             pieces = in_parallel(_peel, len(dirty), len(dirty) * self.cells.shape[1], *arguments)
             counts, j, values = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
             t, starts = np.repeat(dirty, counts), np.zeros(len(self.rows) + 1, np.int64)
@@ -214,6 +218,7 @@ class _Decoder:
             fresh = _receive(self.cells, t, other, copies, np.cumsum(starts), j, self.rounds, layout.n)
             found += [(i, j, values), (to[fresh], other[fresh], copies[fresh])]
             t, changed = t[fresh], np.zeros(len(self.rows), bool)
+            changed[dirty] = (counts > 0) & is_open[dirty]
             np.maximum.at(self.noise, t, noise[fresh])
             changed[t] = is_open[t] = True
             dirty = np.flatnonzero(changed)
@@ -236,7 +241,7 @@ class _Decoder:
             return (np.abs(G[t, ::2]) > _DECODABLE * self.layout.n * self.noise[t, None]) @ occupied.T
 
         pools = search.best_pairs(small, small.m, small.rows, (np.sign(F[:, ::2]),), shared_cells, _POOL)[0]
-        pools = Peeling(small, np.ones(small.m, bool)).sets(pools, 0)
+        pools = distinct(small, small.rows, pools)
         rule = Rule(False, F.shape[1] // 4, 0.0, 1e-9, 0.0)
         fitted = pursue(small, F, G, small.rows, pools, sp.csr_matrix((small.m, small.n)), rule)
         floor = 1e-9 * size + np.sqrt(F.shape[1]) * _NEGLIGIBLE * self.noise
@@ -262,7 +267,7 @@ def decode(task: Task, A: Operator, estimate: Sparsity, row_size: np.ndarray, li
         if decoder.layout.sum(decoder.found.nnz) < 0.05 * layout.n:
             break  # the products are not exact enough
         if len(rounds) > 1:
-            rounds = [max(_FEWEST_BUCKETS, rounds[0] // 3)]
+            rounds = [max(_FEWEST_BUCKETS, rounds[0] * 2 // 3)]
         elif left > before / 2:
             rounds = [2 * rounds[0]]
         before = left

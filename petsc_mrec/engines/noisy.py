@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from ..linalg import search, sparse
 from ..linalg.layout import Halo
 from ..operators import SparseOperator
+from .candidates import column_lists, distinct, two_steps_away
 from .grounding import grounded
-from .peeling import Peeling
 from .pursuit import Rows, Rule, pursue
 from .strong import THETA
 from .task import Fit, Task
@@ -46,27 +46,19 @@ class Estimate:
         return pursue(layout, self.Z, self.Y, layout.rows, pools, sp.csr_matrix((layout.m, layout.n)), rule)
 
     def _pools(self, *candidates: sp.csr_matrix | np.ndarray) -> np.ndarray:
-        everyone = Peeling(self.layout, np.ones(self.layout.m, bool))
         width = self.Z.shape[1] // 3
-        lists = [c if isinstance(c, np.ndarray) else everyone.open_lists(c, width) for c in candidates]
-        return everyone.sets(np.hstack(lists), 0)
+        lists = [c if isinstance(c, np.ndarray) else column_lists(self.layout, c, width) for c in candidates]
+        return distinct(self.layout, self.layout.rows, np.hstack(lists))
 
     def _candidates(self, residuals: np.ndarray) -> np.ndarray:
         layout, task = self.layout, self.task
         if self.pattern is not None:
-            return Peeling(layout, np.ones(layout.m, bool)).open_lists(self.pattern, 1000)
+            return column_lists(layout, self.pattern, layout.n)
         if task.coordinates is not None:
             return search.nearest(layout, layout.rows, task.coordinates, _NEAREST)
         R = (residuals / np.maximum(np.abs(residuals).max(axis=1, initial=0.0), 1e-300)[:, None]).astype(np.float32)
         block = (-self.Z.astype(np.float32),)  # edges are negative entries
         return search.best_pairs(layout, layout.m, layout.rows, block, lambda t, _, Z: R[t] @ Z.T, _MATCHES)[0]
-
-    def _two_steps_away(self) -> np.ndarray:
-        """Neighbours of neighbours, where the lesser entries of a local operator are."""
-        layout = self.layout
-        near = Peeling(layout, np.ones(layout.m, bool)).open_lists(self.off, 8)
-        near = np.where(near >= 0, near, layout.rows[:, None])
-        return Halo(layout, near.ravel()).fetch(near).reshape(layout.m, near.shape[1] ** 2)
 
     def _as_rows(self, pools: np.ndarray, values: np.ndarray) -> sp.csr_matrix:
         t, place = np.nonzero(values)
@@ -78,7 +70,7 @@ class Estimate:
         fitted = self._fit(self._pools(self.off), 0.0)
         for step in range(_ROUNDS):
             far = self._candidates(fitted.residuals) if step != 1 else np.empty((layout.m, 0), np.int64)
-            local = self._pools(self.off, self._two_steps_away())
+            local = self._pools(self.off, two_steps_away(layout, self.off))
             pools = self._pools(local, far)
             named = abs(self._as_rows(pools, self._fit(pools, _SIGNIFICANT).values))
             pools = self._pools(named + sparse.transpose(layout, named))

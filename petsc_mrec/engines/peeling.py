@@ -10,33 +10,9 @@ import scipy.sparse as sp
 
 from ..linalg import sparse
 from ..linalg.layout import Layout
-from ..linalg.select import empty_lists, insert
-from ..linalg.threads import kernel
+from .candidates import column_lists, distinct
 
 _OPEN = np.iinfo(np.uint8).max
-
-
-@kernel
-def _distinct(rows: np.ndarray, proposed: np.ndarray, closed: np.ndarray, width: int) -> np.ndarray:
-    """The first `width` open columns of each row's proposals, without repeats or the row itself."""
-    sets = np.full((len(rows), width), -1)
-    for t in range(len(rows)):
-        size = 0
-        for j in proposed[t]:
-            fresh = j >= 0 and j != rows[t] and size < width and closed[j] == _OPEN
-            for k in range(size if fresh else 0):
-                fresh &= sets[t, k] != j
-            if fresh:
-                sets[t, size] = j
-                size += 1
-    return sets
-
-
-@kernel
-def _strongest(i: np.ndarray, j: np.ndarray, size: np.ndarray, index: np.ndarray, value: np.ndarray) -> None:
-    for e in range(len(i)):
-        if size[e] > value[i[e], -1]:
-            insert(index[i[e]], value[i[e]], j[e], size[e])
 
 
 class Peeling:
@@ -56,24 +32,17 @@ class Peeling:
         return self._closed == _OPEN
 
     def open_lists(self, rows: sp.csr_matrix, most: int) -> np.ndarray:
-        """The open columns of up to `most` of the largest entries of each open row, padded with -1."""
-        i, j, values = sparse.entries(self.layout, rows)
-        place = np.zeros(self.layout.m, np.int64)
-        place[self.rows - self.layout.lo] = np.arange(1, len(self.rows) + 1)
-        t = place[i - self.layout.lo] - 1
-        keep = (t >= 0) & (self._closed[j] == _OPEN)
-        t = t[keep]
-        index, value = empty_lists(len(self.rows), min(most, self.layout.max(np.bincount(t).max(initial=1))), 0.0)
-        _strongest(t, j[keep], np.abs(values[keep]), index, value)
-        return index
+        """`column_lists` of the open rows, over the open columns."""
+        mine = rows[self.rows - self.layout.lo]
+        mine.data *= self._closed[mine.indices] == _OPEN
+        return column_lists(self.layout, mine, most)
 
     def sets(self, proposed: np.ndarray, kept: int) -> np.ndarray:
         """Candidates for each open row: up to `kept` that it names or is named by, and those `proposed`."""
         if kept and self.layout.sum(self.tentative.nnz):
             both = self.tentative + sparse.transpose(self.layout, self.tentative)
             proposed = np.hstack([self.open_lists(both, kept), proposed])
-        sets = _distinct(self.rows, np.ascontiguousarray(proposed), self._closed, proposed.shape[1])
-        return np.ascontiguousarray(sets[:, : self.layout.max(int((sets >= 0).sum(axis=1).max(initial=0)))])
+        return distinct(self.layout, self.rows, np.where(self._closed[proposed] == _OPEN, proposed, -1))
 
     def settle(self, sets: np.ndarray, values: np.ndarray, done: np.ndarray) -> None:
         """Record a fit of the open rows, of which those marked `done` are finished."""

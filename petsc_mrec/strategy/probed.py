@@ -21,12 +21,12 @@ from .outcome import Outcome, judged, require_structure
 # Below this order, reading all the columns costs no more than probing would.
 _SMALL = 120
 # White probes: the first block, and each later one while the graph is poor and improving.
-_WHITE_PROBES = (192, 192, 384)
+_WHITE_PROBES = (240, 192, 384)
 # Products kept back for judging a graph.
 _RESERVE = 40
 # Above this order, comparing all pairs of rows costs more than many products would.
-_LARGE = 100_000
-_MOST_DECODING_PRODUCTS = 2_000
+_LARGE = 40_000
+_DECODING_PRODUCTS, _MOST_DECODING_PRODUCTS = 330, 2_000
 # Rows whose sizes span more than this are balanced before decoding.
 _WIDE = 1e9
 
@@ -103,14 +103,14 @@ def _decode(task: Task, structure: str) -> SparseOperator | None:
     estimate = hashed.sparsity(task, balanced, size)
     has_tail = estimate.entries > max(16, 1.5 * estimate.large)
     hinted = task.coordinates is not None
-    most = _MOST_DECODING_PRODUCTS if layout.n > _LARGE and not hinted else 0 if has_tail else 600
+    most = _MOST_DECODING_PRODUCTS if layout.n > _LARGE and not hinted else 0 if has_tail else _DECODING_PRODUCTS
     if np.isinf(estimate.entries) or task.survey.noise * layout.n > 1e-6:
         return None
     if estimate.products > 0.8 * layout.n:
         return SparseOperator(layout, read_columns(A)) if layout.n <= min(A.remaining, most) else None
     if estimate.products > min(most, A.remaining):
         return None
-    rows = hashed.decode(task, balanced, estimate, size, min(A.remaining, layout.n, 2 * most))
+    rows = hashed.decode(task, balanced, estimate, size, min(A.remaining, layout.n, 3 * most))
     if rows is None:
         return None
     return hashed.completed(task, rows if unit is None else sparse.scaled(layout, rows, 1 / unit))
