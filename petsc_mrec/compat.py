@@ -1,22 +1,36 @@
 """PETSc itself: its start-up, the C functions that petsc4py lacks, and all that differs between versions."""
 
 import ctypes
+import importlib
 import sys
-from collections.abc import Iterator
+import traceback
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
+import mpi4py
 import numpy as np
 import petsc4py
 
 from .errors import MrecError
 
+if "mpi4py.MPI" not in sys.modules:
+    # A PETSc from a wheel finds its MPI only once mpi4py has loaded it. Starting MPI is left to PETSc.
+    _starts, mpi4py.rc.initialize = mpi4py.rc.initialize, False
+    importlib.import_module("mpi4py.MPI")
+    mpi4py.rc.initialize = _starts
 petsc4py.init(getattr(sys, "argv", None))  # does nothing if the program has initialised PETSc already
 
 from mpi4py import MPI as MPI  # noqa: E402
 from petsc4py import PETSc as PETSc  # noqa: E402
 
 VERSION: tuple[int, int, int] = PETSc.Sys.getVersion()
+PYTHON_PC_MAY_OUTLIVE_PYTHON = VERSION >= (3, 19)  # earlier, such a PC crashes the program at exit
+EMBEDDED = not sys.orig_argv  # the program is compiled, and PETSc started Python
+PETSC_ERR_LIB = 76
+_PETSC_ERR_USER_INPUT = 95
+_Index: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 
 # petsc4py's extension module resolves every symbol of the libpetsc it was linked to. PyDLL keeps the GIL, so a
 # Python callback underneath can raise.
@@ -51,10 +65,9 @@ def _view(pointer: ctypes.c_void_p, count: int, dtype: Any) -> np.ndarray:
 
 
 def _seqaij_arrays(handle: ctypes.c_void_p, rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    index = np.ctypeslib.as_ctypes_type(PETSc.IntType)
-    count, done = index(), ctypes.c_int()
+    count, done = _Index(), ctypes.c_int()
     indptr, indices, values = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p()
-    pattern = (handle, index(0), 0, 0, *map(ctypes.byref, (count, indptr, indices, done)))
+    pattern = (handle, _Index(0), 0, 0, *map(ctypes.byref, (count, indptr, indices, done)))
     call("MatGetRowIJ", *pattern)
     call("MatSeqAIJGetArrayRead", handle, ctypes.byref(values))
     starts = _view(indptr, rows + 1, PETSc.IntType)
@@ -75,7 +88,7 @@ def aij_arrays(mat: PETSc.Mat) -> tuple[list[tuple[np.ndarray, np.ndarray, np.nd
         return [_seqaij_arrays(ctypes.c_void_p(mat.handle), rows)], np.empty(0, np.int64)
     diagonal, off, columns = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p()
     call("MatMPIAIJGetSeqAIJ", mat, *map(ctypes.byref, (diagonal, off, columns)))
-    ghosts = np.ctypeslib.as_ctypes_type(PETSc.IntType)()
+    ghosts = _Index()
     call("MatGetSize", off, None, ctypes.byref(ghosts))
     blocks = [_seqaij_arrays(diagonal, rows), _seqaij_arrays(off, rows)]
     return blocks, _view(columns, ghosts.value, PETSc.IntType).astype(np.int64)
@@ -104,3 +117,73 @@ def event(name: str) -> Iterator[None]:
         yield
     finally:
         logged.end()
+
+
+def help_wanted() -> bool:
+    wanted = ctypes.c_int()  # wide enough for the PetscBool of every version
+    call("PetscOptionsHasHelp", None, ctypes.byref(wanted))
+    return bool(wanted.value)
+
+
+@cache
+def cite(bibtex: str) -> None:
+    """Add an entry to ``-citations``, once. PetscCitationsRegister is an inline function that does the same."""
+    text, place = bibtex.encode(), ctypes.c_void_p()
+    citations = ctypes.c_void_p.in_dll(libpetsc, "PetscCitationsList")
+    call("PetscSegBufferGet", citations, ctypes.c_size_t(len(text)), ctypes.byref(place))
+    ctypes.memmove(place, text, len(text))
+
+
+def view_from_options(viewed: PETSc.Object, owner: PETSc.Object, name: str, viewer: str) -> None:
+    """View an object as the option `name` under the owner's prefix says, or would if its value were `viewer`."""
+    with default_options(owner.getOptionsPrefix() or "", {name: viewer}):
+        call("PetscObjectViewFromOptions", viewed, owner, f"-{name}".encode())
+
+
+@contextmanager
+def errors_to_host(function: str) -> Iterator[None]:
+    """Give PETSc's error handler the message of an exception, which a compiled program would otherwise never see."""
+    try:
+        yield
+    except Exception as error:
+        if EMBEDDED and not isinstance(error, PETSc.Error):
+            text = str(error) if isinstance(error, MrecError) else "".join(traceback.format_exception(error))
+            # On a larger communicator PETSc's handler ends all ranks but the first, with status 0.
+            comm = ctypes.c_void_p(MPI._handleof(MPI.COMM_SELF))
+            place = 0, _kept(function), _kept("petsc_mrec")
+            libpetsc.PetscError(comm, *place, _PETSC_ERR_USER_INPUT, 0, b"%s", text.encode())
+        raise
+
+
+@cache
+def _kept(text: str) -> bytes:
+    """A C string that PETSc may keep a pointer to."""
+    return text.encode()
+
+
+_SetCoordinates = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, _Index, _Index, ctypes.c_void_p)
+_coordinate_receivers: dict[int, Callable[[np.ndarray], None]] = {}
+
+
+@_SetCoordinates
+def _set_coordinates(handle: int, dimension: int, count: int, values: int | None) -> int:
+    if dimension > 0 and (values or not count):
+        points = _view(ctypes.c_void_p(values), dimension * count, PETSc.RealType)
+        _coordinate_receivers[handle](points.reshape(count, dimension).copy())
+    return 0
+
+
+def receive_coordinates(pc: PETSc.PC, receiver: Callable[[np.ndarray], None] | None) -> None:
+    """Pass the points of ``PCSetCoordinates``, which PCPYTHON ignores, to a function; None stops that."""
+    call("PetscObjectComposeFunction_Private", pc, b"PCSetCoordinates_C", _set_coordinates if receiver else None)
+    if receiver:
+        _coordinate_receivers[pc.handle] = receiver
+    else:
+        _coordinate_receivers.pop(pc.handle, None)
+
+
+def has_operator(pc: PETSc.PC) -> bool:
+    """Whether Pmat is set. It no longer is when a PC is being destroyed."""
+    is_set = ctypes.c_int()
+    call("PCGetOperatorsSet", pc, None, ctypes.byref(is_set))
+    return bool(is_set.value)

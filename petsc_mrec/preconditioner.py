@@ -1,11 +1,14 @@
 """A `Recovery` as an approximate inverse of A, applied to PETSc vectors."""
 
+from functools import cached_property
+
 import numpy as np
 
 from .compat import PETSc, has_package
 from .linalg import sparse
 from .linalg.graph import Graph
-from .linalg.solvers import DIRECT_LIMIT, Solver, by_columns
+from .linalg.random import Stream
+from .linalg.solvers import DIRECT_LIMIT, Solver, by_columns, dense_mat
 from .operators import Operator, SparseOperator
 from .operators.smoother import Smoother
 from .recovery import INVERSE_STRUCTURES, Recovery
@@ -14,6 +17,9 @@ from .recovery import INVERSE_STRUCTURES, Recovery
 _LONG_ROWS = 40
 # Behind a smoother, a graph with a higher mean degree than this is best coarsened aggressively.
 _AGGRESSIVE_DEGREE = 6
+# Richardson's iteration needs the eigenvalues of the preconditioned operator under 2. The largest is brought to this
+# value, which leaves room for the error of so many steps of the power method.
+_RICHARDSON_TOP, _POWER_STEPS = 1.4, 12
 
 
 class Preconditioner:
@@ -32,6 +38,7 @@ class Preconditioner:
         smooth: bool | None = None,
     ) -> None:
         model, options = recovery._model, options or {}
+        self._operator = A
         self.smoother: Smoother | None = None
         self.layout, self.null = model.layout, model.null
         self.inner: Solver | None = None
@@ -55,10 +62,10 @@ class Preconditioner:
                 if 2 * model.edge_count > _AGGRESSIVE_DEGREE * self.layout.n and has_package("hypre"):
                     options = {"pc_hypre_boomeramg_agg_nl": "1", **options}
         try:
-            if isinstance(model, Graph) or "pc_type" in options or self.layout.n > DIRECT_LIMIT:
+            if isinstance(model, Graph) or "pc_type" in options or not self.inner.can_factor(DIRECT_LIMIT):
                 self.inner.cycle(prefix, options)
             else:  # multigrid is not known to suit a user's dictionary
-                self.inner.accurate()
+                self.inner.accurate().pc.setOptionsPrefix(prefix)
         except Exception:
             self.destroy()
             raise
@@ -80,8 +87,34 @@ class Preconditioner:
                 return self.smoother.around(self.inner, X)
             return self.null.project(self.smoother.around(self.inner, self.null.project(X)))
         if self._projection is None:
+            return self._product(X)
+        return self._projection.project(self._product(self._projection.project(X)))
+
+    def _product(self, X: np.ndarray) -> np.ndarray:
+        if X.shape[1] == 1:
             return by_columns(self.layout, self.mat.mult, X)
-        return self._projection.project(by_columns(self.layout, self.mat.mult, self._projection.project(X)))
+        block = dense_mat(self.layout, X)
+        image = self.mat.matMult(block)
+        result = image.getDenseArray(readonly=True).copy()
+        image.destroy()
+        block.destroy()
+        return result
+
+    @cached_property
+    def richardson_scale(self) -> float:
+        """A factor s for which x ← x + s·B(b - A x) converges, where B is this preconditioner. Collective."""
+        if self._operator is None:
+            return 1.0
+        X, top = Stream(0).white(self.layout.rows, 1), 1.0
+        for _ in range(_POWER_STEPS):
+            image = self._operator.uncounted(X)
+            energy = self.layout.dot(X, image)[0]
+            if not energy > 0:
+                return 1.0
+            image /= np.sqrt(energy)
+            X = self.apply_block(image)
+            top = float(self.layout.dot(X, image)[0])
+        return 1.0 if 1 / _RICHARDSON_TOP <= top <= _RICHARDSON_TOP else _RICHARDSON_TOP / top
 
     def destroy(self) -> None:
         (self.inner or self.mat).destroy()

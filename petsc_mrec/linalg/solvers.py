@@ -74,6 +74,7 @@ class Solver:
         self.mat.setOption(PETSc.Mat.Option.SPD, True)
         self._diagonal_only = layout.sum(rows.nnz) == layout.n
         self.ksp = PETSc.KSP().create(layout.comm)
+        self.ksp.setOptionsPrefix(_PRIVATE_PREFIX)
         self.ksp.setOperators(self.mat)
         self.ksp.setType("preonly")
         self.pc = self.ksp.getPC()
@@ -102,7 +103,7 @@ class Solver:
         serial = self.layout.comm.size == 1
         if self._diagonal_only:
             return self.cycle()
-        if self._can_factor(DIRECT_LIMIT):
+        if self.can_factor(DIRECT_LIMIT):
             self.pc.setType("cholesky")
             if serial and not has_package("suitesparse"):
                 self.pc.setFactorOrdering("nd")
@@ -117,9 +118,9 @@ class Solver:
 
     def cheap(self) -> "Solver":
         """Become a fixed linear approximate solve: exact for a small matrix, otherwise one cycle."""
-        return self.accurate() if self._can_factor(_CHEAP_LIMIT) else self.cycle()
+        return self.accurate() if self.can_factor(_CHEAP_LIMIT) else self.cycle()
 
-    def _can_factor(self, limit: int) -> bool:
+    def can_factor(self, limit: int) -> bool:
         return self.layout.n <= limit and (self.layout.comm.size == 1 or has_package("mumps"))
 
     def _outer(self, block: np.ndarray, entering: bool) -> np.ndarray:

@@ -2,21 +2,39 @@
 
 from typing import Any
 
+import numpy as np
+
+from .. import compat
 from ..api import recover
-from ..compat import PETSc, event
+from ..compat import PETSc, errors_to_host, event
 from ..errors import InputError
+from ..linalg.solvers import by_columns
 from ..preconditioner import Preconditioner
 from ..recovery import Recovery
-from .options import INNER_PREFIX, inner_options, read_options
+from .coordinates import host_coordinates
+from .options import INNER_PREFIX, inner_options, print_help, read_options
 from .registry import track, untrack
+
+CITATION = """@inproceedings{jambulapati2023structured,
+  title     = {Structured Semidefinite Programming for Recovering Structured Preconditioners},
+  author    = {Arun Jambulapati and Jerry Li and Christopher Musco and Kirankumar Shiragur and
+               Aaron Sidford and Kevin Tian},
+  booktitle = {Advances in Neural Information Processing Systems},
+  volume    = {36},
+  year      = {2023}
+}
+"""
+# The keywords of a PC that are not those of `recover`.
+_OWN_KEYWORDS = ("smooth", "load", "save", "view_matrix")
+_PREDECESSOR = "petsc_mrec.predecessor"
 
 
 class AutoPC:
     """``-pc_type mrec``: detect the structure of Pmat, recover its graph and precondition with it.
 
-    Options, under the PC's prefix: ``-pc_mrec_method``, ``-pc_mrec_eps``, ``-pc_mrec_max_products``,
-    ``-pc_mrec_max_degree``, ``-pc_mrec_solves``, ``-pc_mrec_seed``, ``-pc_mrec_monitor``, ``-pc_mrec_dictionary``,
-    ``-pc_mrec_smooth``, and ``-mrec_…`` for the inner PC. The constructor and `configure` take the keywords of `recover`.
+    Options, under the PC's prefix: ``-pc_mrec_KEYWORD`` for the keywords of `recover`, ``-pc_mrec_smooth``,
+    ``-pc_mrec_load``, ``-pc_mrec_save``, ``-pc_mrec_view_matrix``, and ``-mrec_…`` for the inner PC; ``-help`` lists
+    them. The constructor and `configure` take the same as keywords.
     """
 
     structure = "auto"
@@ -25,58 +43,111 @@ class AutoPC:
         self.recovery: Recovery | None = None
         """The result of the latest set-up."""
         self._keywords: dict[str, Any] = {}
-        self._smooth: bool | None = None
+        self._own: dict[str, Any] = dict.fromkeys(_OWN_KEYWORDS)
         self._inner_options: dict[str, str] = {}
+        self._coordinates: np.ndarray | None = None
         self._preconditioner: Preconditioner | None = None
         self._null_space: PETSc.NullSpace | None = None
+        self._scale = 1.0
         self.configure(**keywords)
 
     def configure(self, **keywords: Any) -> None:
-        """Set keywords of `recover`, such as ``pattern`` or ``coordinates``, for the next set-up."""
-        self._smooth = keywords.pop("smooth", self._smooth)
-        self._keywords.update(keywords)
+        """Set keywords, such as ``pattern`` or ``coordinates``, for the next set-up."""
+        for name, value in keywords.items():
+            (self._own if name in _OWN_KEYWORDS else self._keywords)[name] = value
 
     def create(self, pc: PETSc.PC) -> None:
         track(pc, self)
+        compat.receive_coordinates(pc, self._keep_coordinates)
+        if predecessor := pc.getAttr(_PREDECESSOR):
+            pc.setAttr(_PREDECESSOR, None)
+            if type(predecessor) is type(self) and not self._configured():
+                vars(self).update(vars(predecessor))
+            else:
+                predecessor.reset(pc)
+
+    def _configured(self) -> bool:
+        return any(value is not None for value in (*self._keywords.values(), *self._own.values()))
+
+    def _keep_coordinates(self, points: np.ndarray) -> None:
+        self._coordinates = points
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         prefix = pc.getOptionsPrefix() or ""
-        self.configure(**read_options(prefix))
+        print_help(pc, prefix)
+        with errors_to_host("PCSetFromOptions_MRec"):
+            self.configure(**read_options(prefix))
         self._inner_options.update(inner_options(prefix))
 
-    def _recover(self, P: PETSc.Mat) -> Recovery:
-        return recover(P, self.structure, **{"start": self.recovery, **self._keywords})
+    def _recover(self, P: PETSc.Mat, keywords: dict[str, Any]) -> Recovery:
+        return recover(P, **{"structure": self.structure, **keywords})
+
+    def _obtain(self, pc: PETSc.PC, P: PETSc.Mat) -> Recovery:
+        if self._own["load"] is None:
+            known = {"start": self.recovery, "coordinates": host_coordinates(pc, self._coordinates)}
+            return self._recover(P, known | self._keywords)
+        from ..io.archive import load
+
+        return load(self._own["load"], like=P)
 
     def setUp(self, pc: PETSc.PC) -> None:
         A, P = pc.getOperators()
         self._release()
-        with event("MRecRecover"):
-            self.recovery = self._recover(P)
-        with event("MRecInnerSetUp"):
-            prefix = (pc.getOptionsPrefix() or "") + INNER_PREFIX
-            self._preconditioner = Preconditioner(
-                self.recovery, self.recovery._operator, prefix, self._inner_options, self._smooth
-            )
+        with errors_to_host("PCSetUp_MRec"):
+            compat.require_real_scalars()
+            compat.cite(CITATION)
+            with event("MRecRecover"):
+                self.recovery = recovery = self._obtain(pc, P)
+            if self._own["save"] is not None:
+                recovery.save(self._own["save"])
+            if self._own["view_matrix"] is not None:
+                compat.view_from_options(recovery.matrix, pc, "pc_mrec_view_matrix", self._own["view_matrix"])
+            with event("MRecInnerSetUp"):
+                prefix = (pc.getOptionsPrefix() or "") + INNER_PREFIX
+                self._preconditioner = Preconditioner(
+                    recovery, recovery._operator, prefix, self._inner_options, self._own["smooth"]
+                )
         self._null_space = P.getNullSpace() or A.getNullSpace() or None
+        PETSc.garbage_cleanup(pc.comm)  # on several ranks, what the last recovery held waits for this
 
     def _ready(self, pc: PETSc.PC) -> Preconditioner:
-        if self._preconditioner is None:  # -pc_python_type replaces the context without a new set-up
+        if self._preconditioner is None:  # a new context gets no set-up from PETSc, nor does a failed one
             self.setUp(pc)
         assert self._preconditioner is not None
         return self._preconditioner
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Richardson's iteration, alone among the KSP types, depends on the scale of the PC."""
+        if ksp.getType() == PETSc.KSP.Type.RICHARDSON:
+            self._scale = self._ready(pc).richardson_scale
+
+    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._scale = 1.0
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         preconditioner = self._ready(pc)
         if self._null_space is None:
             preconditioner.apply(pc, x, y)
-            return
-        projected = x.copy()
-        self._null_space.remove(projected)
-        preconditioner.apply(pc, projected, y)
-        self._null_space.remove(y)
-        projected.destroy()
+        else:
+            projected = x.copy()
+            self._null_space.remove(projected)
+            preconditioner.apply(pc, projected, y)
+            self._null_space.remove(y)
+            projected.destroy()
+        if self._scale != 1:
+            y.scale(self._scale)
 
     applyTranspose = apply
+
+    def matApply(self, pc: PETSc.PC, X: PETSc.Mat, Y: PETSc.Mat) -> None:
+        preconditioner, block = self._ready(pc), X.getDenseArray(readonly=True)
+        if self._null_space is None:
+            image = self._scale * preconditioner.apply_block(block)
+        else:
+            image = by_columns(preconditioner.layout, lambda x, y: self.apply(pc, x, y), block)
+        Y.getDenseArray()[...] = image
+
+    matApplyTranspose = matApply
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if viewer.getType() != PETSc.Viewer.Type.ASCII:
@@ -99,13 +170,22 @@ class AutoPC:
             self._preconditioner.destroy()
         self._preconditioner = self._null_space = None
 
-    def reset(self, pc: PETSc.PC) -> None:
+    def reset(self, pc: PETSc.PC | None) -> None:
         self._release()
         self.recovery = None
 
     def destroy(self, pc: PETSc.PC) -> None:
-        self.reset(pc)
         untrack(self)
+        compat.receive_coordinates(pc, None)
+        by_option = PETSc.Options().hasName((pc.getOptionsPrefix() or "") + "pc_python_type")
+        if self.recovery is not None and by_option and compat.has_operator(pc):
+            # With -pc_python_type every setFromOptions makes a new context, which carries on from this one.
+            pc.setAttr(_PREDECESSOR, self)
+            return
+        was_used = self.recovery is not None
+        self.reset(pc)
+        if was_used:  # ours may have been the last reference to Pmat
+            PETSc.garbage_cleanup(pc.comm)
 
 
 class LaplacianPC(AutoPC):
@@ -140,8 +220,7 @@ class DictionaryPC(AutoPC):
     def setDictionary(self, dictionary: Any) -> None:
         self.configure(dictionary=dictionary)
 
-    def _recover(self, P: PETSc.Mat) -> Recovery:
-        keywords = {"start": self.recovery, "structure": "auto", **self._keywords}
+    def _recover(self, P: PETSc.Mat, keywords: dict[str, Any]) -> Recovery:
         if callable(keywords["dictionary"]):
             keywords["dictionary"] = keywords["dictionary"](P)
         if keywords["dictionary"] is None:

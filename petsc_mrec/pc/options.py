@@ -1,18 +1,34 @@
 """The ``-pc_mrec_`` options of one PC, and those of its inner PC."""
 
 from collections.abc import Callable
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
-from ..compat import PETSc
+from ..compat import PETSc, help_wanted
 from ..errors import InputError
+from ..settings import Settings
 
 INNER_PREFIX = "mrec_"
+_DEFAULTS = asdict(Settings())
+_DICTIONARIES = ("edges", "signed", "pattern", "diagonal")
 
 
 def _flag(text: str) -> bool:
     if text.lower() not in ("", "1", "true", "yes", "on", "0", "false", "no", "off"):
         raise ValueError(text)
     return text.lower() in ("", "1", "true", "yes", "on")
+
+
+def _path(text: str) -> str:
+    if not text:
+        raise ValueError(text)
+    return text
+
+
+def _dictionary(text: str) -> str:
+    if text not in _DICTIONARIES:
+        raise ValueError(text)
+    return text
 
 
 class Option(NamedTuple):
@@ -30,7 +46,10 @@ OPTIONS = {
     "seed": Option(int, "an integer", "same seed, same result"),
     "monitor": Option(_flag, "true or false", "print a line a round"),
     "smooth": Option(_flag, "true or false", "Gauss-Seidel on a sparse operator around the inner PC"),
-    "dictionary": Option(str, "edges|signed|pattern|diagonal", "a built-in dictionary to fit over"),
+    "dictionary": Option(_dictionary, "|".join(_DICTIONARIES), "a built-in dictionary to fit over"),
+    "load": Option(_path, "a file name", "read the recovery from this file instead of making it"),
+    "save": Option(_path, "a file name", "write the recovery to this file at each set-up"),
+    "view_matrix": Option(str, "a viewer", "view the recovered matrix at each set-up"),
     "gamma": Option(float, "a number", "barrier: the paper's gamma"),
     "lam": Option(float, "a number", "barrier: the paper's lambda"),
     "mu": Option(float, "a number", "barrier: the paper's mu"),
@@ -40,7 +59,7 @@ OPTIONS = {
 
 
 def read_options(prefix: str) -> dict[str, Any]:
-    """The keywords of `recover` that the database sets under this prefix."""
+    """The keywords of a PC that the database sets under this prefix, checked."""
     database, found = PETSc.Options(), {}
     for keyword, option in OPTIONS.items():
         name = f"{prefix}pc_mrec_{keyword}"
@@ -48,6 +67,10 @@ def read_options(prefix: str) -> dict[str, Any]:
             text = database.getString(name, "")
             try:
                 found[keyword] = option.parse(text)
+                if keyword in _DEFAULTS:
+                    Settings(**{keyword: found[keyword]})
+            except InputError as error:
+                raise InputError(f"-{name}: {error}") from None
             except ValueError:
                 raise InputError(f"-{name} takes {option.value}, not {text!r}") from None
     return found
@@ -56,6 +79,22 @@ def read_options(prefix: str) -> dict[str, Any]:
 def inner_options(prefix: str) -> dict[str, str]:
     """A copy of the inner PC's options. It is set up later, when some hosts have deleted them."""
     start = prefix + INNER_PREFIX
-    return {
-        name[len(start) :]: value or "" for name, value in PETSc.Options().getAll().items() if name.startswith(start)
-    }
+    given = PETSc.Options().getAll().items()
+    return {name[len(start) :]: value or "" for name, value in given if name.lower().startswith(start.lower())}
+
+
+_helped: set[str] = set()
+
+
+def print_help(pc: PETSc.PC, prefix: str) -> None:
+    """Under ``-help``, list the options in PETSc's form, once for each prefix."""
+    if prefix in _helped or not help_wanted():
+        return
+    _helped.add(prefix)
+    lines = ["  Matrix recovery (mrec) options"]
+    for keyword, option in OPTIONS.items():
+        default = _DEFAULTS.get(keyword)
+        shown = "unset" if default is None else str(default).lower()
+        lines.append(f"  -{prefix}pc_mrec_{keyword} <{shown}>: {option.help} ({option.value})")
+    lines.append(f"  -{prefix}{INNER_PREFIX}pc_type <hypre, or else gamg>: the inner PC on the recovered matrix")
+    PETSc.Sys.Print("\n".join(lines), comm=pc.comm)

@@ -13,18 +13,9 @@ from collections.abc import Callable
 from importlib.metadata import entry_points
 from typing import Any
 
-from ..compat import VERSION, PETSc, call, libpetsc
+from ..compat import PETSC_ERR_LIB, PYTHON_PC_MAY_OUTLIVE_PYTHON, PETSc, call, libpetsc
 from ..errors import InputError, MrecError
-
-ENTRY_POINT_GROUP = "petsc_mrec.dictionaries"
-BUILTIN_TYPES = {
-    "mrec": "AutoPC",
-    "mrec_laplacian": "LaplacianPC",
-    "mrec_inverse": "InverseMMatrixPC",
-    "mrec_pinv": "PseudoinversePC",
-    "mrec_dictionary": "DictionaryPC",
-}
-_PETSC_ERR_LIB = 76
+from .names import BUILTIN_TYPES, ENTRY_POINT_GROUP
 
 _Constructor = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
 _constructors: dict[str, Any] = {}  # PETSc holds bare pointers to these
@@ -57,10 +48,16 @@ def _register(name: str, context: str) -> None:
             return create_python(handle) or libpetsc.PCPythonSetType(ctypes.c_void_p(handle), context.encode())
         except Exception:  # ctypes would swallow it and report success
             traceback.print_exc()
-            return _PETSC_ERR_LIB
+            return PETSC_ERR_LIB
 
     _constructors[name] = _Constructor(create)
     call("PCRegister", name.encode(), _constructors[name])
+
+
+def construct(name: str, handle: int) -> int:
+    """Run a type's constructor on a PC, for ``shim.c``, and return PETSc's error code."""
+    register_builtin_types()
+    return _constructors[name](handle)
 
 
 def __getattr__(name: str) -> Callable[[], Any]:
@@ -106,8 +103,8 @@ _live: dict[int, Any] = {}
 
 def track(pc: PETSc.PC, context: Any) -> None:
     """PETSc 3.18 crashes at exit if a Python PC outlives the interpreter, so live ones are reset before that."""
-    if VERSION < (3, 19):
-        _live[id(context)] = pc.handle
+    if not PYTHON_PC_MAY_OUTLIVE_PYTHON:
+        _live[id(context)] = pc.handle, context
 
 
 def untrack(context: Any) -> None:
@@ -117,4 +114,6 @@ def untrack(context: Any) -> None:
 @atexit.register
 def _reset_live_pcs() -> None:
     while _live and not PETSc.Sys.isFinalized():
-        call("PCSetType", ctypes.c_void_p(_live.pop(next(iter(_live)))), b"none")
+        handle, context = _live.pop(next(iter(_live)))
+        context.reset(None)
+        call("PCSetType", ctypes.c_void_p(handle), b"none")

@@ -1,0 +1,46 @@
+"""Which shared libraries this Python, its petsc4py and its mpi4py use, found without starting MPI."""
+
+import ctypes
+import os
+import sysconfig
+from types import ModuleType
+
+
+class _Place(ctypes.Structure):
+    """dladdr's Dl_info."""
+
+    _fields_ = [("file", ctypes.c_char_p), *((name, ctypes.c_void_p) for name in ("base", "symbol", "address"))]
+
+
+def provider(extension: ModuleType, symbol: str) -> str:
+    """The file in which an extension module finds a C function."""
+    place = _Place()
+    ctypes.CDLL(None).dladdr(getattr(ctypes.CDLL(extension.__file__), symbol), ctypes.byref(place))
+    return os.path.realpath(os.fsdecode(place.file))
+
+
+def mpi_extension() -> ModuleType:
+    import mpi4py
+
+    mpi4py.rc.initialize = False
+    from mpi4py import MPI
+
+    return MPI
+
+
+def petsc_extension() -> ModuleType:
+    import petsc4py.lib
+
+    mpi_extension()  # a PETSc from a wheel finds its MPI only once mpi4py has loaded it
+    return petsc4py.lib.ImportPETSc()
+
+
+def libpython() -> str | None:
+    """The shared library that a compiled program loads to run this Python, if there is one."""
+    for folder in ("LIBDIR", "LIBPL", "PYTHONFRAMEWORKPREFIX"):
+        stem = f"libpython{sysconfig.get_config_var('LDVERSION')}"
+        for name in (sysconfig.get_config_var("INSTSONAME") or stem, f"{stem}.so", f"{stem}.dylib"):
+            path = os.path.join(sysconfig.get_config_var(folder) or os.devnull, name)
+            if not path.endswith(".a") and os.path.isfile(path):
+                return path
+    return None

@@ -1,0 +1,10 @@
+"""The names of the PC types. The launcher reads them without starting PETSc."""
+
+ENTRY_POINT_GROUP = "petsc_mrec.dictionaries"
+BUILTIN_TYPES = {
+    "mrec": "AutoPC",
+    "mrec_laplacian": "LaplacianPC",
+    "mrec_inverse": "InverseMMatrixPC",
+    "mrec_pinv": "PseudoinversePC",
+    "mrec_dictionary": "DictionaryPC",
+}

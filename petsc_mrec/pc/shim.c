@@ -1,0 +1,64 @@
+/* Loaded by PETSc's -dll_append, this gives a C or Fortran program the mrec PC types.
+
+   It registers their names at once, and starts Python only when one is used. Every function is looked up at run
+   time, so it compiles without PETSc's or Python's headers. shim.py defines LIBPETSC, LIBPYTHON and TYPES. */
+#define _GNU_SOURCE
+#include <dlfcn.h>
+#include <stdint.h>
+#include <stdio.h>
+
+#define PETSC_ERR_LIB 76
+#define CALL(library, result, name, parameters) ((result(*) parameters)dlsym(library, #name))
+#define PETSC(name, parameters) CALL(petsc, int, name, parameters)
+#define PYTHON(result, name, parameters) CALL(RTLD_DEFAULT, result, name, parameters)
+
+static void *petsc;
+
+static int start_python(void)
+{
+  if (dlsym(RTLD_DEFAULT, "Py_IsInitialized") && PYTHON(int, Py_IsInitialized, (void))()) return 0;
+  if (!dlopen(LIBPYTHON, RTLD_LAZY | RTLD_GLOBAL)) {
+    fprintf(stderr, "petsc_mrec: a compiled program needs a Python that was built with --enable-shared: %s\n", dlerror());
+    return PETSC_ERR_LIB;
+  }
+  return PETSC(PetscPythonInitialize, (const char *, const char *))(NULL, LIBPYTHON);
+}
+
+static int create(void *pc)
+{
+  const char *type;
+  void       *registry, *result = NULL;
+  int         lock, code = start_python();
+
+  if (code || (code = PETSC(PetscObjectGetType, (void *, const char **))(pc, &type))) return code;
+  lock     = PYTHON(int, PyGILState_Ensure, (void))();
+  registry = PYTHON(void *, PyImport_ImportModule, (const char *))("petsc_mrec.pc.registry");
+  if (registry)
+    result = PYTHON(void *, PyObject_CallMethod, (void *, const char *, const char *, ...))(
+      registry, "construct", "sK", type, (unsigned long long)(uintptr_t)pc);
+  if (result) code = (int)PYTHON(long, PyLong_AsLong, (void *))(result);
+  else {
+    PYTHON(void, PyErr_Print, (void))();
+    code = PETSC_ERR_LIB;
+  }
+  PYTHON(void, Py_DecRef, (void *))(result);
+  PYTHON(void, Py_DecRef, (void *))(registry);
+  PYTHON(void, PyGILState_Release, (int))(lock);
+  return code;
+}
+
+int PetscDLLibraryRegister_petsc_mrec(void)
+{
+  static const char *const types[] = {TYPES};
+  int                      code    = 0;
+
+  petsc = dlopen(LIBPETSC, RTLD_LAZY | RTLD_NOLOAD);
+  if (!petsc) {
+    fprintf(stderr, "petsc_mrec: -pc_type mrec is not available, because this program is not linked to %s, "
+                    "the PETSc of petsc4py. Link it to that, or install petsc4py for the program's PETSc.\n", LIBPETSC);
+    return 0;
+  }
+  for (size_t i = 0; !code && i < sizeof(types) / sizeof(*types); i++)
+    code = PETSC(PCRegister, (const char *, int (*)(void *)))(types[i], create);
+  return code;
+}

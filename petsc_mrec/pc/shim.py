@@ -1,0 +1,75 @@
+"""Build and cache ``shim.c``, the library that gives a compiled program our PC types."""
+
+import fcntl
+import hashlib
+import json
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import tempfile
+from contextlib import suppress
+from importlib.metadata import entry_points
+from pathlib import Path
+
+from ..errors import MrecError
+from . import libraries
+from .names import BUILTIN_TYPES, ENTRY_POINT_GROUP
+
+_SOURCE = Path(__file__).with_name("shim.c")
+_FILE = "libpetsc_mrec.so"  # PETSc derives the name of the function that it calls from this
+
+
+def cache_folder() -> Path:
+    caches = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    return Path(os.environ.get("PETSC_MREC_CACHE") or caches / "petsc_mrec").absolute()
+
+
+def compiler() -> list[str] | None:
+    """The command in CC, or else a C compiler on PATH."""
+    commands = [os.environ["CC"]] if os.environ.get("CC", "").strip() else ["cc", "gcc", "clang", "mpicc"]
+    return next((words for words in map(shlex.split, commands) if shutil.which(words[0])), None)
+
+
+def _definitions() -> list[str]:
+    types = [*BUILTIN_TYPES, *sorted(offer.name for offer in entry_points(group=ENTRY_POINT_GROUP))]
+    strings = {
+        "LIBPETSC": [libraries.provider(libraries.petsc_extension(), "PCRegister")],
+        "LIBPYTHON": [libraries.libpython() or f"libpython{'.'.join(platform.python_version_tuple()[:2])}.so"],
+        "TYPES": types,
+    }
+    return [f"-D{name}={json.dumps(values, ensure_ascii=False)[1:-1]}" for name, values in strings.items()]
+
+
+def _compile(definitions: list[str], target: Path) -> None:
+    command = compiler()
+    if command is None:
+        raise MrecError("there is no C compiler; install one, or name it in CC")
+    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+        built = Path(folder, _FILE)
+        arguments = ["-shared", "-fPIC", *definitions, str(_SOURCE), "-o", str(built), "-ldl"]
+        done = subprocess.run([*command, *arguments], capture_output=True, text=True)
+        if done.returncode:
+            raise MrecError(f"{command[0]} could not compile {_SOURCE}: {done.stderr.strip()}")
+        built.replace(target)
+
+
+def library() -> Path:
+    """The library for this Python and PETSc. Any number of processes may ask at once."""
+    definitions = _definitions()
+    key = hashlib.sha256(repr((definitions, platform.machine())).encode() + _SOURCE.read_bytes()).hexdigest()[:16]
+    target = cache_folder() / key / _FILE
+    if target.exists():
+        return target
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with open(target.with_name("lock"), "w") as lock:
+            # The lock only saves work. Where a file system has none, the atomic rename still keeps readers safe.
+            with suppress(OSError):
+                fcntl.flock(lock, fcntl.LOCK_EX)
+            if not target.exists():
+                _compile(definitions, target)
+    except OSError as error:
+        raise MrecError(f"cannot write in {cache_folder()} ({error.strerror}); set PETSC_MREC_CACHE") from None
+    return target
