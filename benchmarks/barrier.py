@@ -52,9 +52,9 @@ def measure(A: np.ndarray, structure: str, engine: str, eps: float) -> tuple[flo
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--minutes", type=float, default=10, help="start no run that would end later than this")
-    parser.add_argument("--quick", action="store_true", help="the smallest size and the largest eps only")
+    parser.add_argument("--quick", action="store_true", help="one tiny size and the largest eps only")
     arguments = parser.parse_args()
-    sides, epsilons = (SIDES[:1], EPSILONS[:1]) if arguments.quick else (SIDES, EPSILONS)
+    sides, epsilons = ((3,), EPSILONS[:1]) if arguments.quick else (SIDES, EPSILONS)
     allowed = 60 * arguments.minutes
     deadline = time.perf_counter() + allowed
     for engine in ("barrier", "descent"):  # load the compiled kernels

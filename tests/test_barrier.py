@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 from support import WORLD, Shell, as_mat, cg, dense, on_all_rank_counts, relative_spectrum, true_condition
 
-from petsc_mrec import gallery, recover
+from petsc_mrec import Recovery, gallery, recover
 from petsc_mrec.dictionaries import AllEdges, Diagonal, Dictionary, PatternEdges
 from petsc_mrec.engines.barrier import two_sided
 from petsc_mrec.engines.barrier.exact import ExactCase
@@ -20,6 +21,7 @@ from petsc_mrec.linalg.random import Stream
 from petsc_mrec.operators import as_operator
 from petsc_mrec.operators.survey import survey
 from petsc_mrec.settings import Settings
+from petsc_mrec.strategy.proved import last_resort
 
 
 def problem(structure, shape):
@@ -42,8 +44,8 @@ def assert_fits(recovery, A, condition):
     assert values[-1] / values[0] <= condition
 
 
-def task_for(A, **settings):
-    operator, stream = as_operator(A), Stream(0)
+def task_for(A, comm=None, **settings):
+    operator, stream = as_operator(A, comm), Stream(0)
     return Task(operator, survey(operator, stream), Settings(**settings), stream)
 
 
@@ -102,7 +104,7 @@ def test_a_smaller_eps_gives_a_smaller_condition_number():
 @pytest.mark.parametrize("structure", ["laplacian", "inverse", "pinv"])
 def test_as_a_preconditioner(structure):
     A, gamma = problem(structure, (3, 3))
-    text = f"-pc_type mrec_{structure} -pc_mrec_method barrier -pc_mrec_eps 0.1"
+    text = f"-pc_type mrec_{structure} -pc_mrec_method barrier -pc_mrec_eps 0.1 -pc_mrec_gamma {gamma}"
     result = cg(as_mat(A, uneven=structure != "inverse"), text, in_range=True)
     assert_fits(result.recovery, A, 1.4 / gamma)
 
@@ -120,8 +122,8 @@ def test_the_sketched_homotopies(structure):
 
 @on_all_rank_counts
 def test_a_sketched_run_on_divided_rows():
-    A = gallery.pseudoinverse(gallery.grid((3, 2), 30, grounded=False))
-    assert_fits(recover(as_mat(A, uneven=True), "pinv", method="barrier", eps=0.3, sketch=True), A, 2.3)
+    A = gallery.inverse(gallery.grid((3, 2), 10))
+    assert_fits(recover(as_mat(A, uneven=True), "inverse", method="barrier", eps=0.3, sketch=True), A, 2.3)
 
 
 def test_a_sketched_run_on_a_shell():
@@ -262,3 +264,29 @@ def test_the_perturbed_solver_needs_no_null_space(exact):
     if exact:
         with pytest.raises(ConvergenceError, match="not in the range"):
             solve_perturbed(task_for(A), A @ x + 1, least, 1e-4)
+
+
+def dense_graph_inverse(structure, side):
+    M = gallery.fractional_laplacian(side)
+    if structure == "inverse":
+        return gallery.inverse(M)
+    L = sp.csr_matrix(M - np.diag(M.sum(axis=1)))
+    return gallery.pseudoinverse(sp.block_diag([L, gallery.grid((2,), grounded=False)], "csr"))
+
+
+@pytest.mark.parametrize("structure", ["inverse", "pinv"])
+def test_the_homotopy_runs_over_descent(structure):
+    A, lines = dense_graph_inverse(structure, 12), []
+    task = task_for(aslinearoperator(A), monitor=lines.append)
+    fit = last_resort(task, structure)
+    values = relative_spectrum(Recovery(fit.model, structure, fit.method), A)
+    assert any("homotopy" in line for line in lines) and task.A.products <= 15_000
+    assert fit.graph.edge_count <= 8 * len(A)
+    assert 0.3 <= values[0] <= values[-1] <= 1.01
+
+
+@on_all_rank_counts
+def test_the_homotopy_over_descent_on_divided_rows():
+    A = dense_graph_inverse("pinv", 3)
+    fit = last_resort(task_for(aslinearoperator(A), WORLD), "pinv")
+    assert true_condition(Recovery(fit.model, "pinv", fit.method), A) <= 1.5

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,12 +15,14 @@ from ..engines.barrier.exact import ExactCase
 from ..engines.barrier.identity import condition
 from ..engines.barrier.reductions import Reduction
 from ..engines.barrier.two_sided import GOAL, LEAST_GAMMA
+from ..engines.descent import adapt
 from ..engines.task import Fit, Task
 from ..errors import InputError
 from ..linalg.graph import Graph
-from ..linalg.lanczos import BlockMap, Spectrum
+from ..linalg.lanczos import BlockMap, Spectrum, spectrum
 from ..operators import DenseOperator
 from ..operators.columns import read_columns
+from ..operators.pencil import range_product
 from ..recovery import INVERSE_STRUCTURES
 from .outcome import Outcome
 
@@ -42,6 +44,9 @@ _ROUNDING = 1e-12
 _DESCENT_RATIO = 16
 # Lanczos steps that tell whether a graph preconditions A itself yet.
 _ARRIVAL_STEPS = 30
+_ARRIVAL_RTOL = 0.05
+# The accuracy of the last fit over descent when the user asks for none.
+_DESCENT_EPS = 0.2
 
 
 def run(task: Task, structure: str, dictionary: Dictionary | AllEdges | None) -> Outcome:
@@ -177,3 +182,42 @@ def _note_gamma(task: Task, gamma: float, found: Spectrum) -> None:
         task.note(f"the barrier engine stopped early: no combination was found with gamma above {LEAST_GAMMA:g}")
     elif given and gamma < given and found.condition * given > 1 + GOAL * (task.settings.eps or DEFAULT_EPS):
         task.note(f"gamma = {given:g} is more than the dictionary attains; it was lowered to {gamma:.3g}")
+
+
+@dataclass
+class _Descent:
+    """Descent over all edges, as the engine of an inverse homotopy."""
+
+    task: Task
+
+    def fit(self, A: BlockMap, start: Graph, eps: float) -> tuple[Graph, Spectrum]:
+        return adapt(self.task, A, start, True, eps)
+
+    def measure(self, A: BlockMap, model: Graph, steps: int = _ARRIVAL_STEPS, rtol: float = _ARRIVAL_RTOL) -> Spectrum:
+        layout, null, H = self.task.layout, model.null, range_product(model)
+        start = self.task.stream.white(layout.rows, 1)
+        if null is not None:  # Lanczos would amplify rounding in the null space: give that an eigenvalue like the rest
+            start = null.project(start)
+            image = H(start)
+            size = float(layout.dot(start, image)[0] / layout.dot(start, start)[0])
+            typical = float(layout.dot(image, A(image))[0] / layout.dot(start, image)[0])
+            A, H = reductions.filled(A, null, typical / size), reductions.filled(H, null, size)
+        return spectrum(layout, A, H, start, int(min(steps, self.task.A.remaining)), rtol)
+
+
+def last_resort(task: Task, structure: str) -> Fit:
+    """A sparse fit of A⁻¹ ("inverse") or A⁺ ("pinv") from products alone, even where that is dense. Heuristic.
+
+    The paper's homotopy over descent: a bounded number of stages of a bounded number of products, and no n² storage.
+    """
+    reduction, engine = _reduce(task, task.A, structure, AllEdges()), _Descent(task)
+    identity = reductions.sparse_identity(task, reduction)
+    anchor = np.copy if reduction.null is None else reduction.null.project
+    with _reserving(task):
+        lam = engine.measure(reduction.B, identity, _LAMBDA_STEPS).hi
+        eps = task.settings.eps or _DESCENT_EPS
+        start = identity.times(1 / lam)
+        graph = homotopy.follow(task, engine, reduction.B, anchor, start, eps, lam, ratio=_DESCENT_RATIO)
+    found = engine.measure(reduction.B, graph, _RESERVE, _SCALE_RTOL)
+    model = replace(graph.times(1 / found.hi), x=reduction.x)
+    return Fit(model, "descent", spectrum=Spectrum(found.lo / found.hi, 1.0, found.converged))

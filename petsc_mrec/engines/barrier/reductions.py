@@ -8,12 +8,13 @@
 dropped from the result. No edge joins two components, so one run does the work of the paper's one run for each.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...dictionaries import Edges
 from ...linalg.components import Components, null_space
+from ...linalg.graph import Graph
 from ...linalg.lanczos import BlockMap
 from ...linalg.random import uniform
 from ..inverse_graph import require_positive
@@ -23,6 +24,8 @@ from ..task import Task
 _ROUNDED = 1e-11
 # Row sums above this fraction of a typical product are not rounding, even when they cancel.
 _ROW_SUM = 1e-4
+# The union of this many random cycles has a condition number of about 5.
+_CYCLES = 4
 
 
 @dataclass
@@ -87,12 +90,17 @@ def deflated(task: Task, A: BlockMap, all_singular: bool = False) -> Reduction:
         return Reduction(A, labels)
     inside = null.project(noise)
     sigma = float(layout.dot(noise, image)[0] / layout.dot(inside, inside)[0])  # within the spectrum of A
+    return Reduction(filled(A, null, sigma), labels, null)
+
+
+def filled(A: BlockMap, null: Components, sigma: float) -> BlockMap:
+    """A off the constants, and σ on them."""
 
     def product(X: np.ndarray) -> np.ndarray:
         constants = null.means(X)
         return null.project(A(X - constants)) + sigma * constants
 
-    return Reduction(product, labels, null)
+    return product
 
 
 def edges_within(every: Edges, reduction: Reduction) -> Edges:
@@ -112,3 +120,24 @@ def identity_weights(edges: Edges, reduction: Reduction) -> np.ndarray:
         return (edges.sign == 0).astype(float)
     orders = np.bincount(layout.gather(reduction.labels))[reduction.labels]
     return np.where(null.labels >= 0, 1 / orders, 0)[edges.i - layout.lo] + (edges.sign == 0)
+
+
+def sparse_identity(task: Task, reduction: Reduction) -> Graph:
+    """A graph with O(n) edges that is within a constant factor of I - Π, if Π is zero or covers every component.
+
+    In place of the complete graph on a component it takes a few random cycles through it, which form an expander.
+    """
+    layout, null = task.layout, reduction.null
+    if null is None:
+        return Graph.diagonal(layout, np.ones(layout.m))
+    labels, ends = layout.gather(reduction.labels), []
+    for keys in uniform(task.stream.key(), np.arange(layout.n), _CYCLES).T:
+        order = np.lexsort((keys, labels))
+        following = np.roll(order, -1)
+        last = np.append(np.diff(labels[order]) != 0, True)
+        following[last] = order[np.roll(last, 1)]
+        ends.append((order, following))
+    i, j = np.hstack(ends)
+    mine = (i >= layout.lo) & (i < layout.hi) & (i != j)
+    edges = Edges(layout, i[mine], j[mine])
+    return replace(edges.combination(np.full(edges.size, 0.5 / _CYCLES)), null=null)

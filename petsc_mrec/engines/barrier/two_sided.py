@@ -25,8 +25,8 @@ GOAL = 4
 _PACKING_STEPS = (4, 24)
 # The first step to try, over γ: the distance from the first A to a barrier.
 _FIRST_STEP = 0.25
-# Under a sketch, a step below this many of the stated ones only follows noise, and γ is lowered instead.
-_NOISY_STEP = 12
+# Under a sketch, a step shorter than the stated one for this ε only follows noise, and γ is lowered instead.
+_NOISY_EPS = 0.75
 # Below this γ the steps are too short ever to end, and the best weights so far are returned.
 LEAST_GAMMA = 1e-4
 
@@ -110,8 +110,7 @@ def longest_steps(case: IdentityCase, gamma: float, eps: float, stream: Stream) 
     while _running(state) and not state.reaches(eps):
         state = _redrawn(case, state)
         direction = _ask(oracle, state, slack)
-        shortest = stated_length(case.dictionary.layout.n, state.barriers.gamma, eps)
-        shortest *= 1 if case.exact else _NOISY_STEP
+        shortest = stated_length(case.dictionary.layout.n, state.barriers.gamma, eps if case.exact else _NOISY_EPS)
         found = _longest(case, state, direction.alpha, length, shortest, slack) if direction.sufficient else None
         state, length = found or (_lowered(state, eps), length)
         yield state
