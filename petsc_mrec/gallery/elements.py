@@ -9,7 +9,7 @@ from numpy.polynomial import legendre
 
 def _line(degree: int, cells: int, dirichlet: bool) -> tuple[sp.csr_matrix, sp.csr_matrix]:
     """Stiffness and mass of Lagrange elements on Gauss-Lobatto nodes of an interval, integrated exactly."""
-    nodes = np.concatenate(([-1], np.sort(legendre.Legendre.basis(degree).deriv().roots()), [1]))
+    nodes = np.concatenate(([-1], np.sort(legendre.Legendre.basis(degree).deriv().roots().real), [1]))
     points, weights = legendre.leggauss(degree + 1)
     coefficients = np.linalg.inv(legendre.legvander(nodes, degree))
     values, slopes = legendre.legval(points, coefficients), legendre.legval(points, legendre.legder(coefficients))
