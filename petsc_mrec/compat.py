@@ -20,7 +20,9 @@ if "mpi4py.MPI" not in sys.modules:
     _starts, mpi4py.rc.initialize = mpi4py.rc.initialize, False
     importlib.import_module("mpi4py.MPI")
     mpi4py.rc.initialize = _starts
-petsc4py.init(getattr(sys, "argv", None))  # does nothing if the program has initialised PETSc already
+_program, *_arguments = getattr(sys, "argv", None) or [""]
+# This does nothing if the program has initialised PETSc already. Python's "-m" and "-c" are not PETSc options.
+petsc4py.init([sys.executable if _program in ("", "-m", "-c") else _program, *_arguments])
 
 from mpi4py import MPI as MPI  # noqa: E402
 from petsc4py import PETSc as PETSc  # noqa: E402

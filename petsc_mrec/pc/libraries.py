@@ -4,6 +4,7 @@ import ctypes
 import os
 import sysconfig
 from types import ModuleType
+from typing import Any
 
 
 class _Place(ctypes.Structure):
@@ -12,11 +13,16 @@ class _Place(ctypes.Structure):
     _fields_ = [("file", ctypes.c_char_p), *((name, ctypes.c_void_p) for name in ("base", "symbol", "address"))]
 
 
+def file_of(function: Any) -> str:
+    """The file that holds a C function, or "" for one that was made at run time."""
+    place = _Place()
+    found = ctypes.CDLL(None).dladdr(function, ctypes.byref(place))
+    return os.path.realpath(os.fsdecode(place.file)) if found else ""
+
+
 def provider(extension: ModuleType, symbol: str) -> str:
     """The file in which an extension module finds a C function."""
-    place = _Place()
-    ctypes.CDLL(None).dladdr(getattr(ctypes.CDLL(extension.__file__), symbol), ctypes.byref(place))
-    return os.path.realpath(os.fsdecode(place.file))
+    return file_of(getattr(ctypes.CDLL(extension.__file__), symbol))
 
 
 def mpi_extension() -> ModuleType:

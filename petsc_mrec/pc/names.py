@@ -8,3 +8,4 @@ BUILTIN_TYPES = {
     "mrec_pinv": "PseudoinversePC",
     "mrec_dictionary": "DictionaryPC",
 }
+SHIM_FILE = "libpetsc_mrec.so"  # PETSc derives the name of the function that it calls from this

@@ -15,7 +15,8 @@ from typing import Any
 
 from ..compat import PETSC_ERR_LIB, PYTHON_PC_MAY_OUTLIVE_PYTHON, PETSc, call, libpetsc
 from ..errors import InputError, MrecError
-from .names import BUILTIN_TYPES, ENTRY_POINT_GROUP
+from .libraries import file_of
+from .names import BUILTIN_TYPES, ENTRY_POINT_GROUP, SHIM_FILE
 
 _Constructor = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
 _constructors: dict[str, Any] = {}  # PETSc holds bare pointers to these
@@ -79,7 +80,8 @@ def register(name: str, factory: Callable[[PETSc.Mat], Any]) -> None:
     if not callable(factory):
         raise InputError(f"the factory for PC type {name!r} must be a function from a Mat to a dictionary")
     if name not in _factories:
-        if _find_constructor(name):
+        taken = _find_constructor(name)
+        if taken and not file_of(ctypes.c_void_p(taken)).endswith(SHIM_FILE):  # the shim only holds our places
             raise InputError(f"there is a PC type named {name!r} already")
         _register(name, f"{__name__}.type_{name}")
     _factories[name] = lambda: importlib.import_module("petsc_mrec").DictionaryPC(factory)

@@ -15,10 +15,9 @@ from pathlib import Path
 
 from ..errors import MrecError
 from . import libraries
-from .names import BUILTIN_TYPES, ENTRY_POINT_GROUP
+from .names import BUILTIN_TYPES, ENTRY_POINT_GROUP, SHIM_FILE
 
 _SOURCE = Path(__file__).with_name("shim.c")
-_FILE = "libpetsc_mrec.so"  # PETSc derives the name of the function that it calls from this
 
 
 def cache_folder() -> Path:
@@ -47,7 +46,7 @@ def _compile(definitions: list[str], target: Path) -> None:
     if command is None:
         raise MrecError("there is no C compiler; install one, or name it in CC")
     with tempfile.TemporaryDirectory(dir=target.parent) as folder:
-        built = Path(folder, _FILE)
+        built = Path(folder, SHIM_FILE)
         arguments = ["-shared", "-fPIC", *definitions, str(_SOURCE), "-o", str(built), "-ldl"]
         done = subprocess.run([*command, *arguments], capture_output=True, text=True)
         if done.returncode:
@@ -59,7 +58,7 @@ def library() -> Path:
     """The library for this Python and PETSc. Any number of processes may ask at once."""
     definitions = _definitions()
     key = hashlib.sha256(repr((definitions, platform.machine())).encode() + _SOURCE.read_bytes()).hexdigest()[:16]
-    target = cache_folder() / key / _FILE
+    target = cache_folder() / key / SHIM_FILE
     if target.exists():
         return target
     try:

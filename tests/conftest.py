@@ -1,0 +1,48 @@
+"""Running other programs from a test."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+# What a launcher or a started MPI puts in the environment would make a child think that it is a rank of this job.
+_OF_THIS_JOB = re.compile(r"PMI|ORTE_|OMPI_(?!ALLOW_RUN|MCA_rmaps|MCA_mpi_yield)|HYDRA_")
+
+
+@pytest.fixture(scope="session")
+def launch(tmp_path_factory):
+    """A function that runs a command on `ranks` ranks, checks its status (None: any failure) and returns its output."""
+    folder = tmp_path_factory.mktemp("launch")
+    environment = {name: value for name, value in os.environ.items() if not _OF_THIS_JOB.match(name)}
+    environment["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), environment["PATH"]])
+    environment["PETSC_MREC_CACHE"] = str(folder / "cache")
+
+    def run(*command, ranks=None, status=0, **variables):
+        done = subprocess.run(
+            [*(["mpiexec", "-n", str(ranks)] if ranks else []), *map(str, command)],
+            env=environment | {name: str(value) for name, value in variables.items()},
+            cwd=folder,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            timeout=300,
+        )
+        as_expected = done.returncode != 0 if status is None else done.returncode == status
+        assert as_expected, done.stdout[-4000:]
+        return done.stdout
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def lacking():
+    """A function that skips a test for want of something, or fails it if PETSC_MREC_REQUIRE names that thing."""
+
+    def give_up(what, why):
+        (pytest.fail if what in os.environ.get("PETSC_MREC_REQUIRE", "").split(",") else pytest.skip)(why)
+
+    return give_up

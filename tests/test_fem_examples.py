@@ -1,0 +1,30 @@
+"""The finite-element examples, judged by their discretisation error."""
+
+import re
+from importlib.util import find_spec
+
+import numpy as np
+from support import ROOT
+
+
+def figures(output):
+    return np.array(re.findall(r"iterations (\d+) residual (\S+) error (\S+)", output), float).T
+
+
+def test_scikit_fem_converges_at_the_order_of_its_elements(launch, lacking):
+    if not find_spec("skfem"):
+        lacking("skfem", "scikit-fem is not installed")
+    iterations, residuals, errors = figures(launch("python", ROOT / "examples/skfem_poisson.py"))
+    np.testing.assert_allclose(np.log2(errors[:-1] / errors[1:]), [5, 5], atol=0.15)
+    assert residuals.max() < 1e-8
+    assert iterations.max() <= 90
+
+
+def test_dolfinx_assembled_and_matrix_free_on_two_ranks(launch, lacking):
+    if not find_spec("dolfinx"):
+        lacking("dolfinx", "DOLFINx is not installed; scripts/setup-current makes an environment that has it")
+    iterations, residuals, errors = figures(launch("python", ROOT / "examples/dolfinx_poisson.py", ranks=2))
+    assert len(errors) == 2 and errors.max() < 1e-6
+    np.testing.assert_allclose(errors[0], errors[1], rtol=1e-2)
+    assert residuals.max() < 2e-10
+    assert iterations.max() <= 45

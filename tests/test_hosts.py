@@ -1,0 +1,116 @@
+"""Programs that know nothing of the package, in C, Fortran and Python, run through ``petsc-mrec exec``."""
+
+import re
+import shutil
+from pathlib import Path
+
+import petsc4py
+import pytest
+from support import ROOT
+
+CG = ("-ksp_type", "cg", "-pc_type", "mrec")
+BY_CLASS = ("-python", "-ksp_type", "cg", "-pc_type", "python", "-pc_python_type", "petsc_mrec.AutoPC")
+SCRIPT = """
+import sys
+import mpi4py.MPI
+import petsc4py
+
+petsc4py.init(sys.argv)
+from petsc4py import PETSc
+
+A = PETSc.Mat().createAIJ((50, 50), nnz=3)
+for i in range(*A.getOwnershipRange()):
+    for j in range(max(i - 1, 0), min(i + 2, 50)):
+        A[i, j] = 2 if i == j else -1
+A.assemble()
+x, b = A.createVecs()
+b.set(1)
+ksp = PETSc.KSP().create()  # still alive at exit
+ksp.setOperators(A)
+ksp.setFromOptions()
+ksp.setTolerances(rtol=1e-10)
+ksp.solve(b, x)
+PETSc.Sys.Print("iterations", ksp.getIterationNumber(), "residual", (A * x - b).norm() / b.norm())
+"""
+
+
+@pytest.fixture(scope="module")
+def compiled(launch, lacking, tmp_path_factory):
+    """A function from an example's name to its executable, linked to the PETSc of petsc4py."""
+    folder, config = tmp_path_factory.mktemp("hosts"), petsc4py.get_config()
+    description = Path(config["PETSC_DIR"], config["PETSC_ARCH"], "lib/pkgconfig/PETSc.pc")
+
+    def build(name):
+        compiler = ["mpicc"] if name.endswith(".c") else ["mpif90", "-ffree-line-length-none"]
+        if not (description.exists() and shutil.which(compiler[0]) and shutil.which("pkg-config")):
+            lacking("compilers", f"this needs {compiler[0]}, pkg-config and PETSc's headers")
+        program = folder / Path(name).stem
+        if not program.exists():
+            flags = launch("pkg-config", "--cflags", "--libs", description).split()
+            rpath = f"-Wl,-rpath,{description.parents[1]}"
+            launch(*compiler, ROOT / "examples" / name, "-o", program, *flags, rpath, "-lm")
+        return program
+
+    return build
+
+
+@pytest.fixture
+def script(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    return tmp_path / "script.py"
+
+
+def assert_solved(output, most):
+    iterations, residual = re.search(r"iterations (\d+) residual (\S+)", output).groups()
+    assert int(iterations) <= most and float(residual) < 2e-8
+
+
+def test_c_with_a_shell_matrix_on_two_ranks_from_an_empty_cache(launch, compiled, tmp_path):
+    cache = tmp_path / "a cache"
+    reports = ("-ksp_view", "-options_left", "-log_view", "-citations")
+    output = launch("petsc-mrec", "exec", compiled("shell_matrix.c"), *CG, *reports, ranks=2, PETSC_MREC_CACHE=cache)
+    assert_solved(output, 20)
+    for expected in ("type: mrec", "no unused options", "MRecRecover", "MRecInnerSetUp", "Jambulapati"):
+        assert expected in output
+    assert int(re.search(r"probing, (\d+) products", output)[1]) < 200
+    assert len(list(cache.rglob("*.so"))) == 1
+
+
+def test_fortran_on_two_ranks_with_the_printed_environment(launch, compiled):
+    exports = launch("petsc-mrec", "exec", "--print-env")
+    output = launch("sh", "-c", exports + 'mpiexec -n 2 "$@"', "sh", compiled("green_matrix.F90"), *CG, "-ksp_view")
+    assert_solved(output, 2)
+    assert "structure: inverse" in output and "399 edges" in output
+
+
+def test_c_without_a_compiler(launch, compiled, tmp_path):
+    program = compiled("shell_matrix.c")
+    output = launch("petsc-mrec", "exec", program, *BY_CLASS, CC="no-such-compiler", PETSC_MREC_CACHE=tmp_path)
+    assert "there is no C compiler" in output
+    assert_solved(output, 20)
+
+
+def test_c_is_told_the_cause_of_a_failure(launch, compiled):
+    output = launch("petsc-mrec", "exec", compiled("shell_matrix.c"), *CG, "-wind", 100, ranks=2, status=None)
+    assert "PETSC ERROR: the operator is not symmetric" in output
+
+
+def test_a_script_that_never_imports_the_package_and_leaves_its_ksp_alive(launch, script):
+    output = launch("petsc-mrec", "exec", "python", "-u", script, *CG, "-mrec_pc_type", "gamg", ranks=2, CC="none")
+    assert_solved(output, 20)
+
+
+def test_a_script_behind_a_wrapper_gets_help_and_an_entry_point(launch, script, tmp_path):
+    (tmp_path / "offer.py").write_text("def itself(mat):\n    return [mat]\n")
+    (tmp_path / "offer-1.dist-info").mkdir()
+    (tmp_path / "offer-1.dist-info/METADATA").write_text("Name: offer\nVersion: 1\n")
+    (tmp_path / "offer-1.dist-info/entry_points.txt").write_text("[petsc_mrec.dictionaries]\nitself = offer:itself\n")
+    words = ("-ksp_type", "cg", "-pc_type", "itself", "-ksp_view", "-help")
+    output = launch("petsc-mrec", "exec", "env", "python", script, *words, PYTHONPATH=tmp_path)
+    assert_solved(output, 2)
+    assert "type: itself" in output
+    assert output.count("-pc_mrec_method <auto>: the engine (auto|entries|probing|descent|barrier)") == 1
+
+
+def test_a_program_that_does_not_exist(launch):
+    assert "cannot run ./absent: No such file" in launch("petsc-mrec", "exec", "./absent", status=127)
