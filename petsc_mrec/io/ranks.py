@@ -38,8 +38,11 @@ def collect_rows(layout: Layout, rows: sp.csr_matrix) -> sp.csr_matrix:
 
 def _spread_array(layout: Layout, whole: Any, count: int) -> np.ndarray:
     first = layout.comm.rank == 0
-    shape, dtype = layout.comm.bcast((whole.shape[1:], whole.dtype) if first else None)
-    block = whole if first else np.empty((0, *shape), dtype)
+    shape, dtype = layout.comm.bcast(
+        (whole.shape[1:], np.int64 if whole.dtype.kind == "i" else float) if first else None
+    )
+    # mpi4py knows no type whose byte order is spelled out, as that of an array from a file can be.
+    block = np.asarray(whole, dtype).view(dtype) if first else np.empty((0, *shape), dtype)
     return _move(layout, block, np.array(layout.comm.allgather(count)), outward=True)
 
 
