@@ -1,4 +1,4 @@
-"""Running other programs from a test."""
+"""Starting PETSc, and running other programs from a test."""
 
 import os
 import re
@@ -6,7 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import mpi4py.MPI  # noqa: F401  (a PETSc from a wheel finds its MPI through it)
+import petsc4py
 import pytest
+
+petsc4py.init(sys.argv[:1])  # pytest's options are not PETSc's
 
 # What a launcher or a started MPI puts in the environment would make a child think that it is a rank of this job.
 _OF_THIS_JOB = re.compile(r"PMI|ORTE_|OMPI_(?!ALLOW_RUN|MCA_rmaps|MCA_mpi_yield)|HYDRA_")

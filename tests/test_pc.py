@@ -265,3 +265,9 @@ def test_a_registered_dictionary_is_a_pc_type():
     assert solved.recovery.weights[0] / solved.recovery.weights[1] == pytest.approx(6, rel=0.2)
     with pytest.raises(InputError, match="named 'jacobi' already"):
         petsc_mrec.register("jacobi", lambda mat: [mass])
+
+
+@on_all_rank_counts
+def test_a_factory_that_fails_on_one_rank_fails_on_all():
+    petsc_mrec.register("mrec_broken", lambda mat: [GRID * (1 // WORLD.rank + 1)])
+    assert "factory raised ZeroDivisionError" in failure(make_pc(as_mat(GRID), "-pc_type mrec_broken").setUp)

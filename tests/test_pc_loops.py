@@ -1,7 +1,7 @@
 """Operators that change, under SNES, TS and plain loops, and what is left afterwards."""
 
-import ctypes
 import gc
+import re
 import resource
 
 import numpy as np
@@ -9,7 +9,7 @@ import pytest
 from support import WORLD, Shell, as_mat, cg, on_all_rank_counts, options, whole
 
 from petsc_mrec import gallery
-from petsc_mrec.compat import MPI, PETSc, call, libpetsc
+from petsc_mrec.compat import PETSc
 
 GRID = gallery.grid((10, 10), 100)
 
@@ -81,21 +81,25 @@ def test_a_changing_shell_starts_from_its_last_graph_unless_the_pc_is_reused():
     assert solve(2 * moved) is recovery
 
 
-def references_to(comm):
-    """How many PETSc objects live on a communicator: each holds a count on PETSc's duplicate of it."""
-    key = ctypes.c_int.in_dll(libpetsc, "Petsc_Counter_keyval").value
-    counter, found = ctypes.POINTER(ctypes.c_int)(), ctypes.c_int()
-    call("MPI_Comm_get_attr", ctypes.c_void_p(MPI._handleof(comm)), key, ctypes.byref(counter), ctypes.byref(found))
-    return counter[1]
+def live_objects(path):
+    """Creations less destructions for each class, from the table of ``-log_view``."""
+    viewer = PETSc.Viewer().createASCII(str(path))
+    PETSc.Log.view(viewer)
+    viewer.destroy()
+    WORLD.barrier()
+    table = path.read_text().split("Object Type")[1].split("=====")[0]
+    WORLD.barrier()
+    rows = re.findall(r"^ *([A-Z][A-Za-z ]*?) +(\d+) +(\d+)", table, re.MULTILINE)
+    return {name: int(made) - int(destroyed) for name, made, destroyed in rows}
 
 
 @on_all_rank_counts
 @pytest.mark.parametrize("kind", ["sparse", "dense", "shell"])
-def test_cycles_leave_no_petsc_object_and_no_memory(kind):
+def test_cycles_leave_no_petsc_object_and_no_memory(kind, tmp_path):
     cycles = 300 if WORLD.size == 1 and kind == "sparse" else 4
     A = gallery.inverse(GRID) if kind == "dense" else GRID
-    anchors = [PETSc.Vec().create(comm) for comm in (PETSc.COMM_WORLD, PETSc.COMM_SELF)]
-    comms = [anchor.comm.tompi4py() for anchor in anchors]
+    path = WORLD.bcast(tmp_path / "log")
+    PETSc.Log.begin()
 
     def cycle():
         mat = Shell(A).mat if kind == "shell" else as_mat(A)
@@ -109,9 +113,10 @@ def test_cycles_leave_no_petsc_object_and_no_memory(kind):
             petsc_object.destroy()
 
     def usage():
-        return [references_to(comm) for comm in comms], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        return live_objects(path), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
     cycle()
+    usage()
     gc.collect()
     PETSc.garbage_cleanup(PETSc.COMM_WORLD)
     gc.disable()  # nothing may wait for Python's collector
@@ -122,4 +127,5 @@ def test_cycles_leave_no_petsc_object_and_no_memory(kind):
         later_objects, later_memory = usage()
     finally:
         gc.enable()
-    assert later_objects == objects and later_memory < 1.03 * memory
+    assert "Matrix" in objects and later_objects == objects
+    assert later_memory < 1.03 * memory

@@ -8,6 +8,7 @@ from .. import compat
 from ..api import recover
 from ..compat import PETSc, errors_to_host, event
 from ..errors import InputError
+from ..linalg.layout import Layout
 from ..linalg.solvers import by_columns
 from ..preconditioner import Preconditioner
 from ..recovery import Recovery
@@ -222,7 +223,8 @@ class DictionaryPC(AutoPC):
 
     def _recover(self, P: PETSc.Mat, keywords: dict[str, Any]) -> Recovery:
         if callable(keywords["dictionary"]):
-            keywords["dictionary"] = keywords["dictionary"](P)
+            with Layout(P.comm, P.getLocalSize()[0]).agreement("the dictionary's factory"):
+                keywords["dictionary"] = keywords["dictionary"](P)
         if keywords["dictionary"] is None:
             raise InputError(
                 "mrec_dictionary has no dictionary: call pc.getPythonContext().setDictionary(...), "
