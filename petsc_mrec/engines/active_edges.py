@@ -18,6 +18,8 @@ from ..operators import SparseOperator
 from .candidates import column_lists, two_steps_away
 from .task import Task
 
+# The most that a step multiplies or divides a weight by.
+CLIP = 4.0
 # Up to this order, all the pairs are fewer numbers than the sketches would be.
 _LISTED = 100
 _ALL_PAIRS = 25_000
@@ -110,8 +112,11 @@ class ActiveEdges:
         return ~is_edge | (leverage > self.layout.cutoff(leverage[is_edge], self.max_degree * self.layout.n / 2))
 
     def update(self, samples: Samples, grow: bool) -> None:
-        layout, w = self.layout, self.w * samples.factor
-        leverage = w * self.dictionary.quadratic(samples.X)
+        layout, resistance = self.layout, self.dictionary.quadratic(samples.X)
+        # The less of the spectrum an edge carries, the further it can move.
+        boldness = np.where(self.dictionary.sign != 0, 0.9 / (np.minimum(self.w * resistance, 1) + 0.35), 1)
+        w = self.w * np.clip(samples.factor**boldness, 1 / CLIP, CLIP)
+        leverage = w * resistance
         alive = (leverage > _FADED_LEVERAGE) | (samples.factor > 1)
         graph = self.dictionary.combination(w * self._within_degree(leverage * alive))
         if grow:

@@ -38,20 +38,28 @@ class _Potential:
         if values[0] < -1e-6 * values[-1]:
             raise indefinite("it has a negative eigenvalue")
         keep = values > _NULL * values[-1]
-        frame = vectors[:, keep] * np.sqrt(values[keep]) * size if inverse else vectors[:, keep] / np.sqrt(values[keep]) / size
+        frame = (
+            vectors[:, keep] * np.sqrt(values[keep]) * size
+            if inverse
+            else vectors[:, keep] / np.sqrt(values[keep]) / size
+        )
         self.frame = np.ascontiguousarray(frame[layout.lo : layout.hi])
         traces = dictionary.quadratic(self.frame)
         self.unit = np.divide(1, traces, out=np.zeros(len(traces)), where=traces > 0)
         if dictionary.null is None and not inverse and not keep.all():
             # An entry that does not vanish on the null space of B can have no weight.
             null = np.linalg.qr(vectors[:, ~keep] / size)[0][layout.lo : layout.hi]
-            self.unit[dictionary.quadratic(null) > 1e-9 * dictionary.quadratic(np.eye(layout.n)[layout.lo : layout.hi])] = 0
+            self.unit[
+                dictionary.quadratic(null) > 1e-9 * dictionary.quadratic(np.eye(layout.n)[layout.lo : layout.hi])
+            ] = 0
         self.best: tuple[np.ndarray, float, float] = (self.unit, 0.0, 1.0)
 
     def __call__(self, whole_u: np.ndarray, power: float) -> tuple[float, np.ndarray]:
         layout, u = self.dictionary.layout, whole_u[self.entries.lo : self.entries.hi]
         w = self.unit * u * u
-        values, vectors = layout.comm.bcast(np.linalg.eigh(layout.sum(self.frame.T @ self.dictionary.apply(w, self.frame))))
+        values, vectors = layout.comm.bcast(
+            np.linalg.eigh(layout.sum(self.frame.T @ self.dictionary.apply(w, self.frame)))
+        )
         values = np.maximum(values, 1e-15 * values[-1])
         if values[0] / values[-1] > self.best[1] / self.best[2]:
             self.best = w, values[0], values[-1]

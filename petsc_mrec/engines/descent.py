@@ -17,11 +17,9 @@ from ..linalg.graph import Graph
 from ..linalg.lanczos import BlockMap, Krylov, Spectrum, spectrum
 from ..linalg.layout import Layout
 from . import dense_descent
-from .active_edges import ActiveEdges, Samples
+from .active_edges import CLIP, ActiveEdges, Samples
 from .task import Task
 
-# The most that a step multiplies or divides a weight by.
-_CLIP = 4.0
 _STEPS_BETWEEN_CHECKS = 4
 _CHECK_STEPS, _CHECK_RTOL = 60, 0.02
 # The mean degree allowed when the user sets none.
@@ -43,10 +41,10 @@ class Step:
 
 def schedule(eps: float) -> list[Step]:
     """Broad steps on the whole spectrum first; then a higher power, for its ends, with smaller and quieter steps."""
-    count = int(np.clip(10 / np.sqrt(eps), 12, 150))
-    last_power, samples = float(np.clip(2 / np.sqrt(eps), 3, 20)), 16 if eps > 0.2 else 32
+    count = int(np.clip(17 / np.sqrt(eps) - 12, 12, 150))
+    last_power, samples = float(np.clip(4.5 / np.sqrt(eps) - 4, 2, 24)), 16 if eps > 0.2 else 32
     fractions = np.arange(count) / count
-    return [Step(last_power**t, 0.9 - 0.3 * t, samples * (1 + int(t > 0.7)), t) for t in fractions]
+    return [Step(last_power**t, 0.9 - 0.15 * t, samples * (1 + int(t > 0.7)), t) for t in fractions]
 
 
 def products_needed(eps: float) -> int:
@@ -58,9 +56,9 @@ def _sample(task: Task, A: BlockMap, dictionary: Dictionary, w: np.ndarray, inve
     LX = dictionary.root(w, task.stream.white(Layout(layout.comm, dictionary.root_size).rows, step.samples))
     X = dictionary.solve(w, LX)
     if inverse:
-        krylov = Krylov(layout, A, lambda R: dictionary.apply(w, R), X, LX, step.lanczos)
+        krylov = Krylov(layout, A, lambda R: dictionary.apply(w, R), X, LX, step.lanczos, dictionary.null)
     else:
-        krylov = Krylov(layout, A, lambda R: dictionary.solve(w, R), LX, X, step.lanczos)
+        krylov = Krylov(layout, A, lambda R: dictionary.solve(w, R), LX, X, step.lanczos, dictionary.null)
     values = np.maximum(krylov.values / layout.max(krylov.values.max()), 1e-12)
     values = 1 / values if inverse else values
     basis = krylov.r if inverse else krylov.z
@@ -69,7 +67,7 @@ def _sample(task: Task, A: BlockMap, dictionary: Dictionary, w: np.ndarray, inve
     c, d = dictionary.quadratic(U), dictionary.quadratic(V)
     up, down = layout.dot(w, c), layout.dot(w, d)
     ratio = np.divide(c / up, d / down, out=np.ones(len(w)), where=d > 0)
-    factor = np.clip(ratio ** (step.rate / step.power), 1 / _CLIP, _CLIP)
+    factor = np.clip(ratio ** (step.rate / step.power), 1 / CLIP, CLIP)
     return Samples(X / np.sqrt(step.samples), U / np.sqrt(up), V / np.sqrt(down), factor, step.power)
 
 
@@ -78,8 +76,10 @@ def _measure(task: Task, A: BlockMap, dictionary: Dictionary, w: np.ndarray, inv
     layout, steps = dictionary.layout, int(min(_CHECK_STEPS, task.A.remaining))
     start = dictionary.root(w, task.stream.white(Layout(layout.comm, dictionary.root_size).rows, 1))
     if inverse:
-        return spectrum(layout, A, lambda R: dictionary.apply(w, R), dictionary.solve(w, start), steps, _CHECK_RTOL)
-    return spectrum(layout, A, lambda R: dictionary.solve(w, R), start, steps, _CHECK_RTOL)
+        return spectrum(
+            layout, A, lambda R: dictionary.apply(w, R), dictionary.solve(w, start), steps, _CHECK_RTOL, dictionary.null
+        )
+    return spectrum(layout, A, lambda R: dictionary.solve(w, R), start, steps, _CHECK_RTOL, dictionary.null)
 
 
 def _affordable(task: Task, eps: float) -> Iterator[tuple[Step, bool]]:
@@ -128,7 +128,9 @@ def adapt(
 ) -> tuple[Graph, Spectrum]:
     """The same over all edges and the diagonal. Only the edges in use have weights; the others are priced."""
     A = _in_graph_units(A, start, inverse)
-    active = ActiveEdges(task, start, signed, task.settings.max_degree or max(_DEGREE, 2 * start.edge_count / start.layout.n))
+    active = ActiveEdges(
+        task, start, signed, task.settings.max_degree or max(_DEGREE, 2 * start.edge_count / start.layout.n)
+    )
     if active.list_all():
         w, _ = descend(task, A, active.dictionary, active.w, inverse, eps)
         if active.keep_significant(w, eps):
@@ -152,9 +154,6 @@ def adapt(
 
 
 def _in_graph_units(A: BlockMap, graph: Graph, inverse: bool) -> BlockMap:
-    """A under the graph's scaling, and confined to its range."""
+    """A under the graph's scaling."""
     x = 1.0 if graph.x is None else graph.x[:, None] ** (-1 if inverse else 1)
-    if graph.null is None:
-        return lambda X: x * A(x * X)
-    project = graph.null.project
-    return lambda X: project(x * A(x * project(X)))
+    return lambda X: x * A(x * X)

@@ -89,7 +89,9 @@ def _fill_probes(start: int, stop: int, key: int, names: np.ndarray, n: int, X: 
 
 
 @kernel
-def _store(start: int, stop: int, Y: np.ndarray, rows: np.ndarray, cells: np.ndarray, at: int, size: np.ndarray) -> None:
+def _store(
+    start: int, stop: int, Y: np.ndarray, rows: np.ndarray, cells: np.ndarray, at: int, size: np.ndarray
+) -> None:
     for t in range(start, stop):
         for c in range(Y.shape[1]):
             cells[t, at + c] = Y[rows[t], c]
@@ -126,7 +128,15 @@ def _single(cells: np.ndarray, t: int, r: int, at: int, error: float, rounds: np
 
 @scalar_kernel
 def _peel(
-    start: int, stop: int, dirty: np.ndarray, cells: np.ndarray, noise: np.ndarray, slack: float, rounds: np.ndarray, n: int, is_open: np.ndarray
+    start: int,
+    stop: int,
+    dirty: np.ndarray,
+    cells: np.ndarray,
+    noise: np.ndarray,
+    slack: float,
+    rounds: np.ndarray,
+    n: int,
+    is_open: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Decode and subtract the single entries of each dirty row. Returns the entries' counts, columns and values."""
     room = cells.shape[1] // 2
@@ -153,7 +163,14 @@ def _peel(
 
 @scalar_kernel
 def _receive(
-    cells: np.ndarray, t: np.ndarray, j: np.ndarray, values: np.ndarray, starts: np.ndarray, own: np.ndarray, rounds: np.ndarray, n: int
+    cells: np.ndarray,
+    t: np.ndarray,
+    j: np.ndarray,
+    values: np.ndarray,
+    starts: np.ndarray,
+    own: np.ndarray,
+    rounds: np.ndarray,
+    n: int,
 ) -> np.ndarray:
     """Subtract entries from rows t, except those that a row has just found itself: own[starts[t] : starts[t + 1]]."""
     fresh = t >= 0
@@ -248,7 +265,11 @@ class _Decoder:
         if small.count(np.linalg.norm(fitted.residuals, axis=1) > floor):
             return False
         t, place = np.nonzero(fitted.values)
-        entries = (names[t], names), (small.gather(names)[pools[t, place]], names), (fitted.values[t, place], fitted.diagonal)
+        entries = (
+            (names[t], names),
+            (small.gather(names)[pools[t, place]], names),
+            (fitted.values[t, place], fitted.diagonal),
+        )
         self.found = self.found + sparse.from_entries(self.layout, *map(np.concatenate, entries))
         return True
 
@@ -264,8 +285,8 @@ def decode(task: Task, A: Operator, estimate: Sparsity, row_size: np.ndarray, li
         task.report(f"probing, hashed: {left} of {layout.n} rows open")
         if not left or (left <= min(_FEW, layout.n / 10) and decoder.finish()):
             return _cleaned(layout, decoder.found)
-        if decoder.layout.sum(decoder.found.nnz) < 0.05 * layout.n:
-            break  # the products are not exact enough
+        if left > max(0.98 * before, layout.n / 2) and len(rounds) == 1:
+            break  # the products are not exact enough, or most rows are much longer than they seemed
         if len(rounds) > 1:
             rounds = [max(_FEWEST_BUCKETS, rounds[0] * 2 // 3)]
         elif left > before / 2:

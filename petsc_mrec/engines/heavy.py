@@ -112,4 +112,6 @@ def recover(task: Task, A: DenseOperator) -> list[Fit] | None:
     found = in_parallel(_edges, layout.n, A.slices.size, *arguments)
     i, j, weights = np.array([edge for piece in found for edge in piece]).reshape(-1, 3).T
     half = sparse.from_entries(layout, i.astype(np.int64), j.astype(np.int64), -weights)
-    return [Fit(graph, "entries") for graph in grounded(task, half + sparse.transpose(layout, half), diagonal, A.uncounted)]
+    return [
+        Fit(graph, "entries") for graph in grounded(task, half + sparse.transpose(layout, half), diagonal, A.uncounted)
+    ]

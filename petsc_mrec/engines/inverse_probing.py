@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from ..linalg import search
 from ..linalg.components import Components
 from ..linalg.graph import Graph
-from ..linalg.layout import Layout
+from ..linalg.layout import Halo, Layout
 from ..operators.blocks import separate_blocks
 from .inverse_graph import pseudoinverse_graph, require_positive
 from .on_pattern import pattern_probes
@@ -98,6 +98,10 @@ def _peel(task: Task, probes: _Probes, peeling: Peeling, pattern: sp.csr_matrix 
             proposed = _nearest(task, probes.F, peeling.rows)
             if before <= _FEW or (stalls and before <= _TOO_MANY):
                 proposed = np.hstack([proposed, _matches(layout, probes.F, peeling.rows, fitted)])
+        if probes.null is not None and probes.null.count > 1:  # other components could stand in for an edge
+            labels = probes.null.labels
+            theirs = Halo(layout, np.maximum(proposed, 0).ravel()).fetch(labels).reshape(proposed.shape)
+            proposed = np.where(theirs == labels[peeling.rows - layout.lo, None], proposed, -1)
         pools = peeling.sets(proposed, k // 2)
         fitted = pursue(layout, probes.F, probes.G, peeling.rows, pools, peeling.known, rule)
         if task.survey.noise > _ROUNDING and (floor := _noise_floor(layout, fitted, probes.G, peeling.rows)):

@@ -82,7 +82,11 @@ class Estimate:
             i, j, total = sparse.entries(layout, weighted + sparse.transpose(layout, weighted))
             joint = precision[i - layout.lo] + Halo(layout, j).fetch(precision)
             nearby = self._as_rows(local, (local >= 0) * 1.0)
-            nearby = np.asarray((nearby + sparse.transpose(layout, nearby))[i - layout.lo, j] > 0).ravel() if len(i) else False
+            nearby = (
+                np.asarray((nearby + sparse.transpose(layout, nearby))[i - layout.lo, j] > 0).ravel()
+                if len(i)
+                else False
+            )
             level = np.where(nearby | hinted, _SIGNIFICANT + 1, np.sqrt(2 * np.log(layout.n)) + 1.7)
             keep = np.abs(total) > level * np.sqrt(joint)
             self.off = sparse.from_entries(layout, i[keep], j[keep], (total / joint)[keep])

@@ -23,7 +23,7 @@ def pattern_probes(layout: Layout, pattern: sp.csr_matrix) -> int:
 def decode(task: Task, pattern: sp.csr_matrix) -> sp.csr_matrix | None:
     """This rank's rows of A, or None if A has entries off the (off-diagonal) pattern."""
     layout, k = task.layout, pattern_probes(task.layout, pattern)
-    if k > task.A.remaining:
+    if k > min(task.A.remaining, layout.n):
         return None
     Z = task.stream.white(layout.rows, k)
     Y, rule = task.A(Z), Rule(False, k - 3, 0.0, 1e-13, max(_ROUNDING, 30 * task.survey.noise))

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import indefinite
+from .components import Components
 from .layout import Layout
 
 BlockMap = Callable[[np.ndarray], np.ndarray]
@@ -21,7 +22,7 @@ _NEGATIVE = 1e-5
 
 
 def _steps(
-    layout: Layout, A: BlockMap, K: BlockMap, r: np.ndarray, z: np.ndarray
+    layout: Layout, A: BlockMap, K: BlockMap, r: np.ndarray, z: np.ndarray, null: Components | None
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
     """Yield (rₛ, zₛ, αₛ, βₛ) for each column at once. β₀ is the start's norm, and later βₛ couple s - 1 to s."""
     previous, floor = np.zeros_like(r), 0.0
@@ -36,6 +37,8 @@ def _steps(
         alpha = layout.dot(image, z)
         yield r, z, alpha, beta
         previous, r = r, image - alpha * r - beta * previous
+        if null is not None:  # the recurrence would amplify rounding in the null space, which no norm here sees
+            r = null.project(r)
         z, floor = K(r), _BREAKDOWN * np.abs(alpha)
 
 
@@ -66,7 +69,9 @@ def _ends(values: np.ndarray) -> tuple[float, float]:
     return float(max(values[0], np.finfo(float).eps * values[-1])), float(values[-1])
 
 
-def spectrum(layout: Layout, A: BlockMap, K: BlockMap, start: np.ndarray, steps: int, rtol: float) -> Spectrum:
+def spectrum(
+    layout: Layout, A: BlockMap, K: BlockMap, start: np.ndarray, steps: int, rtol: float, null: Components | None = None
+) -> Spectrum:
     """Estimate the extreme eigenvalues of K·A on the range of K, from a random column.
 
     Stops once both extreme Ritz values have residuals within `rtol` of themselves.
@@ -75,7 +80,7 @@ def spectrum(layout: Layout, A: BlockMap, K: BlockMap, start: np.ndarray, steps:
     betas: list[float] = []
     result = Spectrum(1.0, 1.0, False)
     least = min(steps, int(1 / np.sqrt(rtol)) + 6)  # early on, a cluster can pass for the whole spectrum
-    for _, _, alpha, beta in _steps(layout, A, K, start, K(start)):
+    for _, _, alpha, beta in _steps(layout, A, K, start, K(start), null):
         alphas.append(alpha[0])
         betas.append(beta[0])
         if len(alphas) > 50 and len(alphas) % 10 and len(alphas) < steps:
@@ -90,7 +95,14 @@ def spectrum(layout: Layout, A: BlockMap, K: BlockMap, start: np.ndarray, steps:
 
 
 def race(
-    layout: Layout, A: BlockMap, rivals: list[BlockMap], b: np.ndarray, weight: np.ndarray, steps: int, goal: float
+    layout: Layout,
+    A: BlockMap,
+    rivals: list[BlockMap],
+    b: np.ndarray,
+    weight: np.ndarray,
+    steps: int,
+    goal: float,
+    null: Components | None,
 ) -> list[tuple[float, Spectrum]]:
     """Run CG on one right-hand side with several preconditioners, sharing block products with A.
 
@@ -106,7 +118,7 @@ def race(
     # CG's residual is the Lanczos vector times Π βₛ/pivotₛ₋₁, where the pivots are those of T = LDLᵀ.
     factor, pivot = np.ones(len(rivals)), np.ones(len(rivals))
     reached, first = np.full(len(rivals), np.inf), np.sqrt(layout.dot(b * weight, b * weight))
-    for r, _, alpha, beta in _steps(layout, A, K, start, K(start)):
+    for r, _, alpha, beta in _steps(layout, A, K, start, K(start), null):
         factor = factor * beta / pivot
         pivot = np.where(beta > 0, alpha - (beta * (beta / pivot) if alphas else 0), 1)
         alphas.append(np.where(beta > 0, alpha, alphas[0]) if alphas else alpha)
@@ -125,9 +137,18 @@ def race(
 class Krylov:
     """A few Lanczos steps from every column of a block, for applying functions of K·A and A·K to it."""
 
-    def __init__(self, layout: Layout, A: BlockMap, K: BlockMap, r: np.ndarray, z: np.ndarray, steps: int) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        A: BlockMap,
+        K: BlockMap,
+        r: np.ndarray,
+        z: np.ndarray,
+        steps: int,
+        null: Components | None = None,
+    ) -> None:
         """Start from r and z = K r. Takes `steps` products with A for each column."""
-        run = [step for _, step in zip(range(steps), _steps(layout, A, K, r, z), strict=False)]
+        run = [step for _, step in zip(range(steps), _steps(layout, A, K, r, z, null), strict=False)]
         self.r, self.z, alphas, betas = ([step[part] for step in run] for part in range(4))
         alpha, beta = np.array(alphas).T, np.array(betas).T
         self._norms = beta[:, 0]

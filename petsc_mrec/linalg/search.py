@@ -30,14 +30,21 @@ def nearest(layout: Layout, names: np.ndarray, points: np.ndarray, k: int) -> np
 
 
 @kernel
-def _keep_rows(start: int, stop: int, tile: np.ndarray, names: np.ndarray, index: np.ndarray, value: np.ndarray) -> None:
+def _keep_rows(
+    start: int, stop: int, tile: np.ndarray, names: np.ndarray, index: np.ndarray, value: np.ndarray
+) -> None:
     ones = np.ones(len(names), tile.dtype)
     for t in range(start, stop):
         keep_best(tile[t], ones, names, index[t], value[t])
 
 
 def best_pairs(
-    layout: Layout, count: int, names: np.ndarray, blocks: tuple[np.ndarray, ...], score: Callable[..., np.ndarray], k: int
+    layout: Layout,
+    count: int,
+    names: np.ndarray,
+    blocks: tuple[np.ndarray, ...],
+    score: Callable[..., np.ndarray],
+    k: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each of `count` local queries, the k best of all ranks' points, and their scores. Quadratic work.
 

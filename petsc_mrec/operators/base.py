@@ -15,6 +15,11 @@ class BudgetSpent(Exception):
     """A product was asked for that `max_products` does not allow. Users never see this."""
 
 
+@np.errstate(invalid="ignore", over="ignore")
+def _total(Y: np.ndarray) -> float:
+    return Y.sum()
+
+
 class Operator:
     """A symmetric matrix A with its rows divided by `layout`."""
 
@@ -39,7 +44,7 @@ class Operator:
     def as_given(self, X: np.ndarray) -> np.ndarray:
         """A X for the operator exactly as the user gave it."""
         Y = self._multiply(X)
-        if not np.isfinite(self.layout.sum(Y.sum())):
+        if not np.isfinite(self.layout.sum(_total(Y))):
             row = self.layout.first(~np.isfinite(Y).all(axis=1))
             raise InputError(f"the operator holds or returned NaN or Inf (row {row} of a product with it)")
         return Y

@@ -23,9 +23,8 @@ def pencil_spectrum(A: BlockMap, model: Any, inverse: bool, stream: Stream, step
     size[size == 0] = 1
     start = stream.white(layout.rows, 1) * (1 / size if inverse else size)[:, None]
     if model.null is not None:
-        start, product = model.null.project(start), A
-        A = lambda X: model.null.project(product(X))  # noqa: E731
+        start = model.null.project(start)
     if inverse:
-        return spectrum(layout, A, range_product(model), start, steps, rtol)
+        return spectrum(layout, A, range_product(model), start, steps, rtol, model.null)
     with Solver.of(model).accurate() as solve:
-        return spectrum(layout, A, solve, start, steps, rtol)
+        return spectrum(layout, A, solve, start, steps, rtol, model.null)

@@ -1,5 +1,6 @@
 """The first few products with an operator: they check it, and give the engines A·1 and two held-out probes."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,11 +61,14 @@ def _norm(A: Operator, vector: np.ndarray) -> float:
     return largest * np.sqrt(A.layout.dot(vector / largest, vector / largest))
 
 
-def _asymmetry(A: Operator, probes: np.ndarray, images: np.ndarray) -> float:
-    """About ‖A - Aᵀ‖/‖A‖ in the Frobenius norm, in the scaling of the probes."""
-    forward, backward = probes[:, 0] * images[:, 1], probes[:, 1] * images[:, 0]
-    size = _norm(A, forward) + _norm(A, backward)
-    return abs(A.layout.sum((forward - backward).sum())) / size if size else 0.0
+def _asymmetry(A: Operator, block: np.ndarray, images: np.ndarray) -> float:
+    """About ‖A - Aᵀ‖/‖A‖ in the Frobenius norm, in the scaling of the block, from each pair of its columns."""
+    worst = 0.0
+    for a, b in itertools.combinations(range(block.shape[1]), 2):
+        forward, backward = block[:, a] * images[:, b], block[:, b] * images[:, a]
+        if size := _norm(A, forward) + _norm(A, backward):
+            worst = max(worst, abs(A.layout.sum((forward - backward).sum())) / size)
+    return worst
 
 
 def _not_symmetric(asymmetry: float) -> InputError:
@@ -88,7 +92,7 @@ def _survey_entries(A: Operator, probes: np.ndarray, diagonal: np.ndarray) -> Su
     if isinstance(A, SparseOperator):
         _fix_rows(A, np.where(A.totals.negative + A.totals.positive == 0, diagonal, 0))
     images = A(np.hstack([ones, probes, *([unit[:, None]] if isinstance(A, DenseOperator) else [])]))
-    if (asymmetry := _asymmetry(A, probes, images[:, 1:])) > _ROUNDED_ENTRIES:
+    if (asymmetry := _asymmetry(A, probes, images[:, 1:3])) > _ROUNDED_ENTRIES:
         raise _not_symmetric(asymmetry)
     unit_image = images[:, 3].copy() if isinstance(A, DenseOperator) else None
     return Survey(images[:, 0].copy(), probes, images[:, 1:3].copy(), False, 0.0, unit, unit_image)
@@ -117,12 +121,12 @@ def _survey_products(A: Operator, probes: np.ndarray) -> Survey:
             "(if it hides an iterative solve, tighten that solve's tolerance)"
         )
     images = images[:, :3]
-    asymmetry = _asymmetry(A, probes, images[:, 1:])
+    asymmetry = _asymmetry(A, block, images)
     if asymmetry > max(_ROUNDED_ENTRIES, 30 * noise):
         alone = np.all(np.abs(images - block * images[:, :1]) <= 1e-12 * np.abs(images), axis=1)
         if _fix_rows(A, np.where(alone, images[:, 0], 0)):
             images = A(block)
-            asymmetry = _asymmetry(A, probes, images[:, 1:])
-    if asymmetry > max(_ROUNDED_PRODUCTS, 30 * noise):
+            asymmetry = _asymmetry(A, block, images)
+    if asymmetry > max(_ROUNDED_PRODUCTS / 5, 30 * noise):
         raise _not_symmetric(asymmetry)
     return Survey(images[:, 0].copy(), probes, images[:, 1:].copy(), False, noise)

@@ -56,8 +56,8 @@ def of_sparse(task: Task, A: SparseOperator) -> str:
     return _verdict(task, layout.sum((correlations[i != j] ** 3).sum()))
 
 
-def by_products(task: Task) -> str:
-    """From a few columns, each relative to its own diagonal entry. Every column has one vote."""
+def by_products(task: Task) -> tuple[str, int]:
+    """From a few columns, each relative to its own diagonal entry; also the most non-zeros that one of them has."""
     layout = task.layout
     live = np.abs(task.survey.images).sum(axis=1) > 0
     keys = np.where(live, 1 + task.stream.white(layout.rows, 1)[:, 0] ** 2, 0)
@@ -65,4 +65,5 @@ def by_products(task: Task) -> str:
     columns, own = unit_columns(task.A, sample), layout.rows[:, None] == sample
     diagonal = layout.sum((columns * own).sum(axis=0))
     ratios = np.clip(np.divide(columns, diagonal, out=np.zeros(columns.shape), where=~own & (diagonal > 0)), -1, 1)
-    return _verdict(task, np.clip(layout.sum((ratios**3).sum(axis=0)), -0.05, 1).sum())
+    votes = np.clip(layout.sum((ratios**3).sum(axis=0)), -0.05, 1)
+    return _verdict(task, votes.sum()), int(layout.sum((np.abs(ratios) > 1e-9).sum(axis=0)).max(initial=0))

@@ -84,7 +84,7 @@ def trial(task: Task, fits: list[Fit], diagonal: np.ndarray, inverse: bool, jaco
         rivals.append(lambda R: project(project(R) / diagonal[:, None]))
         size = np.sqrt(diagonal)[:, None]
         b = project(task.stream.white(layout.rows, 1) * size)
-        results = race(layout, lambda X: project(task.A(X)), rivals, b, 1 / size, int(steps), _TRIAL_GOAL)
+        results = race(layout, task.A, rivals, b, 1 / size, int(steps), _TRIAL_GOAL, null)
     digits = -np.log10(np.maximum([left for left, _ in results], 1e-12))
     digits[-1] = max(_LEAD * digits[-1], 0.5)
     best = len(fits) if digits[-1] >= digits.max() else int(digits.argmax())

@@ -90,7 +90,7 @@ def _structure(task: Task, structure: str) -> str:
         return structure
     if isinstance(task.A, DenseOperator):
         return detect.of_dense(task, task.A)
-    return detect.of_sparse(task, task.A) if isinstance(task.A, SparseOperator) else detect.by_products(task)
+    return detect.of_sparse(task, task.A) if isinstance(task.A, SparseOperator) else detect.by_products(task)[0]
 
 
 def _first_graph(task: Task, structure: str, start: Recovery | None) -> Outcome:

@@ -27,6 +27,8 @@ _RESERVE = 40
 # Above this order, comparing all pairs of rows costs more than many products would.
 _LARGE = 40_000
 _DECODING_PRODUCTS, _MOST_DECODING_PRODUCTS = 330, 2_000
+# The least budget on which the homotopy is worth starting.
+_HOMOTOPY_PRODUCTS = 2_000
 # Rows whose sizes span more than this are balanced before decoding.
 _WIDE = 1e9
 
@@ -34,12 +36,13 @@ _WIDE = 1e9
 def first_graph(task: Task, structure: str, start: Recovery | None) -> Outcome:
     layout = task.layout
     if layout.n <= min(_SMALL, task.A.remaining):
-        return _from_entries(task, structure, SparseOperator(layout, read_columns(task.A)), start)
+        return _from_entries(task, structure, SparseOperator(layout, read_columns(task.A)))
     if start is not None and structure in ("auto", start.structure) and (outcome := _again(task, start)):
         return outcome
-    if structure not in INVERSE_STRUCTURES and (decoded := _decode(task, structure)):
-        return _from_entries(task, structure, decoded, start)
-    found = detect.by_products(task)
+    found, longest = detect.by_products(task)
+    may_be_sparse = found == "laplacian" or longest <= _SMALL
+    if may_be_sparse and structure not in INVERSE_STRUCTURES and (decoded := _decode(task)):
+        return _from_entries(task, structure, decoded)
     if found != "laplacian" if structure == "auto" else structure != "laplacian":
         try:
             outcome = _inverse(task, found if structure == "auto" else structure, found)
@@ -54,7 +57,7 @@ def first_graph(task: Task, structure: str, start: Recovery | None) -> Outcome:
     return outcome
 
 
-def _from_entries(task: Task, structure: str, decoded: SparseOperator, start: Recovery | None) -> Outcome:
+def _from_entries(task: Task, structure: str, decoded: SparseOperator) -> Outcome:
     """Go on as for an assembled matrix."""
     assembled = task.about(decoded)
     outcome = stored.first_graph(assembled, structure)
@@ -69,9 +72,8 @@ def _again(task: Task, start: Recovery) -> Outcome | None:
     """Refit on the last graph. None if the operator's structure has moved."""
     layout, outcome = task.layout, None
     if start._decoded is not None:
-        rows = on_pattern.decode(task, pattern_rows(layout, start._decoded))
-        if rows is not None and (decoded := hashed.completed(task, rows)):
-            outcome = _from_entries(task, "laplacian", decoded, None)
+        if decoded := _on_pattern(task, pattern_rows(layout, start._decoded)):
+            outcome = _from_entries(task, "laplacian", decoded)
     elif isinstance(start._model, Graph) and start.edge_count and not start.notes:
         pattern = pattern_rows(layout, start._model.off)
         if start.structure == "laplacian":
@@ -88,12 +90,16 @@ def _positive(task: Task) -> bool:
     return not task.layout.count(task.survey.ones <= 0)
 
 
-def _decode(task: Task, structure: str) -> SparseOperator | None:
+def _on_pattern(task: Task, pattern: sp.csr_matrix) -> SparseOperator | None:
+    rows = on_pattern.decode(task, pattern)
+    return None if rows is None else hashed.completed(task, rows)
+
+
+def _decode(task: Task) -> SparseOperator | None:
     """All the entries, if A is exactly sparse and the budget allows."""
     layout, A = task.layout, task.A
-    if task.pattern is not None:
-        rows = on_pattern.decode(task, task.pattern) if on_pattern.pattern_probes(layout, task.pattern) < layout.n else None
-        return None if rows is None else hashed.completed(task, rows)
+    if task.pattern is not None and (decoded := _on_pattern(task, task.pattern)):
+        return decoded
     size, unit = np.abs(task.survey.images).max(axis=1, initial=0.0), None
     if layout.max(size.max(initial=0.0)) > _WIDE * layout.min(size[size > 0].min(initial=np.inf)) and A.remaining > 200:
         unit = balancing(A, task.survey, task.stream)
@@ -122,7 +128,12 @@ def _inverse(task: Task, wanted: str, found: str, pattern: sp.csr_matrix | None 
     if finished:
         return Outcome(wanted, fit)
     require_structure(task, wanted, found)
-    return judged(task, wanted, [fit], np.ones(task.layout.m))
+    outcome = judged(task, wanted, [fit], np.ones(task.layout.m))
+    if outcome.poor and wanted == found and task.settings.method == "auto" and task.A.remaining > _HOMOTOPY_PRODUCTS:
+        from .proved import last_resort
+
+        outcome = judged(task, wanted, [fit, last_resort(task, wanted)], np.ones(task.layout.m))
+    return outcome
 
 
 def _nearly_sparse(
@@ -131,6 +142,8 @@ def _nearly_sparse(
     A, best = task.A, None
     if pattern is not None or task.coordinates is not None:
         blocks = (int(blocks[0] * min(share, 0.5)), *blocks[1:])
+    if task.settings.eps is not None or task.settings.method == "descent":
+        blocks = blocks[:1]  # descent will make better use of more products
     estimate = noisy.Estimate(task, balancing(A, task.survey, task.stream), pattern)
     for wanted in blocks:
         count = int(min(wanted, max(A.remaining - _RESERVE, 0.8 * A.remaining - 1)))
@@ -143,7 +156,8 @@ def _nearly_sparse(
         outcome = judged(task, "laplacian", estimate.graphs(), estimate.diagonal)
         improved = best is None or best.jacobi or (not outcome.jacobi and outcome.condition < best.condition)
         best = outcome if improved else best
-        if not outcome.poor or outcome.condition < judge.POOR / 2:
+        if outcome.condition < judge.POOR / (2 if outcome.jacobi else 1):
             break
+        estimate.pattern = None  # it may be what is wrong
     assert best is not None
     return best

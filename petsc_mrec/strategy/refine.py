@@ -12,7 +12,6 @@ from ..engines.task import Fit, Task
 from ..errors import InputError
 from ..linalg.components import Components
 from ..linalg.graph import Graph
-from ..linalg.lanczos import BlockMap
 from ..operators import DenseOperator, SparseOperator
 from ..recovery import INVERSE_STRUCTURES
 from ..settings import check_choice
@@ -66,9 +65,13 @@ def resolve(task: Task, dictionary: Any) -> Dictionary | AllEdges:
     if isinstance(dictionary, (list, tuple, np.ndarray)):
         return Matrices(layout, dictionary)  # type: ignore[arg-type]
     if not isinstance(dictionary, (Dictionary, AllEdges)):
-        raise InputError(f"a dictionary is a Dictionary, a list of matrices or a name, not a {type(dictionary).__name__}")
+        raise InputError(
+            f"a dictionary is a Dictionary, a list of matrices or a name, not a {type(dictionary).__name__}"
+        )
     if isinstance(dictionary, Dictionary) and not np.array_equal(dictionary.layout.ranges, layout.ranges):
-        raise InputError(f"the dictionary, of order {dictionary.layout.n}, does not have the operator's size and layout")
+        raise InputError(
+            f"the dictionary, of order {dictionary.layout.n}, does not have the operator's size and layout"
+        )
     return dictionary
 
 
@@ -83,13 +86,11 @@ def over_dictionary(task: Task, structure: str, given: Any, first_graph: Callabl
         dictionary = dictionary.inner  # on the range, the constants have nothing to fit
     elif not isinstance(dictionary, WithConstants):
         dictionary.null = Components(layout, np.zeros(layout.m, np.int64)) if task.survey.singular else None
-    null = dictionary.null
-    A: BlockMap = task.A if null is None else lambda X: null.project(task.A(null.project(X)))
     w, found = _start(task, dictionary, inverse), None
     if task.A.remaining < 20:
         task.note_budget()
     else:
-        w, found = descent.descend(task, A, dictionary, w, inverse, task.settings.eps or _DEFAULT_EPS)
+        w, found = descent.descend(task, task.A, dictionary, w, inverse, task.settings.eps or _DEFAULT_EPS)
     model = dictionary.combination(w)
     if not inverse:
         structure = "laplacian" if isinstance(model, Graph) else "dictionary"
@@ -108,7 +109,10 @@ def _start(task: Task, dictionary: Dictionary, inverse: bool) -> np.ndarray:
             raise InputError("the dictionary's quadratic forms must be one finite, non-negative number an entry")
     w = np.divide(1, traces, out=np.zeros(len(traces)), where=traces > 0)
     if dictionary.null is not None:  # an entry that does not vanish on the null space can have no weight
-        w[dictionary.quadratic(np.ones((layout.m, 1))) > 1e-9 * dictionary.quadratic(task.stream.white(layout.rows, 4))] = 0
+        w[
+            dictionary.quadratic(np.ones((layout.m, 1)))
+            > 1e-9 * dictionary.quadratic(task.stream.white(layout.rows, 4))
+        ] = 0
     covered = np.abs(dictionary.apply(w, X)).sum(axis=1) > 0
     if (row := layout.first(~covered & (np.abs(task.survey.images).sum(axis=1) > 0))) is not None:
         raise InputError(f"no combination of the dictionary is positive definite: every entry is zero in row {row}")

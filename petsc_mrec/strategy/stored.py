@@ -12,17 +12,22 @@ from .outcome import Outcome, judged, require_structure
 # Thresholds to try when the usual graph is poor: anisotropy wants a high one, jumping coefficients a low one.
 _OTHER_THETAS = (0.0, 0.6)
 _MASS_CONDITION = 10
+_SMALL = 200
 
 
 def first_graph(task: Task, structure: str) -> Outcome | None:
     """None if A is a block-separable inverse in sparse storage, which probing handles in time linear in its size."""
     A, layout = task.A, task.layout
-    if isinstance(A, SparseOperator) and layout.sum(A.local_entries) > layout.n**2 / 10:
-        found = detect.of_sparse(task, A) if structure == "auto" else structure
-        if found != "laplacian":
-            return first_graph(task.about(DenseOperator(layout, A.rows().T.toarray(order="C"))), structure)
     assert isinstance(A, (DenseOperator, SparseOperator))
     found = detect.of_dense(task, A) if isinstance(A, DenseOperator) else detect.of_sparse(task, A)
+    # In a small pseudoinverse the negative entries, which balance the rows, are as large as the positive ones.
+    doubtful = structure == "auto" and found == "laplacian" and task.survey.singular and layout.n <= _SMALL
+    doubtful = doubtful and bool(layout.count(A.rows().data > 0) > layout.count(A.diagonal()))
+    nearly_full = isinstance(A, SparseOperator) and layout.sum(A.local_entries) > layout.n**2 / 10
+    if nearly_full and (doubtful or (found if structure == "auto" else structure) != "laplacian"):
+        return first_graph(task.about(DenseOperator(layout, A.rows().T.toarray(order="C"))), structure)
+    if doubtful and isinstance(A, DenseOperator) and (fit := regression.recover(task, A, pseudo=True)[0]).exact:
+        return Outcome("pinv", fit)
     wanted = found if structure == "auto" else structure
     if wanted != "laplacian":
         if isinstance(A, SparseOperator):
