@@ -61,7 +61,8 @@ def has_package(name: str) -> bool:
 
 def _view(pointer: ctypes.c_void_p, count: int, dtype: Any) -> np.ndarray:
     size = count * np.dtype(dtype).itemsize
-    array = np.frombuffer((ctypes.c_char * size).from_address(pointer.value) if pointer.value else b"", dtype)
+    memory: Any = (ctypes.c_char * size).from_address(pointer.value) if pointer.value else b""
+    array = np.frombuffer(memory, dtype)
     array.flags.writeable = False
     return array
 

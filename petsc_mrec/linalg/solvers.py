@@ -84,7 +84,8 @@ class Solver:
     @classmethod
     def of(cls, model: Any) -> "Solver":
         """For a `Graph` or a `Combination`."""
-        return cls(model.layout, *model.definite(), model.null)
+        rows, x = model.definite()
+        return cls(model.layout, rows, x, model.null)
 
     def cycle(self, prefix: str = _PRIVATE_PREFIX, options: dict[str, str] | None = None) -> "Solver":
         """Become one application of a PC: the best multigrid of this build, unless `options` say otherwise."""
