@@ -21,7 +21,15 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "api": ("recover", "solve"),
-    "dictionaries": ("AllEdges", "Diagonal", "Dictionary", "Matrices", "PatternEdges", "WithConstants", "check_dictionary"),
+    "dictionaries": (
+        "AllEdges",
+        "Diagonal",
+        "Dictionary",
+        "Matrices",
+        "PatternEdges",
+        "WithConstants",
+        "check_dictionary",
+    ),
     "errors": ("ConvergenceError", "InputError", "MrecError"),
     "io.archive": ("load",),
     "pc.classes": ("AutoPC", "DictionaryPC", "InverseMMatrixPC", "LaplacianPC", "PseudoinversePC"),

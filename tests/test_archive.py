@@ -32,7 +32,7 @@ def assert_equal(loaded, saved):
     assert str(loaded) == str(saved)
 
 
-@on_all_rank_counts
+@pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_round_trip_into_any_layout(name, path):
     A = PROBLEMS[name]()

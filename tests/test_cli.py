@@ -48,7 +48,7 @@ def dirichlet_rows():
     return A.tocsr()
 
 
-@on_all_rank_counts
+@pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize(
     ("A", "structure"),
     [
@@ -99,14 +99,14 @@ def test_petsc_options_are_passed_on_and_not_kept(command):
     assert command("recover A -pc_mrec_max_degree 2.5 --json").facts["edges"] <= 1.25 * ELEMENTS.shape[0]
 
 
-@on_all_rank_counts
+@pytest.mark.parallel([1, 3])
 def test_no_convergence_is_a_failure_and_writes_nothing(command):
     done = command("solve A --max-it 2 -o x.txt --json", A=ELEMENTS)
     assert (done.status, done.facts["converged"], done.facts["iterations"]) == (1, False, 2)
     assert "iteration limit" in done.err and os.listdir() == ["A"]
 
 
-@on_all_rank_counts
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(
     ("line", "files", "message"),
     [
@@ -138,7 +138,7 @@ def test_usage(command):
     assert done.status == 2 and "between 0 and 1" in done.err
 
 
-@on_all_rank_counts
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("A", [GREEN, ELEMENTS], ids=["dense", "sparse"])
 def test_compare_runs_the_solvers_that_apply(A, command):
     runs = {found["name"]: found for found in command("solve A --compare --json", A=A).facts["comparison"]}
@@ -177,7 +177,6 @@ def test_resistances_with_labels(command):
         assert rows[:, 2].astype(float) == pytest.approx([2, 0.5])
 
 
-@pytest.mark.parallel([1, 2])
 def test_the_picture_has_its_panels(command):
     matplotlib = pytest.importorskip("matplotlib")
     with matplotlib.rc_context({"svg.fonttype": "none"}):

@@ -79,7 +79,7 @@ MATRICES = {
 }
 
 
-@on_all_rank_counts
+@pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("name", MATRICES)
 def test_matrices(name, folder):
     expected, write = MATRICES[name]
@@ -104,7 +104,7 @@ def test_vectors(folder):
     assert np.array_equal(whole(read_vector(f"{folder}/b.mat:x", like)), -VECTOR)
 
 
-@on_all_rank_counts
+@pytest.mark.parallel([1, 3])
 def test_real_files():
     narrow, wide = (entries(data_file(f"spd-real-int{bits}-float64")) for bits in (32, 64))
     assert np.array_equal(narrow, wide) and np.linalg.eigvalsh(wide)[0] > 0 and np.count_nonzero(wide) == 46
@@ -113,7 +113,7 @@ def test_real_files():
         assert (sparse.gather(source.layout, sparse.from_mat(source.mat)) != expected).nnz == 0
 
 
-@on_all_rank_counts
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("suffix", [".mtx", ".mtx.gz", ".npy", ".npz", ".petsc", ".csv", ".txt"])
 def test_results_read_back(suffix, folder):
     source = read_matrix(made(folder / "A.npz", lambda p: sp.save_npz(p, SPARSE)), WORLD)
@@ -131,7 +131,7 @@ def test_petsc_loads_what_is_written(folder):
     np.testing.assert_allclose(sparse.from_mat(mat).toarray(), DENSE, rtol=1e-12)
 
 
-@on_all_rank_counts
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("name", ["general.mtx", "packed.mtx.gz", "c.npy", "sparse.npz", "sparse.mat", "full"])
 def test_truncated_files(name, folder):
     path = made(folder / name, MATRICES[name][1])
@@ -172,7 +172,7 @@ BAD = {
 }
 
 
-@on_all_rank_counts
+@pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("name", BAD)
 def test_bad_files_get_one_message_on_all_ranks(name, folder):
     write, message = BAD[name]

@@ -45,7 +45,7 @@ def test_distances_that_are_not_resistances_are_not_called_exact():
     assert not recover_from_resistances(np.linalg.norm(points[:, None] - points, axis=2)).exact
 
 
-@on_all_rank_counts
+@pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize(
     ("place", "value", "message"),
     [

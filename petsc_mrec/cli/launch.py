@@ -1,6 +1,7 @@
 """From the command line to a command that runs under PETSc."""
 
 import importlib
+import signal
 import sys
 
 from .arguments import parse
@@ -19,6 +20,8 @@ def main(words: list[str]) -> int:
     except RuntimeError as error:
         print(f"petsc-mrec: PETSc could not start with these options ({error})", file=sys.stderr)
         return 2
+    if not running:  # PETSc takes a closed pipe, as after `| head`, for a crash
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)
     from ..pc.registry import register_builtin_types
     from . import guard
 

@@ -17,8 +17,8 @@ _END = re.compile(
 _LETTERS = (["u", "v"], ["i", "j"], ["row", "col"], ["row", "column"])
 _WEIGHT = re.compile(r"weight|w$|value|conductance|resistance")
 _INTEGER = re.compile(r"-?\d+")
-# A header is looked for among this many rows.
-_TOP = 10
+# A header, or the first edge, is looked for among this many rows.
+_TOP = 30
 
 
 def _words(cells: list[str]) -> list[str]:
@@ -75,7 +75,7 @@ def _columns(table: Table) -> tuple[int, list[int], int]:
     if width not in (2, 3):
         raise InputError(f"an edge is two vertices and perhaps a weight, but most lines have {width} cells")
     numbered = all(map(is_number, table[len(table) - 1][:2]))
-    for k in range(len(table)):
+    for k in range(min(len(table), _TOP)):
         cells = table[k]
         if numbered:
             is_edge = all(map(is_number, cells[:2])) or (len(cells) == width > 2 and is_number(cells[2]))
@@ -91,7 +91,7 @@ def _columns(table: Table) -> tuple[int, list[int], int]:
             )
         if is_edge:
             return k, list(range(width)), width
-    raise InputError("it has no edges")
+    raise InputError(f"it has no edge in its first {_TOP} rows")
 
 
 def _distinct(lines: list[int], i: np.ndarray, j: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -113,12 +113,12 @@ def read_edges(table: Table, request: Request) -> Contents:
     rows, lines = range(start, len(table)), table.lines[start:]
     if not rows:
         raise InputError("it has no edges")
-    ends = []
-    for k in rows:
+    ends: list[str] = []
+    for k, line in zip(rows, lines, strict=True):
         cells = table[k]
-        if not max(places) < len(cells) <= width or not all(cells[place] for place in places[:2]):
+        if not max(places) < len(cells) <= width or not cells[places[0]] or not cells[places[1]]:
             raise table.uneven(k, width)
-        ends += [label(cells[place], table.lines[k]) for place in places[:2]]
+        ends += label(cells[places[0]], line), label(cells[places[1]], line)
     weights = np.ones(len(rows))
     if len(places) == 3:
         weights = table.numbers(rows, slice(places[2], places[2] + 1))[:, 0]

@@ -67,7 +67,7 @@ class Table:
                 raise at_line(self.lines[k], str(error)) from None
         else:
             cells = row.split(None if self.delimiter == " " else self.delimiter)
-        cells = [cell.strip() for cell in cells[self._margin :]]
+        cells = list(map(str.strip, cells[self._margin :]))
         if 0 < self._leader < len(cells):
             cells.insert(0, cells.pop(self._leader))
         while len(cells) > 1 and not cells[-1]:
@@ -106,6 +106,6 @@ class Table:
                 values[place] = list(map(float, cells[columns]))
             except ValueError:
                 values[place] = [number(cell, line, decimal) for cell in cells[columns]]
-            if np.isnan(values[place]).any():
-                raise at_line(line, "a value is NaN")
+        if (undefined := np.isnan(values).any(axis=1)).any():
+            raise at_line(self.lines[rows[undefined.argmax()]], "a value is NaN")
         return values

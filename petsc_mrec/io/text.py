@@ -91,7 +91,7 @@ def at_line(line: int, fault: str) -> InputError:
 
 def label(cell: str, line: int) -> str:
     """A vertex's name, without the ``="…"`` that keeps it as text in a spreadsheet."""
-    if _UNDECODED.search(cell):
+    if not cell.isascii() and _UNDECODED.search(cell):
         shown = _UNDECODED.sub("?", cell)
         raise at_line(line, f"the label {shown!r} is not UTF-8; name the file's encoding, as in --encoding cp1252")
     if len(cell) > 2 and cell.startswith('="') and cell.endswith('"'):
