@@ -117,6 +117,7 @@ def test_no_convergence_is_a_failure_and_writes_nothing(command):
         ("solve A b", {"A": FREE, "b": np.ones(20)}, "outside the range"),
         ("solve A --structure pinv", {"A": GREEN}, "not the pseudoinverse"),
         ("solve A -pc_mrec_eps 7", {"A": GREEN}, "eps must be between"),
+        ("solve A -ksp_max_it -3", {"A": GREEN}, "max_it must be"),
         ("solve A -ksp_type nonesuch", {"A": GREEN}, "nonesuch"),
         ("solve A -mrec_pc_type nonesuch", {"A": GRID}, "nonesuch"),
         ("solve A -o A", {"A": GREEN}, "one of the inputs"),
@@ -163,6 +164,8 @@ def test_a_peer_that_fails_is_reported(command):
 def test_recover_writes_the_hidden_graph(command):
     assert command("recover A -o graph.mrec --json", A=GREEN).facts["edges"] == 71
     assert abs(load("graph.mrec").to_scipy() - GRID).max() < 1e-8
+    facts = command("solve A -pc_mrec_load graph.mrec --json").facts
+    assert facts["converged"] and facts["iterations"] <= 2
 
 
 def test_resistances_with_labels(command):

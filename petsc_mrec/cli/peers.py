@@ -48,6 +48,8 @@ PEERS: dict[str, dict[str, str]] = {
 _PASSES = 4
 # The ranks compare their clocks once in this many iterations.
 _CLOCK_STRIDE = 8
+# To estimate the condition number CG allocates a record of max_it steps, which is worth it up to this many.
+_RECORDED = 10**6
 _REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
 
 Watcher = Callable[[str, float | None], None]
@@ -184,10 +186,15 @@ class _Solve:
             pc.setType("python")
             pc.setPythonContext(_Cholesky())
         ksp.setFromOptions()
+        rtol, atol, _, max_it = ksp.getTolerances()
+        if not 0 < rtol < 1 and not atol > 0:
+            raise InputError(f"rtol must be between 0 and 1, exclusive, not {rtol}")
+        if max_it < 1:
+            raise InputError(f"max_it must be a positive integer, not {max_it}")
         self.result.types = ksp.getType(), pc.getType()
         if ksp.getType() == "preonly":
             ksp.setNormType(PETSc.KSP.NormType.NONE)
-        ksp.setComputeSingularValues(self.name == "mrec" and ksp.getType() == "cg")
+        ksp.setComputeSingularValues(self.name == "mrec" and ksp.getType() == "cg" and max_it <= _RECORDED)
         context = pc.getPythonContext() if pc.getType() in (*BUILTIN_TYPES, "python") else None
         if self.watcher is not None:
             self.watcher(f"{self.name}: setting up", None)
@@ -224,8 +231,6 @@ class _Solve:
     def _iterate(self, ksp: PETSc.KSP) -> None:
         result, norm = self.result, self.b.norm() or 1.0
         rtol, atol, _, max_it = ksp.getTolerances()
-        if not 0 < rtol < 1 and not atol > 0:
-            raise InputError(f"rtol must be between 0 and 1, exclusive, not {rtol}")
         goal, reason, timed_out = max(rtol * norm, atol), 0, False
 
         def watch(ksp: PETSc.KSP, iteration: int, size: float) -> None:
