@@ -22,7 +22,10 @@ if "mpi4py.MPI" not in sys.modules:
     mpi4py.rc.initialize = _starts
 _program, *_arguments = getattr(sys, "argv", None) or [""]
 # This does nothing if the program has initialised PETSc already. Python's "-m" and "-c" are not PETSc options.
-petsc4py.init([sys.executable if _program in ("", "-m", "-c") else _program, *_arguments])
+try:
+    petsc4py.init([sys.executable if _program in ("", "-m", "-c") else _program, *_arguments])
+except (ImportError, ValueError) as _error:  # most often, pip has replaced the NumPy 1 that it was compiled for
+    raise ImportError(f"petsc4py does not load ({_error}); `petsc-mrec doctor` names the cure") from _error
 
 from mpi4py import MPI as MPI  # noqa: E402
 from petsc4py import PETSc as PETSc  # noqa: E402
