@@ -8,9 +8,11 @@ import numpy as np
 from .compat import PETSc
 from .errors import ConvergenceError, InputError
 from .krylov import conjugate_gradients
+from .linalg.random import Stream
 from .linalg.threads import limited_blas
 from .operators import as_operator
 from .operators.hints import local_rows
+from .operators.survey import survey
 from .preconditioner import Preconditioner
 from .recovery import Recovery
 from .settings import Settings
@@ -91,25 +93,28 @@ def solve(
     layout, given = operator.layout, b.array_r if isinstance(b, PETSc.Vec) else b
     columns = local_rows(layout, given, "right-hand side")
     if recovery is None:
-        recovery = recover(operator, **{"solves": int(np.prod(columns.shape[1:])) or 1, **options})
+        options.setdefault("solves", int(np.prod(columns.shape[1:])) or 1)
+        recovery = recover(operator, **options)
     elif not np.array_equal(recovery._model.layout.ranges, layout.ranges):
         raise InputError(f"the recovery, of order {recovery.size}, does not have the operator's size and layout")
-    elif recovery._operator is not None:
-        operator.fixed = recovery._operator.fixed
+    else:
+        survey(operator, Stream(0))  # checks it, and finds its Dirichlet rows
+    shape, columns = columns.shape, columns.reshape(layout.m, int(np.prod(columns.shape[1:])))
     x = np.empty(columns.shape)
     with limited_blas():
         preconditioner = Preconditioner(recovery, operator)
         try:
-            for column in np.ndindex(columns.shape[1:]):
-                found = conjugate_gradients(operator, preconditioner, columns[(..., *column)], rtol, max_it)
+            for column in range(columns.shape[1]):
+                found = conjugate_gradients(operator, preconditioner, columns[:, column], rtol, max_it)
                 if not found.residual <= rtol:
                     raise ConvergenceError(
                         f"CG stopped after {found.iterations} iterations at a true relative residual of "
                         f"{found.residual:.1e}, above rtol = {rtol:.1e}"
                     )
-                x[(..., *column)] = found.x
+                x[:, column] = found.x
         finally:
             preconditioner.destroy()
+    x = x.reshape(shape)
     if isinstance(b, PETSc.Vec):
         result = b.duplicate()
         result.array_w[:] = x

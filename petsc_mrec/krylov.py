@@ -1,11 +1,12 @@
 """Preconditioned CG to a tolerance on the true residual."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from .compat import PETSc
 from .errors import InputError, indefinite
+from .linalg.components import Components
 from .operators import Operator
 from .preconditioner import Preconditioner
 
@@ -21,8 +22,6 @@ class Solution:
     residual: float = 0.0
     """‖b - A x‖ / ‖b‖, from a product with the final x."""
     iterations: int = 0
-    history: list[float] = field(default_factory=list)
-    """CG's relative residuals."""
 
 
 class _Product:
@@ -40,6 +39,17 @@ class _Inverse:
         self.apply = preconditioner.apply
 
 
+def require_in_range(null: Components | None, b: np.ndarray, rtol: float) -> None:
+    if null is None:
+        return
+    part, size = (np.sqrt(null.layout.dot(vector, vector)) for vector in (null.means(b), b))
+    if part > max(rtol, _ROUNDING) * size:
+        raise InputError(
+            f"the right-hand side is outside the range of the singular operator: a relative {part / size:.1e} of it "
+            "is in the null space. Subtract its mean on each connected component"
+        )
+
+
 def conjugate_gradients(
     A: Operator, preconditioner: Preconditioner, b: np.ndarray, rtol: float, max_it: int
 ) -> Solution:
@@ -52,11 +62,7 @@ def conjugate_gradients(
     b = b / size
     norm = np.sqrt(layout.dot(b, b))
     null = preconditioner.null
-    if null is not None and (outside := np.sqrt(layout.dot(*[null.means(b)] * 2)) / norm) > max(rtol, _ROUNDING):
-        raise InputError(
-            f"the right-hand side is outside the range of the singular operator: a relative {outside:.1e} of it "
-            "is in the null space. Subtract its mean on each connected component"
-        )
+    require_in_range(null, b, rtol)
     mat = PETSc.Mat().createPython(layout.sizes, _Product(A), comm=layout.comm)
     mat.setUp()
     ksp, rhs, step = PETSc.KSP().create(layout.comm), layout.vec(), layout.vec()
@@ -65,7 +71,6 @@ def conjugate_gradients(
         ksp.setOperators(mat)
         ksp.setType("cg")
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-        ksp.setMonitor(lambda _, it, r: solution.history.append(r / norm) if it or not solution.history else None)
         pc.setType("python")
         pc.setPythonContext(_Inverse(preconditioner))
         residual, solution.residual = b, 1.0

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
-from support import WORLD, PETSc, Shell, as_mat, cg, dense, on_all_rank_counts
+from support import WORLD, PETSc, Shell, as_mat, assert_same_graph, cg, dense, on_all_rank_counts
 
 from petsc_mrec import ConvergenceError, InputError, gallery, recover, solve
 
@@ -67,6 +67,13 @@ def test_storage_and_rounding(A):
     before = A.copy()
     assert_solves(A)
     assert recover(A).condition < 10 and abs(A - before).max() == 0
+
+
+def test_rounded_entries_add_no_false_edges():
+    M = gallery.grid((8, 8), 10)
+    A = gallery.inverse(M)
+    for rounded in (A.astype(np.float32), np.array([[float(f"{value:.6g}") for value in row] for row in A])):
+        assert_same_graph(recover(rounded), M, rtol=0.02)
 
 
 @on_all_rank_counts

@@ -21,6 +21,7 @@ from ..compat import PETSc, default_options, has_package
 from ..errors import InputError, indefinite
 from ..io.disk import require_memory
 from ..io.inputs import distribute
+from ..krylov import require_in_range
 from ..linalg.layout import Layout
 from ..linalg.random import white
 from ..linalg.solvers import MULTIGRID
@@ -166,7 +167,8 @@ class _Solve:
                     ksp.setUp()
                 if context is not None:
                     self.result.recovery = context.recovery
-                    self._require_range(ksp.getTolerances()[0])
+                    assert context.recovery is not None
+                    require_in_range(context.recovery._model.null, self.b.array_r, ksp.getTolerances()[0])
                 with self._timed("solve"):
                     self._iterate(ksp)
             except (PETSc.Error, InputError, la.LinAlgError) as error:
@@ -208,16 +210,6 @@ class _Solve:
         self._started = time.perf_counter()
         yield
         setattr(self.result, stage, self.layout.max(time.perf_counter() - self._started))
-
-    def _require_range(self, rtol: float) -> None:
-        null = None if self.result.recovery is None else self.result.recovery._model.null
-        if null is not None:
-            self.work.array_w[:] = null.means(self.b.array_r)
-            if (outside := self.work.norm() / (self.b.norm() or 1)) > rtol:
-                raise InputError(
-                    f"the right-hand side is outside the range of the singular operator: a relative {outside:.1e} "
-                    "of it is in the null space. Subtract its mean on each connected component"
-                )
 
     def _true_residual(self) -> float:
         if not self.layout.count(self.result.x):

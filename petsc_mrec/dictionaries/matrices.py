@@ -93,4 +93,4 @@ class Matrices(Dictionary):
 
     def combination(self, w: np.ndarray) -> Combination:
         """Every rank was given the whole list, so every rank gets all the weights."""
-        return Combination(self.layout, self.matrix(w), self._share.gather(w), self.null)
+        return Combination(self.layout, self.matrix(w), self._share.gather(w), self.null, whole=True)

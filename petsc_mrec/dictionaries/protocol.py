@@ -1,7 +1,7 @@
 """The paper's oracles for a dictionary {Mᵢ}, and a weighted sum L = Σ wᵢMᵢ of one."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -86,15 +86,17 @@ class Combination:
     matrix: sp.csr_matrix
     weights: np.ndarray
     null: Components | None = None
+    whole: bool = False
+    """Whether every rank has all the weights, rather than its share."""
 
     def rows(self) -> sp.csr_matrix:
         return self.matrix
 
     def definite(self) -> tuple[sp.csr_matrix, None]:
         """As `Graph.definite`."""
-        diagonal = self.matrix.diagonal(self.layout.lo) if self.layout.m else np.zeros(0)
+        diagonal = sparse.diagonal(self.layout, self.matrix)
         pins = np.where(diagonal == 0, 1, 0 if self.null is None else diagonal * self.null.roots)
         return self.matrix + sparse.from_entries(self.layout, self.layout.rows, self.layout.rows, pins), None
 
     def times(self, factor: float) -> "Combination":
-        return Combination(self.layout, self.matrix * factor, self.weights * factor, self.null)
+        return replace(self, matrix=self.matrix * factor, weights=self.weights * factor)

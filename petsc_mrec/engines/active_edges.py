@@ -134,7 +134,7 @@ class ActiveEdges:
         t, place = np.nonzero((pool >= 0) & (pool != layout.rows[:, None]))
         pairs = sparse.from_entries(layout, layout.rows[t], pool[t, place], np.ones(len(t)))
         i, j, _ = sparse.entries(layout, pairs - pairs.multiply(graph.off != 0))
-        offers = Edges(layout, *(np.tile(end, len(self.signs)) for end in (i, j)), np.repeat(self.signs, len(i)))
+        offers = Edges(layout, np.tile(i, len(self.signs)), np.tile(j, len(self.signs)), np.repeat(self.signs, len(i)))
         ratio = offers.quadratic(samples.U) / np.maximum(offers.quadratic(samples.V), 1e-300)
         best = np.full(layout.m, _WORTH_ADDING)
         np.maximum.at(best, offers.i - layout.lo, ratio)

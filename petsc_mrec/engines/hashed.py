@@ -297,7 +297,7 @@ def decode(task: Task, A: Operator, estimate: Sparsity, row_size: np.ndarray, li
 
 def _cleaned(layout: Layout, found: sp.csr_matrix) -> sp.csr_matrix:
     """Without the rounding that is left where a false entry was later cancelled."""
-    size = np.sqrt(np.abs(found.diagonal(layout.lo))) if layout.m else np.zeros(0)
+    size = np.sqrt(np.abs(sparse.diagonal(layout, found)))
     unit = np.divide(1, size, out=np.zeros(layout.m), where=size > 0)
     found.data[np.abs(sparse.scaled(layout, found, unit).data) < 1e-11] = 0
     found.eliminate_zeros()
@@ -312,7 +312,7 @@ def completed(task: Task, rows: sp.csr_matrix) -> SparseOperator | None:
     layout, survey = task.layout, task.survey
     size = sparse.row_sums(rows, np.abs(rows.data))
     defect = np.where(size > 0, survey.ones - sparse.row_sums(rows, rows.data), 0)
-    diagonal = rows.diagonal(layout.lo) if layout.m else np.zeros(0)
+    diagonal = sparse.diagonal(layout, rows)
     defect[np.abs(defect) + _EPS * size > 1e-6 * diagonal] = 0
     decoded = SparseOperator(layout, rows + sparse.from_entries(layout, layout.rows, layout.rows, defect))
     miss = np.abs(decoded.uncounted(survey.probes) - survey.images).max(axis=1, initial=0.0)

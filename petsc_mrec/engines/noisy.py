@@ -81,12 +81,9 @@ class Estimate:
             weighted = self._as_rows(pools, fitted.values * precision[:, None])
             i, j, total = sparse.entries(layout, weighted + sparse.transpose(layout, weighted))
             joint = precision[i - layout.lo] + Halo(layout, j).fetch(precision)
-            nearby = self._as_rows(local, (local >= 0) * 1.0)
-            nearby = (
-                np.asarray((nearby + sparse.transpose(layout, nearby))[i - layout.lo, j] > 0).ravel()
-                if len(i)
-                else False
-            )
+            close = self._as_rows(local, (local >= 0) * 1.0)
+            near_i, near_j, _ = sparse.entries(layout, close + sparse.transpose(layout, close))
+            nearby = np.isin(sparse.keys(layout, i, j), sparse.keys(layout, near_i, near_j))
             level = np.where(nearby | hinted, _SIGNIFICANT + 1, np.sqrt(2 * np.log(layout.n)) + 1.7)
             keep = np.abs(total) > level * np.sqrt(joint)
             self.off = sparse.from_entries(layout, i[keep], j[keep], (total / joint)[keep])

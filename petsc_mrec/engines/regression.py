@@ -22,6 +22,7 @@ from ..errors import indefinite
 from ..linalg import sparse
 from ..linalg.components import Components
 from ..linalg.graph import Graph
+from ..linalg.layout import Halo, Layout
 from ..linalg.select import empty_lists, reduce_lists
 from ..linalg.threads import in_parallel
 from ..operators import DenseOperator
@@ -72,9 +73,21 @@ def recover(task: Task, A: DenseOperator, pseudo: bool) -> tuple[Fit, bool]:
     C = _Scaled(A, kernels.View(A.data, A.stride, layout.lo, whole[0], whole[1], labels, pseudo), whole[2], whole[3])
 
     peeling, in_class = _peel(task, C, unit > 0, _shortlist(C, gain))
-    off = sparse.scaled(layout, peeling.off_diagonal(), scale)
+    off = peeling.off_diagonal()
+    if peeling.open_count and (rounding := A.rounding()):
+        off = _above_rounding(layout, off, rounding * layout.max(local[1].max(initial=0.0)))
+    off = sparse.scaled(layout, off, scale)
     graph = Graph.from_matrix(layout, off, x, unit) if null is None else pseudoinverse_graph(task, off, null)
     return Fit(graph, "entries", exact=peeling.open_count == 0), in_class
+
+
+def _above_rounding(layout: Layout, off: sp.csr_matrix, rounding: float) -> sp.csr_matrix:
+    """Without the weak entries that errors of this size in C could have made: they move Mᵢⱼ by that times MᵢᵢMⱼⱼ."""
+    i, j, values = sparse.entries(layout, off)
+    degrees = sparse.row_sums(off, -off.data)
+    both = degrees[i - layout.lo] * Halo(layout, j).fetch(degrees)
+    keep = -values > np.minimum(3 * rounding * both, 0.01 * np.sqrt(both))
+    return sparse.from_entries(layout, i[keep], j[keep], values[keep])
 
 
 def _peel(task: Task, C: _Scaled, active: np.ndarray, shortlist: np.ndarray) -> tuple[Peeling, bool]:

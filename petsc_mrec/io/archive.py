@@ -49,9 +49,7 @@ def save(recovery: Recovery, path: FilePath) -> None:
         elif part is not None:
             arrays[name] = collect(layout, np.asarray(part, np.int64 if name == "null" else np.float64))
     if isinstance(model, Combination):
-        # A list of matrices gives every rank all the weights; a user's dictionary gives each its share.
-        everywhere = not layout.count(not np.array_equal(layout.comm.bcast(model.weights), model.weights))
-        arrays["weights"] = model.weights if everywhere else collect(layout, model.weights)
+        arrays["weights"] = model.weights if model.whole else collect(layout, model.weights)
     header = {"format": FORMAT, "version": VERSION, "size": layout.n, "extremes": recovery._extremes}
     header |= {name: getattr(recovery, name) for name in _ATTRIBUTES}
 
@@ -107,7 +105,7 @@ def load(path: FilePath, like: Any = None, comm: Any = None) -> Recovery:
     if "off" in parts:
         model = Graph(layout, parts["off"], parts["ground"], parts.get("x"), null)
     else:
-        model = Combination(layout, parts["matrix"], weights, null)
+        model = Combination(layout, parts["matrix"], weights, null, whole=True)
     if operator is not None and operator.fixed is None:
         operator.fixed = parts.get("fixed")
     extremes = extremes and tuple(extremes)

@@ -22,6 +22,15 @@ def entries(layout: Layout, rows: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray
     return np.repeat(layout.rows, np.diff(rows.indptr)), rows.indices.astype(np.int64), rows.data
 
 
+def keys(layout: Layout, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+    """One integer for each place in the local rows."""
+    return (i - layout.lo) * layout.n + j
+
+
+def diagonal(layout: Layout, rows: sp.csr_matrix) -> np.ndarray:
+    return rows.diagonal(layout.lo) if layout.m else np.zeros(0)
+
+
 def transpose(layout: Layout, rows: sp.csr_matrix) -> sp.csr_matrix:
     i, j, values = entries(layout, rows)
     return from_entries(layout, *layout.route(j, i, values))
@@ -75,8 +84,8 @@ def to_mat(layout: Layout, rows: sp.csr_matrix) -> PETSc.Mat:
     if not rows.has_canonical_format:
         rows = rows.copy()
         rows.sum_duplicates()
-    indptr, columns = (np.require(a, PETSc.IntType, "CW") for a in (rows.indptr, rows.indices))
-    arrays = indptr, columns, np.require(rows.data, np.float64, "CW")
+    indptr, columns = (np.require(a, PETSc.IntType, ["C", "W"]) for a in (rows.indptr, rows.indices))
+    arrays = indptr, columns, np.require(rows.data, np.float64, ["C", "W"])
     if layout.comm.size == 1:
         return PETSc.Mat().createAIJWithArrays(layout.sizes, arrays, comm=layout.comm)
     return PETSc.Mat().createAIJ(layout.sizes, csr=arrays, comm=layout.comm)

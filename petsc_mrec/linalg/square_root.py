@@ -20,7 +20,7 @@ def root_product(layout: Layout, rows: sp.csr_matrix, Z: np.ndarray) -> np.ndarr
     from scipy.special import ellipj, ellipkm1
 
     rows = sp.csr_matrix(rows)
-    diagonal = rows.diagonal(layout.lo) if layout.m else np.zeros(0)
+    diagonal = sparse.diagonal(layout, rows)
     diagonal = np.where(diagonal > 0, diagonal, 1)
     unit = sparse.scaled(layout, rows, diagonal**-0.5)
     lowest = _SPAN * layout.max(sparse.row_sums(unit, np.abs(unit.data)).max(initial=1.0))

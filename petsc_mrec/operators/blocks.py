@@ -25,7 +25,7 @@ def separate_blocks(A: Operator, survey: Survey, stream: Stream) -> np.ndarray:
         y = A(x[:, None])[:, 0]
         return y, live & (np.abs(y) > zero * size / np.sqrt(layout.n))
 
-    first = layout.first(live)
+    first = layout.first(live) or 0
     if not layout.count(live & ~reach((layout.rows == first) * 1.0)[1]):
         return np.where(live, first, layout.rows)
 

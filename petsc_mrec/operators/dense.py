@@ -16,6 +16,7 @@ from .base import Operator
 
 # Up to this many columns a product is bound by memory, and BLAS's packing of A would triple its cost.
 _NARROW = 4
+_SAMPLE = 50
 
 
 @kernel
@@ -53,6 +54,14 @@ class DenseOperator(Operator):
 
     def diagonal(self) -> np.ndarray:
         return self.slices[self.layout.lo : self.layout.hi].diagonal().copy()
+
+    def rounding(self) -> float:
+        """The relative error of entries that were evidently stored in single precision or to few digits; else 0."""
+        sample = np.concatenate((self.diagonal()[:_SAMPLE], self.slices[0, :_SAMPLE]))
+        for digits in range(3, 11):
+            if not self.layout.count([float(f"{value:.{digits}g}") != value for value in sample]):
+                return 5 * 10.0**-digits
+        return 0.0 if self.layout.count(np.frexp(sample)[0] * 2**24 % 1) else 2.0**-24
 
     def rows(self) -> sp.csr_matrix:
         """This rank's non-zero entries."""

@@ -14,8 +14,9 @@ from .sparse import SparseOperator
 # Relative asymmetry that can be rounding: of entries stored to six digits, and of products that hide an inner solve.
 _ROUNDED_ENTRIES = 3e-6
 _ROUNDED_PRODUCTS = 1e-3
-# ‖A·1‖ below this fraction of a typical product marks the constants as null.
+# ‖A·1‖ below this fraction of a typical product marks the constants as null; the second if it is one-sided.
 _NULL = 1e-4
+_WEAK_GROUND = 1e-8
 # In a singular dense matrix, a diagonal entry this far below the largest is a rounded zero.
 _ZERO_DIAGONAL = 1e-12
 
@@ -50,8 +51,10 @@ def survey(A: Operator, stream: Stream) -> Survey:
     if not energies.any():
         raise InputError("the operator is zero")
     typical = _norm(A, result.images[:, 0] if diagonal is None else diagonal)
-    result.singular = _norm(A, result.ones) <= _NULL * typical
-    if layout.sum(result.ones.sum()) < -slack * np.sqrt(layout.n) * typical:
+    # Rounding gives row sums of both signs; a weak ground gives positive ones.
+    total, size = layout.sum(np.array([result.ones.sum(), np.abs(result.ones).sum()]))
+    result.singular = _norm(A, result.ones) <= (_WEAK_GROUND if total > size / 2 else _NULL) * typical
+    if total < -slack * np.sqrt(layout.n) * typical:
         raise indefinite("the sum of its entries, 1ᵀA1, is negative")
     return result
 

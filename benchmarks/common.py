@@ -1,0 +1,118 @@
+"""What the benchmarks share: timing through the command's own peers, and Markdown tables."""
+
+import argparse
+import ctypes
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from petsc_mrec.cli import peers
+from petsc_mrec.compat import MPI, PETSc
+from petsc_mrec.linalg.layout import Layout
+
+WORLD = MPI.COMM_WORLD
+
+
+def arguments(doc: str, *parts: str) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=doc, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that the script runs")
+    if parts:
+        parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    return parser.parse_args()
+
+
+def row(*cells: object) -> None:
+    if WORLD.rank == 0:
+        print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
+
+
+def header(*names: str) -> None:
+    if WORLD.rank == 0:
+        print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def best(name: str, A: PETSc.Mat, repeats: int = 3, **keywords: object) -> peers.Run:
+    """The fastest of a few runs; one is enough when it is long."""
+    b, runs = peers.random_rhs(A), []
+    while len(runs) < repeats and sum(run.total for run in runs) < 15:
+        runs.append(peers.run(name, A, b, **keywords))
+    b.destroy()
+    return min(runs, key=lambda run: (not run.converged, run.total))
+
+
+def cell(run: peers.Run) -> str:
+    return f"{run.total:.3g} s ({run.iterations})" if run.converged else f"> {run.total:.3g} s ({run.iterations})"
+
+
+def sparse_mat(A: sp.csr_matrix) -> PETSc.Mat:
+    layout = Layout.even(WORLD, A.shape[0])
+    csr = A[layout.lo : layout.hi].sorted_indices()
+    arrays = csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data
+    return PETSc.Mat().createAIJ(layout.sizes, csr=arrays)
+
+
+def factorised(M: sp.csr_matrix):
+    return splu(
+        sp.csc_matrix(M), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+    ).solve
+
+
+def greens_matrix(M: sp.csr_matrix) -> PETSc.Mat:
+    """M⁻¹ as a dense Mat in memory that PETSc allocates, by sparse solves. Each rank makes its own rows."""
+    layout, solve = Layout.even(WORLD, M.shape[0]), factorised(M)
+    A = PETSc.Mat().createDense(layout.sizes)
+    A.setUp()
+    array = A.getDenseArray()
+    for start in range(0, layout.m, 64):
+        rows = layout.rows[start : start + 64]
+        array[start : start + 64] = solve((np.arange(layout.n) == rows[:, None]).T.astype(float)).T
+    A.assemble()
+    return A
+
+
+class Shell:
+    """Hides everything about an operator but `mult`."""
+
+    def __init__(self, mult) -> None:
+        self._mult = mult
+
+    def mult(self, _A: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._mult(x, y)
+
+
+def shell(mult, n: int) -> PETSc.Mat:
+    A = PETSc.Mat().createPython(Layout.even(WORLD, n).sizes, Shell(mult))
+    A.setUp()
+    return A
+
+
+def function_shell(function, n: int) -> PETSc.Mat:
+    """For a function of whole vectors, which every rank evaluates."""
+    layout = Layout.even(WORLD, n)
+
+    def mult(x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = function(np.concatenate(WORLD.allgather(x.array_r.copy())))[layout.lo : layout.hi]
+
+    return shell(mult, n)
+
+
+def _status(field: str) -> int:
+    line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith(field))
+    return int(line.split()[1]) * 1024
+
+
+def peak_bytes(call) -> int:
+    """How far the resident memory rises during a call. Needs Linux and glibc."""
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = _status("VmRSS")
+    call()
+    return _status("VmHWM") - before
+
+
+def resident_peak() -> int:
+    return _status("VmHWM")

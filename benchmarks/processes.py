@@ -1,0 +1,58 @@
+"""What needs fresh processes: two ranks against one, with one thread each; and the time to a first small solve."""
+
+import os
+import subprocess
+import sys
+import time
+
+FIRST_SOLVE = """
+import numpy as np, petsc_mrec
+petsc_mrec.solve(np.minimum.outer(np.arange(1.0, 101), np.arange(1.0, 101)), np.ones(100))
+"""
+
+
+def time_problems(quick: bool) -> None:
+    from common import WORLD, best, greens_matrix, peers, sparse_mat
+    from elements import PROBLEMS
+
+    from petsc_mrec import gallery
+
+    peers.warm(WORLD)
+    builders = {
+        "Green's matrix": lambda: greens_matrix(gallery.shuffled(gallery.grid((15 if quick else 100,) * 2, 1e4)))
+    }
+    builders |= {name: lambda name=name: sparse_mat(PROBLEMS[name](quick)) for name in ("2D Q8", "3D Q4", "3D Q6")}
+    for name, build in builders.items():
+        A = build()
+        run = best("mrec", A)
+        assert run.converged
+        if WORLD.rank == 0:
+            print(name, run.total, sep="\t")
+        A.destroy()
+
+
+def seconds(code: str) -> float:
+    started = time.perf_counter()
+    subprocess.run([sys.executable, "-c", code], check=True)
+    return time.perf_counter() - started
+
+
+def main() -> None:
+    times: dict[str, list[float]] = {}
+    one_thread = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    for ranks in ("1", "2"):
+        command = ["mpiexec", "-n", ranks, sys.executable, __file__, "--worker", *sys.argv[1:]]
+        for line in subprocess.run(
+            command, env=one_thread, check=True, stdout=subprocess.PIPE, text=True
+        ).stdout.splitlines():
+            name, value = line.split("\t")
+            times.setdefault(name, []).append(float(value))
+    print("| problem | 1 rank | 2 ranks | speed-up |\n| --- | --- | --- | --- |")
+    for name, (one, two) in times.items():
+        print(f"| {name} | {one:.3g} s | {two:.3g} s | {one / two:.3g} |")
+    ours, floor = (min(seconds(code) for _ in range(3)) for code in (FIRST_SOLVE, "from petsc4py import PETSc"))
+    print(f"\nA process that imports petsc_mrec and solves: {ours:.2f} s. One that only starts PETSc: {floor:.2f} s.")
+
+
+if __name__ == "__main__":
+    time_problems("--quick" in sys.argv) if "--worker" in sys.argv else main()

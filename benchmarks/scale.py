@@ -1,0 +1,83 @@
+"""Memory and bytes sent by the busiest rank during a recovery, for each engine. Run it on 1, 2, 4 and 8 ranks.
+
+These are counts, so the ranks may outnumber the cores. Bytes are those of the package's exchanges and of PETSc's
+point-to-point messages; reductions of a few numbers, and messages inside hypre and MUMPS, are not counted.
+"""
+
+import ctypes
+import pickle
+
+from common import (
+    WORLD,
+    arguments,
+    factorised,
+    function_shell,
+    greens_matrix,
+    header,
+    peak_bytes,
+    row,
+    shell,
+    sparse_mat,
+)
+
+from petsc_mrec import gallery, recover
+from petsc_mrec.compat import libpetsc
+from petsc_mrec.linalg.layout import Layout
+
+sent = [0.0]
+
+
+def count(method: str, size) -> None:
+    plain = getattr(Layout, method)
+
+    def counted(layout, data, *rest):
+        sent[0] += size(layout.comm, data, *rest)
+        return plain(layout, data, *rest)
+
+    setattr(Layout, method, counted)
+
+
+def petsc_bytes() -> float:
+    return sum(ctypes.c_double.in_dll(libpetsc, name).value for name in ("petsc_send_len", "petsc_isend_len"))
+
+
+def cases(k: int) -> dict:
+    """Each engine's operator and keywords; k is 1 for the measurement, and larger to load the kernels."""
+
+    def grid(side: int, contrast: float = 100):
+        return gallery.grid((max(side // k, 12),) * 2, contrast)
+
+    def schur():
+        mass, divergence = gallery.mixed_poisson(5 if k == 1 else 4)
+        solve = factorised(mass)
+        return function_shell(lambda x: divergence @ solve(divergence.T @ x), divergence.shape[0])
+
+    return {
+        "entries, inverse": (lambda: greens_matrix(grid(70, 1e4)), {}),
+        "entries, forward": (lambda: sparse_mat(gallery.spectral_poisson(4, 80 // k, 2)), {}),
+        "probing, hashed": (lambda: shell(sparse_mat(M := grid(300)).mult, M.shape[0]), {}),
+        "probing, inverse": (lambda: function_shell(factorised(M := grid(120)), M.shape[0]), {}),
+        "probing, white": (schur, {}),
+        "descent": (lambda: sparse_mat(gallery.anisotropic_q1(100 // min(k, 8))), {"eps": 0.9}),
+        "barrier": (lambda: greens_matrix(gallery.grid((6, 6) if k == 1 else (3, 3))), {"method": "barrier"}),
+    }
+
+
+def main() -> None:
+    quick = arguments(__doc__).quick
+    count("gather", lambda comm, block: block.nbytes * (comm.size - 1))
+    count("exchange", lambda comm, block, out, _: block.nbytes * (1 - out[comm.rank] / max(out.sum(), 1)))
+    count("ring", lambda comm, parcel: len(pickle.dumps(parcel)) * (comm.size - 1))
+    for build, keywords in cases(10).values():
+        recover(build(), **keywords)
+    header("engine", "n", "ranks", "memory, MB", "sent, MB")
+    for name, (build, keywords) in cases(10 if quick else 1).items():
+        A = build()
+        sent[0] = -petsc_bytes()
+        memory = peak_bytes(lambda A=A, keywords=keywords: recover(A, **keywords))
+        figures = (max(WORLD.allgather(value)) / 1e6 for value in (memory, sent[0] + petsc_bytes()))
+        row(name, A.getSize()[0], WORLD.size, *figures)
+
+
+if __name__ == "__main__":
+    main()

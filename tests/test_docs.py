@@ -1,0 +1,48 @@
+"""The manual's snippets, its links, and the examples that need no compiler or finite-element library."""
+
+import doctest
+import re
+import sys
+
+import pytest
+from support import ROOT
+
+import petsc_mrec.api
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def snippets(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
+def test_snippets_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for snippet in snippets(page):
+        exec(compile(snippet, page.name, "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_docstring_examples():
+    failed, attempted = doctest.testmod(petsc_mrec.api)
+    assert attempted and not failed
+
+
+def test_a_dictionary_selected_from_the_command_line(launch):
+    output = launch(sys.executable, ROOT / "examples/custom_dictionary.py", "-pc_type", "layers", ranks=2)
+    found = [float(word) for word in re.search(r"conductivities: (.*)", output)[1].split()]
+    assert found == pytest.approx([1, 300, 0.02, 7, 1000, 0.5], rel=0.02)
+    assert float(re.search(r"residual: (\S+)", output)[1]) < 1e-7
+
+
+def test_mixed_poisson_by_fieldsplit(launch):
+    output = launch(sys.executable, ROOT / "examples/mixed_poisson.py", "-refinements", 4, ranks=2)
+    products, iterations, residual, _ = map(float, re.search(r"^mrec(.*)", output, re.M)[1].split())
+    assert products <= 300 and iterations <= 30 and residual < 1e-7
