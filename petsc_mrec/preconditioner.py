@@ -17,9 +17,25 @@ from .recovery import INVERSE_STRUCTURES, Recovery
 _LONG_ROWS = 40
 # Behind a smoother, a graph with a higher mean degree than this is best coarsened aggressively.
 _AGGRESSIVE_DEGREE = 6
+# On a graph as thin as a 2D grid, classical coarsening stays sparse and is the quickest to set up.
+_PLANAR_DEGREE = 4.2
 # Richardson's iteration needs the eigenvalues of the preconditioned operator under 2. The largest is brought to this
 # value, which leaves room for the error of so many steps of the power method.
 _RICHARDSON_TOP, _POWER_STEPS = 1.4, 12
+
+
+def _smoothing_pays(recovery: Recovery, A: SparseOperator) -> bool:
+    long_rows = A.layout.sum(A.local_entries) > _LONG_ROWS * A.layout.n
+    return long_rows and recovery.method in ("entries", "probing") and not recovery.exact
+
+
+def _coarsening(graph: Graph, smoothed: bool) -> dict[str, str]:
+    """BoomerAMG's settings for this graph, where they differ from the usual ones."""
+    degree = 2 * graph.edge_count / graph.layout.n
+    if smoothed:
+        return {"pc_hypre_boomeramg_agg_nl": "1"} if degree > _AGGRESSIVE_DEGREE else {}
+    classical = {"pc_hypre_boomeramg_coarsen_type": "Falgout", "pc_hypre_boomeramg_interp_type": "classical"}
+    return classical if degree <= _PLANAR_DEGREE else {}
 
 
 class Preconditioner:
@@ -52,15 +68,13 @@ class Preconditioner:
         self.mat = self.inner.mat
         if recovery._decoded is not None:
             A = SparseOperator(self.layout, recovery._decoded)
-        if isinstance(A, SparseOperator) and isinstance(model, Graph) and model.x is None and model.edge_count:
-            if smooth is None:
-                long_rows = self.layout.sum(A.local_entries) > _LONG_ROWS * self.layout.n
-                smooth = long_rows and recovery.method in ("entries", "probing") and not recovery.exact
-                smooth = smooth and "pc_type" not in options
-            if smooth:
-                self.smoother = Smoother(A)
-                if 2 * model.edge_count > _AGGRESSIVE_DEGREE * self.layout.n and has_package("hypre"):
-                    options = {"pc_hypre_boomeramg_agg_nl": "1", **options}
+        if isinstance(model, Graph) and model.edge_count:
+            if isinstance(A, SparseOperator) and model.x is None:
+                if smooth is None:
+                    smooth = "pc_type" not in options and _smoothing_pays(recovery, A)
+                self.smoother = Smoother(A) if smooth else None
+            if options.get("pc_type", "hypre") == "hypre" and has_package("hypre"):
+                options = {**_coarsening(model, self.smoother is not None), **options}
         try:
             if isinstance(model, Graph) or "pc_type" in options or not self.inner.can_factor(DIRECT_LIMIT):
                 self.inner.cycle(prefix, options)

@@ -17,6 +17,7 @@ def warm() -> None:
         solve(A, A @ np.sin(np.arange(A.shape[0])), 1e-4)
     recover(aslinearoperator(grid), pattern=grid)
     recover(grid, dictionary=[grid])
+    recover(stored[2], eps=0.9)
 
 
 if __name__ == "__main__":

@@ -3,184 +3,29 @@
 A round hashes the columns into T buckets and sends two probes a bucket: random amplitudes sⱼ, and sⱼ times a code
 for j. So each row gets a pair (a, b) for each bucket, a *cell*. If the cell holds one unknown entry, b/a is that
 entry's code. The entry is subtracted from all the cells of its row and, by symmetry, of its column, which uncovers
-others. An operator with d entries a row takes about 2.8 d products.
+others. An operator with d entries a row takes about 2.5 d products.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..linalg import search, sparse
 from ..linalg.layout import Layout
-from ..linalg.random import scramble, uniform
-from ..linalg.threads import in_parallel, kernel, scalar_kernel
+from ..linalg.threads import in_parallel
 from ..operators import Operator, SparseOperator
+from . import hashed_kernels as kernels
 from .candidates import distinct
 from .pursuit import Rule, pursue
+from .sparsity import FEWEST_BUCKETS, Sparsity
 from .task import Task
 
 _EPS = float(np.finfo(float).eps)
-# A row alone peels up to 0.8 entries a cell. Symmetry does not help inside a finite element, whose rows all see the
-# same collisions.
-_CELLS_PER_ENTRY = 1.22
-_FEWEST_BUCKETS = 8
-_DENSITIES = (1 / 14, 1 / 100, 1 / 600)
-# A cell this far above a row's rounding, times n, can be decoded; a row with no such cell is finished.
-_DECODABLE = 30
 # Rounding grows along a chain of subtractions, from the first of these factors to the second.
 _FIRST_SLACK, _LAST_SLACK = 100.0, 5e3
-# A cell within this factor of the rounding is empty, however small n is.
-_NEGLIGIBLE = 1e6
 _STEPS = 200
 # The most open rows, and candidates for each, of the closing regression.
 _FEW = 10_000
 _POOL = 24
-
-
-@dataclass(frozen=True)
-class Sparsity:
-    """Mean entries a row, as estimated by `sparsity`: all that are above rounding, and those above 1e-5 of the row."""
-
-    entries: float
-    large: float
-
-    @property
-    def rounds(self) -> list[int]:
-        """Buckets in each round. With few buckets it takes more rounds to part the entries that collide."""
-        cells = _CELLS_PER_ENTRY * min(self.entries, 1e9)
-        count = 3 if cells > 100 else 4
-        return [max(_FEWEST_BUCKETS, int(np.ceil(cells / count)))] * count
-
-    @property
-    def products(self) -> int:
-        return 2 * sum(self.rounds)
-
-
-def sparsity(task: Task, A: Operator, row_size: np.ndarray) -> Sparsity:
-    """From probes on random subsets: a subset of density p misses a row of d entries with probability e^(-pd)."""
-    layout, found = task.layout, np.full(2, np.inf)
-    levels = np.maximum([1e-13, 1e-5], 100 * task.survey.noise)
-    for density in _DENSITIES:
-        draws = uniform(task.stream.key(), layout.rows, 1) / max(density, 4 / layout.n)
-        x = np.where(draws < 1, 1 + draws, 0)
-        outside, chosen = x[:, 0] == 0, max(layout.count(x), 1)
-        empty = (np.abs(A(x)) <= row_size[:, None] * levels)[outside]
-        missed = layout.sum(empty.sum(axis=0)) / max(layout.n - chosen, 1)
-        entries = 1 - np.log(np.maximum(missed, 1e-9)) * layout.n / chosen
-        found = np.where(np.isinf(found) & (missed > 0.08), entries, found)
-        if np.isfinite(found).all():
-            break
-    return Sparsity(*found)
-
-
-@kernel
-def _hash(key: int, j: int, buckets: int) -> tuple[int, float]:
-    """Column j's bucket and amplitude."""
-    bits = scramble(key, j)
-    return ((bits & 0xFFFFFFFF) * buckets) >> 32, 1 + (bits >> 32) * 2.0**-30
-
-
-@kernel
-def _fill_probes(start: int, stop: int, key: int, names: np.ndarray, n: int, X: np.ndarray) -> None:
-    for i in range(start, stop):
-        bucket, amplitude = _hash(key, names[i], X.shape[1] // 2)
-        X[i, 2 * bucket], X[i, 2 * bucket + 1] = amplitude, amplitude * ((2 * names[i] + 1) / n - 1)
-
-
-@kernel
-def _store(
-    start: int, stop: int, Y: np.ndarray, rows: np.ndarray, cells: np.ndarray, at: int, size: np.ndarray
-) -> None:
-    for t in range(start, stop):
-        for c in range(Y.shape[1]):
-            cells[t, at + c] = Y[rows[t], c]
-            size[t] = max(size[t], abs(cells[t, at + c]))
-
-
-@scalar_kernel
-def _subtract(cells: np.ndarray, t: int, j: int, value: float, rounds: np.ndarray, n: int) -> None:
-    code = (2 * j + 1) / n - 1
-    for r in range(len(rounds)):
-        bucket, amplitude = _hash(rounds[r, 0], j, rounds[r, 1])
-        cells[t, rounds[r, 2] + 2 * bucket] -= value * amplitude
-        cells[t, rounds[r, 2] + 2 * bucket + 1] -= value * (amplitude * code)
-
-
-@scalar_kernel
-def _single(cells: np.ndarray, t: int, r: int, at: int, error: float, rounds: np.ndarray, n: int) -> tuple[int, float]:
-    """The column and value of the cell's entry if it holds just one, and otherwise -1."""
-    a = cells[t, at]
-    place = ((cells[t, at + 1] / a + 1) * n - 1) / 2
-    if not -0.5 < place < n - 0.5:
-        return -1, 0.0
-    j = int(place + 0.5)
-    if abs(place - j) > min(0.1, n * error / abs(a)):
-        return -1, 0.0
-    bucket, amplitude = _hash(rounds[r, 0], j, rounds[r, 1])
-    if rounds[r, 2] + 2 * bucket != at:
-        return -1, 0.0
-    for other in range(len(rounds)):  # a true entry is in a cell of every round
-        if abs(cells[t, rounds[other, 2] + 2 * _hash(rounds[other, 0], j, rounds[other, 1])[0]]) <= 1e-6 * abs(a):
-            return -1, 0.0
-    return j, a / amplitude
-
-
-@scalar_kernel
-def _peel(
-    start: int,
-    stop: int,
-    dirty: np.ndarray,
-    cells: np.ndarray,
-    noise: np.ndarray,
-    slack: float,
-    rounds: np.ndarray,
-    n: int,
-    is_open: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Decode and subtract the single entries of each dirty row. Returns the entries' counts, columns and values."""
-    room = cells.shape[1] // 2
-    columns, values = np.empty((stop - start) * room, np.int64), np.empty((stop - start) * room)  # mostly untouched
-    counts, total = np.zeros(stop - start, np.int64), 0
-    for place, t in enumerate(dirty[start:stop]):
-        floor, first = max(_DECODABLE * n, _NEGLIGIBLE) * noise[t], total
-        for r in range(len(rounds)):
-            for at in range(rounds[r, 2], rounds[r, 2] + 2 * rounds[r, 1], 2):
-                if abs(cells[t, at]) > floor:
-                    j, values[total] = _single(cells, t, r, at, slack * noise[t], rounds, n)
-                    columns[total] = j
-                    for p in range(first, total if j >= 0 else 0):
-                        j = -1 if columns[p] == j else j
-                    total += j >= 0
-        for p in range(first, total):
-            _subtract(cells, t, columns[p], values[p], rounds, n)
-        is_open[t] = False
-        for at in range(0, cells.shape[1], 2):
-            is_open[t] |= abs(cells[t, at]) > floor
-        counts[place] = total - first
-    return counts, columns[:total], values[:total]
-
-
-@scalar_kernel
-def _receive(
-    cells: np.ndarray,
-    t: np.ndarray,
-    j: np.ndarray,
-    values: np.ndarray,
-    starts: np.ndarray,
-    own: np.ndarray,
-    rounds: np.ndarray,
-    n: int,
-) -> np.ndarray:
-    """Subtract entries from rows t, except those that a row has just found itself: own[starts[t] : starts[t + 1]]."""
-    fresh = t >= 0
-    for e in range(len(t)):
-        if fresh[e]:
-            for p in range(starts[t[e]], starts[t[e] + 1]):
-                fresh[e] &= own[p] != j[e]
-            if fresh[e]:
-                _subtract(cells, t[e], j[e], values[e], rounds, n)
-    return fresh
 
 
 class _Decoder:
@@ -196,7 +41,7 @@ class _Decoder:
 
     def _probes(self, names: np.ndarray, key: int, buckets: int) -> np.ndarray:
         X = np.zeros((len(names), 2 * buckets), order="F")
-        in_parallel(_fill_probes, len(names), 8 * len(names), key, names, self.layout.n, X)
+        in_parallel(kernels.fill_probes, len(names), 8 * len(names), key, names, self.layout.n, X)
         return X
 
     def probe(self, bucket_counts: list[int]) -> None:
@@ -206,13 +51,13 @@ class _Decoder:
         for buckets in bucket_counts:
             key = self.task.stream.key()
             Y = np.asfortranarray(self.A(self._probes(layout.rows, key, buckets)))
-            in_parallel(_store, len(self.rows), Y.size, Y, self.rows, cells, at, size)
+            in_parallel(kernels.store, len(self.rows), Y.size, Y, self.rows, cells, at, size)
             self.rounds, at = np.vstack([self.rounds, [key, buckets, at]]), at + 2 * buckets
         self.cells, self.noise = cells, np.maximum(self.noise, 2 * _EPS * size)
         if self.found.nnz:
             known, nothing = self.found[self.rows].tocoo(), np.zeros(len(self.rows) + 1, np.int64)
             entries = known.row.astype(np.int64), known.col.astype(np.int64), known.data
-            _receive(cells, *entries, nothing, nothing, self.rounds[first:], layout.n)
+            kernels.receive(cells, *entries, nothing, nothing, self.rounds[first:], layout.n)
 
     def peel(self) -> int:
         """Decode as far as the cells allow; returns how many rows stay open.
@@ -225,14 +70,14 @@ class _Decoder:
         for _ in range(_STEPS):
             arguments = dirty, self.cells, self.noise, self.slack, self.rounds, layout.n, is_open
             self.slack = min(1.5 * self.slack, _LAST_SLACK)
-            pieces = in_parallel(_peel, len(dirty), len(dirty) * self.cells.shape[1], *arguments)
+            pieces = in_parallel(kernels.peel, len(dirty), len(dirty) * self.cells.shape[1], *arguments)
             counts, j, values = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
             t, starts = np.repeat(dirty, counts), np.zeros(len(self.rows) + 1, np.int64)
             starts[dirty + 1] = counts
             i = self.rows[t] + layout.lo
             to, other, copies, noise = layout.route(j, i, values, self.noise[t])
             t = slot[to - layout.lo]
-            fresh = _receive(self.cells, t, other, copies, np.cumsum(starts), j, self.rounds, layout.n)
+            fresh = kernels.receive(self.cells, t, other, copies, np.cumsum(starts), j, self.rounds, layout.n)
             found += [(i, j, values), (to[fresh], other[fresh], copies[fresh])]
             t, changed = t[fresh], np.zeros(len(self.rows), bool)
             changed[dirty] = (counts > 0) & is_open[dirty]
@@ -255,13 +100,13 @@ class _Decoder:
         G, size = self.cells, np.linalg.norm(self.cells, axis=1)
 
         def shared_cells(t: slice, _: np.ndarray, occupied: np.ndarray) -> np.ndarray:
-            return (np.abs(G[t, ::2]) > _DECODABLE * self.layout.n * self.noise[t, None]) @ occupied.T
+            return (np.abs(G[t, ::2]) > kernels.DECODABLE * self.layout.n * self.noise[t, None]) @ occupied.T
 
         pools = search.best_pairs(small, small.m, small.rows, (np.sign(F[:, ::2]),), shared_cells, _POOL)[0]
         pools = distinct(small, small.rows, pools)
         rule = Rule(False, F.shape[1] // 4, 0.0, 1e-9, 0.0)
         fitted = pursue(small, F, G, small.rows, pools, sp.csr_matrix((small.m, small.n)), rule)
-        floor = 1e-9 * size + np.sqrt(F.shape[1]) * _NEGLIGIBLE * self.noise
+        floor = 1e-9 * size + np.sqrt(F.shape[1]) * kernels.NEGLIGIBLE * self.noise
         if small.count(np.linalg.norm(fitted.residuals, axis=1) > floor):
             return False
         t, place = np.nonzero(fitted.values)
@@ -288,7 +133,7 @@ def decode(task: Task, A: Operator, estimate: Sparsity, row_size: np.ndarray, li
         if left > max(0.98 * before, layout.n / 2) and len(rounds) == 1:
             break  # the products are not exact enough, or most rows are much longer than they seemed
         if len(rounds) > 1:
-            rounds = [max(_FEWEST_BUCKETS, rounds[0] * 2 // 3)]
+            rounds = [max(FEWEST_BUCKETS, rounds[0] * 2 // 3)]
         elif left > before / 2:
             rounds = [2 * rounds[0]]
         before = left

@@ -41,6 +41,8 @@ class Peeling:
         """Candidates for each open row: up to `kept` that it names or is named by, and those `proposed`."""
         if kept and self.layout.sum(self.tentative.nnz):
             both = self.tentative + sparse.transpose(self.layout, self.tentative)
+            # A row far longer than the others waits for them to finish.
+            kept = min(kept, 2 * self.layout.sum(self.tentative.nnz) // self.open_count + 8)
             proposed = np.hstack([self.open_lists(both, kept), proposed])
         return distinct(self.layout, self.rows, np.where(self._closed[proposed] == _OPEN, proposed, -1))
 

@@ -17,6 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..errors import indefinite
 from ..linalg import sparse
@@ -41,6 +42,7 @@ _ROUNDS = 60
 # Residual rounds in a row that may each leave nine tenths of the open rows open.
 _STALLS = 5
 _SAMPLE = 16
+_TOURED = 7
 # Correlations below this are rounding, when splitting a pseudoinverse into components.
 _UNCOUPLED = 1e-6
 
@@ -93,6 +95,7 @@ def _above_rounding(layout: Layout, off: sp.csr_matrix, rounding: float) -> sp.c
 def _peel(task: Task, C: _Scaled, active: np.ndarray, shortlist: np.ndarray) -> tuple[Peeling, bool]:
     layout, instalments = task.layout, list(_INSTALMENTS)
     peeling, centre, stalls, in_class = Peeling(layout, active), np.zeros((0, 2)), 0, True
+    peeling.rows = peeling.rows[np.argsort(_tour(layout, shortlist)[peeling.rows])]
     while peeling.open_count and peeling.round < _ROUNDS and stalls < _STALLS:
         before = peeling.open_count
         # A residual scan reads a row of A for each edge, or a cache line of it for each open column.
@@ -114,6 +117,13 @@ def _peel(task: Task, C: _Scaled, active: np.ndarray, shortlist: np.ndarray) -> 
         if peeling.round > 1 and outside > layout.n / 4:
             break
     return peeling, in_class
+
+
+def _tour(layout: Layout, shortlist: np.ndarray) -> np.ndarray:
+    """A place for every row such that neighbours are close. Their fits read the same entries, from the cache."""
+    near = np.maximum(layout.gather(np.ascontiguousarray(shortlist[:, 1:_TOURED])), 0)
+    graph = sparse.csr(np.ones(near.size, bool), near.ravel(), near.shape[1] * np.arange(layout.n + 1), layout.n)
+    return np.argsort(reverse_cuthill_mckee(graph))
 
 
 def _advance(C: _Scaled, peeling: Peeling, proposed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -165,7 +175,7 @@ def _shortlist(C: _Scaled, gain: np.ndarray) -> np.ndarray:
     layout = C.A.layout
     index, value = empty_lists(layout.n, _SHORTLIST + 1)
     in_parallel(kernels.nearest, layout.n, C.A.slices.size, C.view, gain, index, value)
-    return reduce_lists(layout, np.diff(layout.ranges), index, value)
+    return reduce_lists(layout, np.diff(layout.ranges), index, value).astype(np.int32)
 
 
 def _violators(C: _Scaled, peeling: Peeling, centre: np.ndarray) -> np.ndarray:

@@ -55,6 +55,21 @@ def _kth_largest(values: np.ndarray, k: int) -> float:
 
 
 @kernel
+def _reaching(groups: np.ndarray, lanes: np.ndarray, level: float) -> np.ndarray:
+    """The groups whose maxima reach the level. Branches here would be mispredicted, so there are none."""
+    high, chosen, wide, count = np.empty(_LANES + 1, np.int64), np.empty(len(groups) + 1, np.int64), 0, 0
+    for lane in range(min(_LANES, len(groups))):
+        high[np.uint64(wide)] = lane
+        wide += lanes[lane] >= level
+    for start in range(0, len(groups), _LANES):
+        for h in range(wide):
+            group = start + high[h]
+            chosen[np.uint64(count)] = group
+            count += group < len(groups) and groups[np.uint64(group)] >= level
+    return chosen[:count]
+
+
+@kernel
 def keep_best(x: np.ndarray, gain: np.ndarray, names: np.ndarray, index: np.ndarray, value: np.ndarray) -> None:
     """Merge one row of scores x·gain, for the columns `names`, into its list of the best."""
     size, k = len(names) // 8, len(index)
@@ -62,16 +77,15 @@ def keep_best(x: np.ndarray, gain: np.ndarray, names: np.ndarray, index: np.ndar
     _fold(x, gain, groups, lanes)
     level = _larger(_kth_largest(lanes, k), np.nextafter(value[-1], np.inf))
     found, scores, count = np.empty(4 * k + 16, np.int64), np.empty(4 * k + 16), 0
-    for lane in range(_LANES):
-        for group in range(lane, size if lanes[lane] >= level else 0, _LANES):
-            if groups[group] >= level:
-                for r in range(8):
-                    c = group + r * size
-                    found[count], scores[count] = c, x[c] * gain[c]
-                    count += scores[count] >= level
-                if count > 4 * k:  # only ties can fill it
-                    _merge(found[:count], scores[:count], names, index, value)
-                    count, level = 0, np.nextafter(value[-1], np.inf)
+    for group in _reaching(groups, lanes, level):
+        for r in range(8):
+            c = np.uint64(group + r * size)
+            score = x[c] * gain[c]
+            found[np.uint64(count)], scores[np.uint64(count)] = c, score
+            count += score >= level
+        if count > 4 * k:  # only ties can fill it
+            _merge(found[:count], scores[:count], names, index, value)
+            count, level = 0, np.nextafter(value[-1], np.inf)
     for c in range(8 * size, len(names)):
         found[count], scores[count] = c, x[c] * gain[c]
         count += scores[count] >= level

@@ -58,10 +58,22 @@ def _pool() -> ThreadPoolExecutor:
 
 def in_parallel(function: Callable[..., Any], count: int, work: float, *args: Any) -> list[Any]:
     """Run ``function(start, stop, *args)`` over pieces of ``range(count)``; return the results in order."""
-    pieces = thread_count() if work > _SERIAL_WORK else 1
-    cuts = [count * piece // pieces for piece in range(pieces + 1)]
-    others = [_pool().submit(function, cuts[p], cuts[p + 1], *args) for p in range(1, pieces)]
-    return [function(0, cuts[1], *args), *(other.result() for other in others)]
+    threads = thread_count() if work > _SERIAL_WORK else 1
+    if threads == 1:
+        return [function(0, count, *args)]
+    # Threads take pieces as they come, as one of them often shares its core with an idle, spinning BLAS thread.
+    pieces = threads * int(min(4, 1 + work / (4 * _SERIAL_WORK)))
+    queue, results = iter(range(pieces)), [None] * pieces
+
+    def drain() -> None:
+        for piece in queue:
+            results[piece] = function(count * piece // pieces, count * (piece + 1) // pieces, *args)
+
+    others = [_pool().submit(drain) for _ in range(threads - 1)]
+    drain()
+    for other in others:
+        other.result()
+    return results
 
 
 @cache

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from ..engines import hashed, inverse_probing, noisy, on_pattern
 from ..engines.inverse_graph import StructureError
+from ..engines.sparsity import sparsity
 from ..engines.task import Task
 from ..linalg import sparse
 from ..linalg.graph import Graph
@@ -106,7 +107,7 @@ def _decode(task: Task) -> SparseOperator | None:
         size = np.ones(layout.m)
     balanced = A if unit is None else FunctionOperator(layout, lambda X: A(X * unit[:, None]) * unit[:, None])
     size = np.where(size > 0, size, 1)
-    estimate = hashed.sparsity(task, balanced, size)
+    estimate = sparsity(task, balanced, size)
     has_tail = estimate.entries > max(16, 1.5 * estimate.large)
     hinted = task.coordinates is not None
     most = _MOST_DECODING_PRODUCTS if layout.n > _LARGE and not hinted else 0 if has_tail else _DECODING_PRODUCTS
