@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-import time
 
 FIRST_SOLVE = """
 import numpy as np, petsc_mrec
@@ -32,9 +31,8 @@ def time_problems(quick: bool) -> None:
 
 
 def seconds(code: str) -> float:
-    started = time.perf_counter()
-    subprocess.run([sys.executable, "-c", code], check=True)
-    return time.perf_counter() - started
+    timed = f"import time; started = time.perf_counter()\n{code}\nprint(time.perf_counter() - started)"
+    return float(subprocess.run([sys.executable, "-c", timed], check=True, stdout=subprocess.PIPE).stdout)
 
 
 def main() -> None:
@@ -51,7 +49,7 @@ def main() -> None:
     for name, (one, two) in times.items():
         print(f"| {name} | {one:.3g} s | {two:.3g} s | {one / two:.3g} |")
     ours, floor = (min(seconds(code) for _ in range(3)) for code in (FIRST_SOLVE, "from petsc4py import PETSc"))
-    print(f"\nA process that imports petsc_mrec and solves: {ours:.2f} s. One that only starts PETSc: {floor:.2f} s.")
+    print(f"\nImport and a first solve: {ours:.2f} s. Starting PETSc alone: {floor:.2f} s.")
 
 
 if __name__ == "__main__":

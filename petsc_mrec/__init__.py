@@ -4,6 +4,7 @@ Importing the package registers ``-pc_type mrec`` and its relatives. If PETSc ha
 import initialises it from ``sys.argv``. The numerical modules load on first use.
 """
 
+import gc
 import importlib
 import os
 import sys
@@ -40,12 +41,23 @@ _HOMES = {
 __all__ = sorted(["gallery", *(name for names in _HOMES.values() for name in names)])
 
 
+def _load(module: str) -> Any:
+    """Import with the garbage collector paused: it would scan Numba's many new objects again and again."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return importlib.import_module(f".{module}", __name__)
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def __getattr__(name: str) -> Any:
     if name == "gallery":
         return importlib.import_module(".gallery", __name__)
     for module, names in _HOMES.items():
         if name in names:
-            return getattr(importlib.import_module(f".{module}", __name__), name)
+            return getattr(_load(module), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -1,4 +1,4 @@
-"""The compiled loops of `hashed`. A row of `rounds` holds a round's key, its buckets and its first column in `cells`."""
+"""The compiled loops of `hashed`. A row of `rounds` has a round's key, buckets and first column in `cells`."""
 
 import numpy as np
 

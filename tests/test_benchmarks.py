@@ -1,0 +1,13 @@
+"""The benchmarks still run. Their figures are never asserted."""
+
+import sys
+
+import pytest
+from support import ROOT
+
+
+@pytest.mark.parametrize("script", ["dense_inverse.py", "elements.py", "matrix_free.py --parts stencil"])
+def test_quick_mode(launch, script):
+    name, *arguments = script.split()
+    table = launch(sys.executable, ROOT / "benchmarks" / name, "--quick", *arguments).splitlines()
+    assert sum(line.startswith("|") for line in table) >= 3
