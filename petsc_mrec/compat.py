@@ -1,7 +1,6 @@
-"""PETSc itself: its start-up, the C functions that petsc4py lacks, and all that differs between versions."""
+"""PETSc itself: the C functions that petsc4py lacks, and all that differs between versions."""
 
 import ctypes
-import importlib
 import sys
 import traceback
 from collections.abc import Callable, Iterator
@@ -9,23 +8,13 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-import mpi4py
 import numpy as np
-import petsc4py
 
 from .errors import MrecError
+from .startup import start_petsc
 
-if "mpi4py.MPI" not in sys.modules:
-    # A PETSc from a wheel finds its MPI only once mpi4py has loaded it. Starting MPI is left to PETSc.
-    _starts, mpi4py.rc.initialize = mpi4py.rc.initialize, False
-    importlib.import_module("mpi4py.MPI")
-    mpi4py.rc.initialize = _starts
 _program, *_arguments = getattr(sys, "argv", None) or [""]
-# This does nothing if the program has initialised PETSc already. Python's "-m" and "-c" are not PETSc options.
-try:
-    petsc4py.init([sys.executable if _program in ("", "-m", "-c") else _program, *_arguments])
-except (ImportError, ValueError) as _error:  # most often, pip has replaced the NumPy 1 that it was compiled for
-    raise ImportError(f"petsc4py does not load ({_error}); `petsc-mrec doctor` names the cure") from _error
+start_petsc([sys.executable if _program in ("", "-m", "-c") else _program, *_arguments])  # those are not PETSc options
 
 from mpi4py import MPI as MPI  # noqa: E402
 from petsc4py import PETSc as PETSc  # noqa: E402

@@ -64,7 +64,9 @@ def test_unmeasured_bounds_need_the_operator(path):
 def test_a_combination_keeps_its_weights(divided, path):
     layout, weights = Layout.even(WORLD, 12), np.arange(1.0, 6.0)
     mine = np.array_split(weights, WORLD.size)[WORLD.rank] if divided else weights
-    saved = Recovery(Combination(layout, GRID[layout.lo : layout.hi], mine), "dictionary", "descent", products=7)
+    saved = Recovery(
+        Combination(layout, GRID[layout.lo : layout.hi], mine, whole=not divided), "dictionary", "descent", products=7
+    )
     saved.save(path)
     loaded = load(path, comm=WORLD)
     assert_equal(loaded, saved)

@@ -8,6 +8,9 @@ from support import PETSc, as_mat, assert_same_graph, cg, data_file, explicit, o
 
 from petsc_mrec import gallery, recover
 
+# GAMG, the inner PC of a build without hypre, takes up to this many times the iterations.
+GAMG = 2
+SLACK = 1 if PETSc.Sys.hasExternalPackage("hypre") else GAMG
 ELEMENTS = {
     "2D Q8": (lambda: gallery.spectral_poisson(8, 9, 2), 30),
     "3D Q4": (lambda: gallery.spectral_poisson(4, 4, 3), 30),
@@ -26,7 +29,7 @@ def test_finite_elements(name, inner):
     A = build()
     result = cg(as_mat(A, uneven=name == "P2"), f"-pc_type mrec {inner}")
     assert result.recovery.structure == "laplacian" and not result.recovery.notes
-    assert result.iterations <= (2 * most if inner or not PETSc.Sys.hasExternalPackage("hypre") else most)
+    assert result.iterations <= most * (GAMG if inner else SLACK)
     assert result.recovery.edge_count < 8 * A.shape[0]
 
 
@@ -73,7 +76,7 @@ def test_several_floating_components():
 def test_graph_matrices_are_kept_whole():
     for M in (gallery.grid((30, 30), 1e6), gallery.flipped(gallery.grid((30, 30), 100))):
         result = cg(as_mat(M))
-        assert result.recovery.exact and result.iterations <= 40
+        assert result.recovery.exact and result.iterations <= 40 * SLACK
         assert_same_graph(result.recovery, M, rtol=1e-14)
 
 
@@ -81,7 +84,7 @@ def test_graph_matrices_are_kept_whole():
 def test_an_m_matrix_that_is_not_diagonally_dominant():
     M = scipy.io.mmread(data_file("1138_bus.mtx")).tocsr()
     result = cg(as_mat(M))
-    assert result.iterations <= 40 and abs(result.recovery.to_scipy() - M).max() <= 1e-9 * M.max()
+    assert result.iterations <= 40 * SLACK and abs(result.recovery.to_scipy() - M).max() <= 1e-9 * M.max()
 
 
 def random_spd():

@@ -117,7 +117,7 @@ def test_no_convergence_is_a_failure_and_writes_nothing(command):
         ("solve A b", {"A": FREE, "b": np.ones(20)}, "outside the range"),
         ("solve A --structure pinv", {"A": GREEN}, "not the pseudoinverse"),
         ("solve A -pc_mrec_eps 7", {"A": GREEN}, "eps must be between"),
-        ("solve A -ksp_max_it -3", {"A": GREEN}, "max_it must be"),
+        ("solve A -ksp_max_it 0", {"A": GREEN}, "max_it must be"),
         ("solve A -ksp_type nonesuch", {"A": GREEN}, "nonesuch"),
         ("solve A -mrec_pc_type nonesuch", {"A": GRID}, "nonesuch"),
         ("solve A -o A", {"A": GREEN}, "one of the inputs"),

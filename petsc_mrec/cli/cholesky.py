@@ -19,7 +19,9 @@ class Cholesky:
         self._spans = spans = [slice(start, start + _TILE) for start in range(0, len(array), _TILE)]
         self._tiles = L = [[np.array(array[r, c], order="F") for c in spans[: i + 1]] for i, r in enumerate(spans)]
         for k in range(len(spans)):
-            L[k][k] = la.cho_factor(L[k][k], lower=True, overwrite_a=True, check_finite=False)[0]
+            L[k][k], failed = la.lapack.dpotrf(L[k][k], lower=1, clean=0, overwrite_a=1)
+            if failed:
+                raise la.LinAlgError("the matrix is not positive definite")
             for i in range(k + 1, len(spans)):
                 L[i][k] = la.blas.dtrsm(1.0, L[k][k], L[i][k], side=1, lower=1, trans_a=1, overwrite_b=1)
                 for j in range(k + 1, i):

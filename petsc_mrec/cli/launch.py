@@ -4,6 +4,7 @@ import importlib
 import signal
 import sys
 
+from ..startup import start_petsc
 from .arguments import parse
 
 
@@ -12,11 +13,9 @@ def main(words: list[str]) -> int:
         arguments, options = parse(words)
     except SystemExit as stop:
         return int(stop.code or 0)
-    import petsc4py
-
     running = "petsc4py.PETSc" in sys.modules
     try:
-        petsc4py.init(["petsc-mrec", *(word for pair in options.items() for word in pair if word is not None)])
+        start_petsc(["petsc-mrec", *(word for pair in options.items() for word in pair if word is not None)])
     except RuntimeError as error:
         print(f"petsc-mrec: PETSc could not start with these options ({error})", file=sys.stderr)
         return 2

@@ -31,7 +31,8 @@ class _Potential:
     def __init__(self, A: BlockMap, dictionary: Dictionary, inverse: bool) -> None:
         self.dictionary, layout = dictionary, dictionary.layout
         self.entries = Layout(layout.comm, dictionary.size)
-        whole = layout.gather(np.ascontiguousarray(A(np.eye(layout.n)[layout.lo : layout.hi])))
+        project = np.copy if dictionary.null is None else dictionary.null.project
+        whole = layout.gather(np.ascontiguousarray(project(A(project(np.eye(layout.n)[layout.lo : layout.hi])))))
         diagonal = np.abs(whole.diagonal())
         size = np.sqrt(np.where(diagonal > 1e-30 * diagonal.max(), diagonal, diagonal.max()))[:, None]
         values, vectors = layout.comm.bcast(la.eigh((whole + whole.T) / 2 / size / size.T))

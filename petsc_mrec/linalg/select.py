@@ -86,8 +86,8 @@ def keep_best(x: np.ndarray, gain: np.ndarray, names: np.ndarray, index: np.ndar
         if count > 4 * k:  # only ties can fill it
             _merge(found[:count], scores[:count], names, index, value)
             count, level = 0, np.nextafter(value[-1], np.inf)
-    for c in range(8 * size, len(names)):
-        found[count], scores[count] = c, x[c] * gain[c]
+    for last in range(8 * size, len(names)):
+        found[count], scores[count] = last, x[last] * gain[last]
         count += scores[count] >= level
     _merge(found[:count], scores[:count], names, index, value)
 

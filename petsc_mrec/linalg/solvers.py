@@ -35,6 +35,8 @@ MULTIGRID = {
 DIRECT_LIMIT = 40_000
 # Up to this order it is cheaper than multigrid even for a graph with long edges.
 _CHEAP_LIMIT = 2_000
+# PETSc's factorisations test pivots against absolute tolerances, so a matrix of any other size is rescaled.
+_PLAIN_SIZES = (1e-4, 1e12)
 _PRIVATE_PREFIX = "mrec_private_"
 
 
@@ -69,6 +71,9 @@ class Solver:
     def __init__(
         self, layout: Layout, rows: sp.csr_matrix, x: np.ndarray | None = None, null: Components | None = None
     ) -> None:
+        size = layout.max(rows.data.max(initial=0.0))
+        if size and not _PLAIN_SIZES[0] < size < _PLAIN_SIZES[1]:
+            rows, x = rows / size, (np.ones(layout.m) if x is None else x) / np.sqrt(size)
         self.layout, self.x, self.null = layout, x, null
         self.mat = sparse.to_mat(layout, rows)
         self.mat.setOption(PETSc.Mat.Option.SPD, True)

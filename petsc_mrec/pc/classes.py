@@ -16,13 +16,13 @@ from .coordinates import host_coordinates
 from .options import INNER_PREFIX, inner_options, print_help, read_options
 from .registry import track, untrack
 
-CITATION = """@inproceedings{jambulapati2023structured,
-  title     = {Structured Semidefinite Programming for Recovering Structured Preconditioners},
-  author    = {Arun Jambulapati and Jerry Li and Christopher Musco and Kirankumar Shiragur and
-               Aaron Sidford and Kevin Tian},
-  booktitle = {Advances in Neural Information Processing Systems},
-  volume    = {36},
-  year      = {2023}
+CITATION = """@misc{jambulapati2018efficient,
+  title         = {Efficient Structured Matrix Recovery and Nearly-Linear Time Algorithms for Solving
+                   Inverse Symmetric {M}-Matrices},
+  author        = {Arun Jambulapati and Kirankumar Shiragur and Aaron Sidford},
+  year          = {2018},
+  eprint        = {1812.06295},
+  archivePrefix = {arXiv}
 }
 """
 # The keywords of a PC that are not those of `recover`.

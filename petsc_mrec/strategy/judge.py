@@ -16,7 +16,7 @@ from ..linalg.lanczos import BlockMap, race, spectrum
 from ..linalg.layout import Layout
 from ..linalg.random import white
 from ..linalg.solvers import Solver
-from ..operators import SparseOperator
+from ..operators import DenseOperator, SparseOperator
 from ..operators.pencil import range_product
 
 # A fit with a condition number above this is called poor.
@@ -77,9 +77,11 @@ def trial(task: Task, fits: list[Fit], diagonal: np.ndarray, inverse: bool, jaco
     def project(X: np.ndarray) -> np.ndarray:
         return X if null is None else null.project(X)
 
+    # A weak multigrid must not be taken for a poor graph where the cure would be more products.
+    solving = Solver.cheap if isinstance(task.A, (DenseOperator, SparseOperator)) else Solver.accurate
     with ExitStack() as stack:
         rivals: list[BlockMap] = [
-            range_product(fit.model) if inverse else stack.enter_context(Solver.of(fit.model).cheap()) for fit in fits
+            range_product(fit.model) if inverse else stack.enter_context(solving(Solver.of(fit.model))) for fit in fits
         ]
         rivals.append(lambda R: project(project(R) / diagonal[:, None]))
         size = np.sqrt(diagonal)[:, None]

@@ -27,7 +27,7 @@ _WHITE_PROBES = (240, 192, 384)
 _RESERVE = 40
 # Above this order, comparing all pairs of rows costs more than many products would.
 _LARGE = 40_000
-_DECODING_PRODUCTS, _MOST_DECODING_PRODUCTS = 330, 2_000
+_DECODING_PRODUCTS, _MOST_DECODING_PRODUCTS = 255, 2_000
 # The least budget on which the homotopy is worth starting.
 _HOMOTOPY_PRODUCTS = 2_000
 # Rows whose sizes span more than this are balanced before decoding.
@@ -52,6 +52,8 @@ def first_graph(task: Task, structure: str, start: Recovery | None) -> Outcome:
         except StructureError:
             if structure != "auto":
                 raise
+    if task.pattern is None and task.coordinates is None and layout.n <= min(_WHITE_PROBES[0], task.A.remaining):
+        return _from_entries(task, structure, SparseOperator(layout, read_columns(task.A)))
     outcome = _nearly_sparse(task, task.pattern)
     if structure == "laplacian" and outcome.condition > judge.POOR:
         require_structure(task, structure, found)
@@ -108,7 +110,7 @@ def _decode(task: Task) -> SparseOperator | None:
     balanced = A if unit is None else FunctionOperator(layout, lambda X: A(X * unit[:, None]) * unit[:, None])
     size = np.where(size > 0, size, 1)
     estimate = sparsity(task, balanced, size)
-    has_tail = estimate.entries > max(16, 1.5 * estimate.large)
+    has_tail = estimate.entries > max(12, 1.25 * estimate.large)
     hinted = task.coordinates is not None
     most = _MOST_DECODING_PRODUCTS if layout.n > _LARGE and not hinted else 0 if has_tail else _DECODING_PRODUCTS
     if np.isinf(estimate.entries) or task.survey.noise * layout.n > 1e-6:
@@ -117,7 +119,7 @@ def _decode(task: Task) -> SparseOperator | None:
         return SparseOperator(layout, read_columns(A)) if layout.n <= min(A.remaining, most) else None
     if estimate.products > min(most, A.remaining):
         return None
-    rows = hashed.decode(task, balanced, estimate, size, min(A.remaining, layout.n, 3 * most))
+    rows = hashed.decode(task, balanced, estimate, size, min(A.remaining, layout.n, 2 * most))
     if rows is None:
         return None
     return hashed.completed(task, rows if unit is None else sparse.scaled(layout, rows, 1 / unit))

@@ -196,13 +196,8 @@ class _Descent:
     def measure(self, A: BlockMap, model: Graph, steps: int = _ARRIVAL_STEPS, rtol: float = _ARRIVAL_RTOL) -> Spectrum:
         layout, null, H = self.task.layout, model.null, range_product(model)
         start = self.task.stream.white(layout.rows, 1)
-        if null is not None:  # Lanczos would amplify rounding in the null space: give that an eigenvalue like the rest
-            start = null.project(start)
-            image = H(start)
-            size = float(layout.dot(start, image)[0] / layout.dot(start, start)[0])
-            typical = float(layout.dot(image, A(image))[0] / layout.dot(start, image)[0])
-            A, H = reductions.filled(A, null, typical / size), reductions.filled(H, null, size)
-        return spectrum(layout, A, H, start, int(min(steps, self.task.A.remaining)), rtol)
+        start = start if null is None else null.project(start)
+        return spectrum(layout, A, H, start, int(min(steps, self.task.A.remaining)), rtol, null)
 
 
 def last_resort(task: Task, structure: str) -> Fit:

@@ -31,7 +31,9 @@ def where_it_pays(task: Task, outcome: Outcome, signed: bool = False, asked: boo
     settings, fit = task.settings, outcome.fit
     too_dense = bool(settings.max_degree and 2 * fit.graph.edge_count > settings.max_degree * task.layout.n)
     asked = asked or settings.method == "descent" or (settings.method == "auto" and settings.eps is not None)
-    if (fit.exact and not too_dense) or not (asked or (settings.method == "auto" and _pays(task, outcome))):
+    if fit.exact and not too_dense:  # descent would take no step
+        return replace(outcome, fit=replace(fit, method="descent")) if settings.method == "descent" else outcome
+    if not (asked or (settings.method == "auto" and _pays(task, outcome))):
         return outcome
     if task.A.remaining < 100:
         task.note_budget()

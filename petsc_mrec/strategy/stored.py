@@ -13,6 +13,8 @@ from .outcome import Outcome, judged, require_structure
 _OTHER_THETAS = (0.0, 0.6)
 _MASS_CONDITION = 10
 _SMALL = 200
+# Up to this order a full matrix may still be a few finite elements, so the sparse rule is tried on it too.
+_BOTH_WAYS = 1_000
 
 
 def first_graph(task: Task, structure: str) -> Outcome | None:
@@ -20,15 +22,15 @@ def first_graph(task: Task, structure: str) -> Outcome | None:
     A, layout = task.A, task.layout
     assert isinstance(A, (DenseOperator, SparseOperator))
     found = detect.of_dense(task, A) if isinstance(A, DenseOperator) else detect.of_sparse(task, A)
+    wanted = found if structure == "auto" else structure
     # In a small pseudoinverse the negative entries, which balance the rows, are as large as the positive ones.
     doubtful = structure == "auto" and found == "laplacian" and task.survey.singular and layout.n <= _SMALL
     doubtful = doubtful and bool(layout.count(A.rows().data > 0) > layout.count(A.diagonal()))
     nearly_full = isinstance(A, SparseOperator) and layout.sum(A.local_entries) > layout.n**2 / 10
-    if nearly_full and (doubtful or (found if structure == "auto" else structure) != "laplacian"):
+    if nearly_full and (doubtful or wanted != "laplacian" or _full_and_no_graph(A)):
         return first_graph(task.about(DenseOperator(layout, A.rows().T.toarray(order="C"))), structure)
     if doubtful and isinstance(A, DenseOperator) and (fit := regression.recover(task, A, pseudo=True)[0]).exact:
         return Outcome("pinv", fit)
-    wanted = found if structure == "auto" else structure
     if wanted != "laplacian":
         if isinstance(A, SparseOperator):
             require_structure(task, wanted, found)
@@ -44,6 +46,11 @@ def first_graph(task: Task, structure: str) -> Outcome | None:
     return outcome
 
 
+def _full_and_no_graph(A: DenseOperator | SparseOperator) -> bool:
+    assert isinstance(A, SparseOperator)
+    return A.layout.sum(A.local_entries) > 0.9 * A.layout.n**2 and not strong.is_graph(A)
+
+
 def _inverse(task: Task, A: DenseOperator, wanted: str, found: str) -> Outcome:
     require_structure(task, wanted, wanted)
     fit, in_class = regression.recover(task, A, pseudo=wanted == "pinv")
@@ -56,11 +63,14 @@ def _inverse(task: Task, A: DenseOperator, wanted: str, found: str) -> Outcome:
 
 def _laplacian(task: Task, A: DenseOperator | SparseOperator) -> Outcome:
     diagonal = A.diagonal()
+    fits = heavy.recover(task, A) if isinstance(A, DenseOperator) else None
+    if fits and task.layout.n > _BOTH_WAYS:
+        return judged(task, "laplacian", fits, diagonal)
     if isinstance(A, DenseOperator):
-        if fits := heavy.recover(task, A):
-            return judged(task, "laplacian", fits, diagonal)
         A = SparseOperator(task.layout, A.rows())
     fit = strong.recover(task, A)
+    if fits and not (fit.exact and task.layout.n <= _SMALL):
+        return judged(task, "laplacian", fits if fit.exact else [*fits, fit], diagonal)
     if fit.exact and _certified(fit):
         return Outcome("laplacian", fit)
     if fit.exact and not task.layout.count(fit.graph.off.data < 0):
