@@ -20,6 +20,8 @@ from mpi4py import MPI as MPI  # noqa: E402
 from petsc4py import PETSc as PETSc  # noqa: E402
 
 VERSION: tuple[int, int, int] = PETSc.Sys.getVersion()
+# On graphs of high contrast a higher threshold helps the aggregation of 3.25, and hurts that of 3.18.
+GAMG_THRESHOLD = 0.06 if VERSION >= (3, 20) else 0.01
 PYTHON_PC_MAY_OUTLIVE_PYTHON = VERSION >= (3, 19)  # earlier, such a PC crashes the program at exit
 EMBEDDED = not sys.orig_argv  # the program is compiled, and PETSc started Python
 PETSC_ERR_LIB = 76

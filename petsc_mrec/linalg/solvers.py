@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..compat import PETSc, default_options, has_package
+from ..compat import GAMG_THRESHOLD, PETSc, default_options, has_package
 from . import sparse
 from .components import Components
 from .layout import Layout
@@ -23,7 +23,7 @@ MULTIGRID = {
     },
     # GAMG's default Chebyshev smoother relies on an eigenvalue estimate, and is indefinite when that falls short.
     "gamg": {
-        "pc_gamg_threshold": "0.01",
+        "pc_gamg_threshold": str(GAMG_THRESHOLD),
         "pc_gamg_threshold_scale": "0",
         "pc_gamg_esteig_ksp_type": "cg",
         "mg_levels_ksp_type": "richardson",
