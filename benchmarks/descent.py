@@ -24,10 +24,13 @@ def perturbed_grid(side: int) -> np.ndarray:
     B = np.empty((n, n))
     for start in range(0, n, side):
         B[start : start + side, start:] = rng.standard_normal((side, n - start)) / (4 * np.sqrt(n))
-    for _ in range(2):  # the noise is mirrored, multiplied on the right, transposed, and multiplied again
+    for transposing in (
+        False,
+        True,
+    ):  # the noise is mirrored, multiplied on the right, transposed, and multiplied again
         for start in range(0, n, side):
             panel, rest = slice(start, start + side), slice(start + side, None)
-            if _:
+            if transposing:
                 B[panel, start:], B[start:, panel] = B[start:, panel].T.copy(), B[panel, start:].T.copy()
             else:
                 B[panel, panel] = (B[panel, panel] + B[panel, panel].T) / np.sqrt(2) + np.eye(side)

@@ -17,10 +17,10 @@ PROBLEMS = {
 
 
 def main() -> None:
-    quick = arguments(__doc__).quick
+    options = arguments(__doc__, *PROBLEMS)
     peers.warm(WORLD)
-    for number, (name, build) in enumerate(PROBLEMS.items()):
-        A = sparse_mat(build(quick))
+    for number, name in enumerate(options.parts):
+        A = sparse_mat(PROBLEMS[name](options.quick))
         rivals = [peer for peer in peers.applicable(A) if peer not in ("mrec", "none")]
         if not number:
             header("problem", "n", "mrec", *rivals, "speed-up")

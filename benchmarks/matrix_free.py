@@ -1,6 +1,7 @@
 """Operators with only `mult`: a large stencil beside plain CG, and products and time against n (products.png)."""
 
 import time
+from functools import partial
 
 from common import (
     WORLD,
@@ -21,16 +22,15 @@ from common import (
 from petsc_mrec import gallery, recover
 
 
-def stencil(quick: bool) -> None:
+def stencil(quick: bool, contrast: float) -> None:
     header("2D stencil", "n", "mrec", "products", "process peak", "plain CG", "speed-up")
     side = 30 if quick else 1000
-    for contrast in (1, 1e4):
-        A = shell(sparse_mat(gallery.grid((side, side), contrast)).mult, side**2)
-        peak_bytes(lambda A=A: best("mrec", A, 1))
-        peak = f"{resident_peak() / 1e9:.2f} GB"
-        ours, plain = best("mrec", A, 2), best("none", A, 1, max_it=6000)
-        speed = f"{'' if plain.converged else '> '}{plain.total / ours.total:.1f}"
-        row(f"contrast {contrast:g}", side**2, cell(ours), ours.recovery.products, peak, cell(plain), speed)
+    A = shell(sparse_mat(gallery.grid((side, side), contrast)).mult, side**2)
+    peak_bytes(lambda: best("mrec", A, 1))
+    peak = f"{resident_peak() / 1e9:.2f} GB"
+    ours, plain = best("mrec", A, 2), best("none", A, 1, max_it=6000)
+    speed = f"{'' if plain.converged else '> '}{plain.total / ours.total:.1f}"
+    row(f"contrast {contrast:g}", side**2, cell(ours), ours.recovery.products, peak, cell(plain), speed)
 
 
 def growth(quick: bool) -> None:
@@ -68,8 +68,9 @@ def growth(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, "stencil", "growth")
+    parts = {"stencil": partial(stencil, contrast=1), "contrast": partial(stencil, contrast=1e4), "growth": growth}
+    options = arguments(__doc__, *parts)
     peers.warm(WORLD)
     recover(shell(sparse_mat(gallery.grid((20, 20))).mult, 400))
     for part in options.parts:
-        {"stencil": stencil, "growth": growth}[part](options.quick)
+        parts[part](options.quick)
