@@ -84,7 +84,8 @@ def test_graph_matrices_are_kept_whole():
 def test_an_m_matrix_that_is_not_diagonally_dominant():
     M = scipy.io.mmread(data_file("1138_bus.mtx")).tocsr()
     result = cg(as_mat(M))
-    assert result.iterations <= 40 * SLACK and abs(result.recovery.to_scipy() - M).max() <= 1e-9 * M.max()
+    assert result.iterations <= (40 if SLACK == 1 else 120)  # Jacobi takes about a thousand
+    assert abs(result.recovery.to_scipy() - M).max() <= 1e-9 * M.max()
 
 
 def random_spd():
