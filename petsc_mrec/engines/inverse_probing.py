@@ -19,7 +19,7 @@ from ..operators.blocks import separate_blocks
 from .inverse_graph import pseudoinverse_graph, require_positive
 from .on_pattern import pattern_probes
 from .peeling import Peeling
-from .pursuit import Rows, Rule, pursue
+from .pursuit import ROUNDING, Rows, Rule, pursue
 from .task import Fit, Task
 
 # The numbers of probes that are tried in turn.
@@ -32,7 +32,6 @@ _FEW = 3_000
 # Beyond this many open rows a stalled search gives up rather than compare all pairs.
 _TOO_MANY = 60_000
 _TOLERANCE = 1e-9
-_ROUNDING = 100 * float(np.finfo(float).eps)
 
 
 @dataclass
@@ -88,7 +87,7 @@ def recover(task: Task, pseudo: bool, pattern: sp.csr_matrix | None) -> tuple[Fi
 def _peel(task: Task, probes: _Probes, peeling: Peeling, pattern: sp.csr_matrix | None) -> None:
     """Rounds on the present probes, until they stop making progress."""
     layout, k = task.layout, probes.F.shape[1]
-    rule = Rule(True, k - 3 if pattern is not None else k // 2, 0.0, _TOLERANCE, _ROUNDING)
+    rule = Rule(True, k - 3 if pattern is not None else k // 2, 0.0, _TOLERANCE, ROUNDING)
     fitted, stalls = None, 0
     while peeling.open_count and stalls < (1 if pattern is not None else 4):
         before = peeling.open_count
@@ -104,7 +103,7 @@ def _peel(task: Task, probes: _Probes, peeling: Peeling, pattern: sp.csr_matrix 
             proposed = np.where(theirs == labels[peeling.rows - layout.lo, None], proposed, -1)
         pools = peeling.sets(proposed, k // 2)
         fitted = pursue(layout, probes.F, probes.G, peeling.rows, pools, peeling.known, rule)
-        if task.survey.noise > _ROUNDING and (floor := _noise_floor(layout, fitted, probes.G, peeling.rows)):
+        if task.survey.noise > ROUNDING and (floor := _noise_floor(layout, fitted, probes.G, peeling.rows)):
             rule = rule._replace(tolerance=max(rule.tolerance, floor))
             fitted = pursue(layout, probes.F, probes.G, peeling.rows, pools, peeling.known, rule)
         peeling.settle(pools, fitted.values, fitted.done)

@@ -14,7 +14,7 @@ from ..linalg.layout import Halo
 from ..operators import SparseOperator
 from .candidates import column_lists, distinct, two_steps_away
 from .grounding import grounded
-from .pursuit import Rows, Rule, pursue
+from .pursuit import ROUNDING, Rows, Rule, pursue
 from .strong import THETA
 from .task import Fit, Task
 
@@ -23,7 +23,6 @@ _NEAREST = 48
 _ROUNDS = 3
 # A candidate from a short list is worth keeping at this t-statistic.
 _SIGNIFICANT = 3.0
-_ROUNDING = 100 * float(np.finfo(float).eps)
 
 
 class Estimate:
@@ -42,7 +41,7 @@ class Estimate:
         self.Z, self.Y = np.hstack([self.Z, Z]), np.hstack([self.Y, Y])
 
     def _fit(self, pools: np.ndarray, significance: float) -> Rows:
-        layout, rule = self.layout, Rule(False, self.Z.shape[1] // 3, significance, 1e-12, _ROUNDING)
+        layout, rule = self.layout, Rule(False, self.Z.shape[1] // 3, significance, 1e-12, ROUNDING)
         return pursue(layout, self.Z, self.Y, layout.rows, pools, sp.csr_matrix((layout.m, layout.n)), rule)
 
     def _pools(self, *candidates: sp.csr_matrix | np.ndarray) -> np.ndarray:

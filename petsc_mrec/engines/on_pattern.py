@@ -6,12 +6,11 @@ import scipy.sparse as sp
 from ..linalg import sparse
 from ..linalg.layout import Layout
 from .peeling import Peeling
-from .pursuit import Rule, pursue
+from .pursuit import ROUNDING, Rule, pursue
 from .task import Task
 
 # Probes beyond a row's unknowns. They show whether the fit holds.
 _SPARE = 4
-_ROUNDING = 100 * float(np.finfo(float).eps)
 
 
 def pattern_probes(layout: Layout, pattern: sp.csr_matrix) -> int:
@@ -26,7 +25,7 @@ def decode(task: Task, pattern: sp.csr_matrix) -> sp.csr_matrix | None:
     if k > min(task.A.remaining, layout.n):
         return None
     Z = task.stream.white(layout.rows, k)
-    Y, rule = task.A(Z), Rule(False, k - 3, 0.0, 1e-13, max(_ROUNDING, 30 * task.survey.noise))
+    Y, rule = task.A(Z), Rule(False, k - 3, 0.0, 1e-13, max(ROUNDING, 30 * task.survey.noise))
     peeling, diagonal, before = Peeling(layout, np.ones(layout.m, bool)), np.zeros(layout.m), layout.n + 1
     while 0 < peeling.open_count < before:
         before, pools = peeling.open_count, peeling.sets(peeling.open_lists(pattern, k), 0)

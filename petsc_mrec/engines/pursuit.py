@@ -14,6 +14,9 @@ from ..linalg import sparse
 from ..linalg.layout import Halo, Layout
 from ..linalg.threads import in_parallel, kernel
 
+# The relative error of a product that is exact but for rounding.
+ROUNDING = 100 * float(np.finfo(float).eps)
+
 
 class Rule(NamedTuple):
     differences: bool

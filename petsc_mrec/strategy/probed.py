@@ -44,9 +44,10 @@ def first_graph(task: Task, structure: str, start: Recovery | None) -> Outcome:
     may_be_sparse = found == "laplacian" or longest <= _SMALL
     if may_be_sparse and structure not in INVERSE_STRUCTURES and (decoded := _decode(task)):
         return _from_entries(task, structure, decoded)
-    if found != "laplacian" if structure == "auto" else structure != "laplacian":
+    wanted = found if structure == "auto" else structure
+    if wanted != "laplacian":
         try:
-            outcome = _inverse(task, found if structure == "auto" else structure, found)
+            outcome = _inverse(task, wanted, found)
             if structure != "auto" or not outcome.jacobi:
                 return outcome
         except StructureError:

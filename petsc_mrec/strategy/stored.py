@@ -41,7 +41,7 @@ def first_graph(task: Task, structure: str) -> Outcome | None:
             if structure != "auto":
                 raise
     outcome = _laplacian(task, A)
-    if structure == "laplacian" and outcome.poor and outcome.condition > judge.POOR:
+    if structure == "laplacian" and outcome.condition > judge.POOR:
         require_structure(task, structure, found)
     return outcome
 
