@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from problems import factorised
 
 from petsc_mrec.cli import peers
 from petsc_mrec.compat import MPI, PETSc
@@ -35,9 +35,9 @@ def header(*names: str) -> None:
     row(*["---"] * len(names))
 
 
-def best(name: str, A: PETSc.Mat, repeats: int = 3, **keywords: object) -> peers.Run:
+def best(name: str, A: PETSc.Mat, repeats: int = 3, in_range: bool = False, **keywords: object) -> peers.Run:
     """The fastest of a few runs; one is enough when it is long."""
-    b, runs = peers.random_rhs(A), []
+    b, runs = peers.random_rhs(A, in_range), []
     while len(runs) < repeats and sum(run.total for run in runs) < 15:
         runs.append(peers.run(name, A, b, **keywords))
     b.destroy()
@@ -48,17 +48,11 @@ def cell(run: peers.Run) -> str:
     return f"{run.total:.3g} s ({run.iterations})" if run.converged else f"> {run.total:.3g} s ({run.iterations})"
 
 
-def sparse_mat(A: sp.csr_matrix) -> PETSc.Mat:
-    layout = Layout.even(WORLD, A.shape[0])
+def sparse_mat(A: sp.csr_matrix, block: int = 1) -> PETSc.Mat:
+    layout = Layout(WORLD, block * Layout.even(WORLD, A.shape[0] // block).m)
     csr = A[layout.lo : layout.hi].sorted_indices()
     arrays = csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data
-    return PETSc.Mat().createAIJ(layout.sizes, csr=arrays)
-
-
-def factorised(M: sp.csr_matrix):
-    return splu(
-        sp.csc_matrix(M), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-    ).solve
+    return PETSc.Mat().createAIJ(layout.sizes, block, csr=arrays)
 
 
 def greens_matrix(M: sp.csr_matrix) -> PETSc.Mat:

@@ -8,7 +8,6 @@ from common import (
     arguments,
     best,
     cell,
-    factorised,
     function_shell,
     header,
     peak_bytes,
@@ -18,6 +17,7 @@ from common import (
     shell,
     sparse_mat,
 )
+from problems import factorised
 
 from petsc_mrec import gallery, recover
 

@@ -10,7 +10,6 @@ import pickle
 from common import (
     WORLD,
     arguments,
-    factorised,
     function_shell,
     greens_matrix,
     header,
@@ -19,6 +18,7 @@ from common import (
     shell,
     sparse_mat,
 )
+from problems import factorised
 
 from petsc_mrec import gallery, recover
 from petsc_mrec.compat import libpetsc

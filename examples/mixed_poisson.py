@@ -24,7 +24,7 @@ COMMON = """
 """
 MULTIGRID = "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"
 VARIANTS = {
-    "mrec": "-pc_fieldsplit_schur_precondition self -fieldsplit_1_pc_type mrec",
+    "mrec": "-pc_fieldsplit_schur_precondition self -fieldsplit_1_pc_type mrec_laplacian",
     "selfp": f"-pc_fieldsplit_schur_precondition selfp -fieldsplit_1_pc_type {MULTIGRID}",
 }
 

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from . import gallery as gallery
     from .api import recover as recover
     from .api import solve as solve
-    from .io.archive import load as load
     from .recovery import Recovery as Recovery
+    from .recovery import load as load
     from .resistances import recover_from_resistances as recover_from_resistances
 
 _HOMES = {
@@ -32,10 +32,9 @@ _HOMES = {
         "check_dictionary",
     ),
     "errors": ("ConvergenceError", "InputError", "MrecError"),
-    "io.archive": ("load",),
     "pc.classes": ("AutoPC", "DictionaryPC", "InverseMMatrixPC", "LaplacianPC", "PseudoinversePC"),
     "pc.registry": ("register",),
-    "recovery": ("Recovery",),
+    "recovery": ("Recovery", "load"),
     "resistances": ("recover_from_resistances",),
 }
 __all__ = sorted(["gallery", *(name for names in _HOMES.values() for name in names)])

@@ -13,10 +13,9 @@ from .linalg.threads import limited_blas
 from .operators import as_operator
 from .operators.hints import local_rows
 from .operators.survey import survey
-from .preconditioner import Preconditioner
-from .recovery import Recovery
+from .recovery import Recovery, parts
 from .settings import Settings
-from .strategy import find_recovery
+from .strategy import Host, Plan, Request, outcome, precondition
 
 
 def recover(
@@ -67,8 +66,9 @@ def recover(
     180
     """
     settings = Settings(method, eps, max_products, max_degree, solves, seed, monitor, gamma, lam, mu, schedule, sketch)
-    operator = as_operator(A, comm)
-    return find_recovery(operator, structure, settings, dictionary, pattern, coordinates, start)
+    request = Request(settings, structure, dictionary, pattern, coordinates, start)
+    with Plan(as_operator(A, comm), request, demand="a recovery was called for") as plan:
+        return outcome(plan).recovery
 
 
 def solve(
@@ -81,7 +81,9 @@ def solve(
     comm: Any = None,
     **options: Any,
 ) -> Any:
-    """Solve A x = b by CG, preconditioned by `recovery` or else by ``recover(A, **options)``.
+    """Solve A x = b by CG, preconditioned by `recovery` or else as ``-pc_type mrec`` would be.
+
+    The `options` are the keywords of `recover`.
 
     b is a Vec, or an array of one or several columns with all the rows or this rank's; x has the same form.
     Raises `ConvergenceError` unless the true residual meets ‖b - A x‖ ≤ rtol·‖b‖. For a singular A, b must be in
@@ -94,19 +96,20 @@ def solve(
     columns = local_rows(layout, given, "right-hand side")
     if recovery is None:
         options.setdefault("solves", int(np.prod(columns.shape[1:])) or 1)
-        recovery = recover(operator, **options)
-    elif not np.array_equal(recovery._model.layout.ranges, layout.ranges):
+        with Plan(operator, Request.of(**options)) as plan:
+            preconditioner = outcome(plan).preconditioner(Host())
+    elif not np.array_equal(parts(recovery).model.layout.ranges, layout.ranges):
         raise InputError(f"the recovery, of order {recovery.size}, does not have the operator's size and layout")
     else:
         survey(operator, Stream(0))  # checks it, and finds its Dirichlet rows
+        preconditioner = precondition(recovery, operator, Host())
     shape, columns = columns.shape, columns.reshape(layout.m, int(np.prod(columns.shape[1:])))
     x = np.empty(columns.shape)
     with limited_blas():
-        preconditioner = Preconditioner(recovery, operator)
         try:
             for column in range(columns.shape[1]):
                 found = conjugate_gradients(operator, preconditioner, columns[:, column], rtol, max_it)
-                if not found.residual <= rtol:
+                if not found.converged:
                     raise ConvergenceError(
                         f"CG stopped after {found.iterations} iterations at a true relative residual of "
                         f"{found.residual:.1e}, above rtol = {rtol:.1e}"

@@ -26,6 +26,7 @@ PYTHON_PC_MAY_OUTLIVE_PYTHON = VERSION >= (3, 19)  # earlier, such a PC crashes 
 EMBEDDED = not sys.orig_argv  # the program is compiled, and PETSc started Python
 PETSC_ERR_LIB = 76
 _PETSC_ERR_USER_INPUT = 95
+_MATOP_GET_DIAGONAL = 17
 _Index: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 
 # petsc4py's extension module resolves every symbol of the libpetsc it was linked to. PyDLL keeps the GIL, so a
@@ -89,6 +90,26 @@ def aij_arrays(mat: PETSc.Mat) -> tuple[list[tuple[np.ndarray, np.ndarray, np.nd
     call("MatGetSize", off, None, ctypes.byref(ghosts))
     blocks = [_seqaij_arrays(diagonal, rows), _seqaij_arrays(off, rows)]
     return blocks, _view(columns, ghosts.value, PETSc.IntType).astype(np.int64)
+
+
+def shell_diagonal(mat: PETSc.Mat) -> np.ndarray | None:
+    """This rank's part of ``MatGetDiagonal``, or None if the Mat has none. Collective."""
+    if mat.getType() == "python":  # which claims every operation
+        offered = hasattr(mat.getPythonContext(), "getDiagonal")
+    else:
+        call("MatHasOperation", mat, _MATOP_GET_DIAGONAL, ctypes.byref(flag := ctypes.c_int()))
+        offered = bool(flag.value)
+    if not offered:
+        return None
+    diagonal = mat.createVecLeft()
+    PETSc.Sys.pushErrorHandler("python")  # a wrapper has the operation even if what it wraps does not
+    try:
+        return mat.getDiagonal(diagonal).array_r.copy()
+    except (PETSc.Error, NotImplementedError):
+        return None
+    finally:
+        PETSc.Sys.popErrorHandler()
+        diagonal.destroy()
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Preconditioned CG to a tolerance on the true residual."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,11 +8,13 @@ import numpy as np
 from .compat import PETSc
 from .errors import InputError, indefinite
 from .linalg.components import Components
+from .linalg.lanczos import BlockMap
+from .linalg.layout import Layout
 from .operators import Operator
 from .preconditioner import Preconditioner
 
-# CG's recurred residual drifts from the true one; each restart begins again from the true one.
-_RESTARTS = 4
+# CG's recurred residual drifts from the true one; each pass begins again from the true one.
+_PASSES = 4
 # The part of a right-hand side in the null space that is put down to rounding.
 _ROUNDING = 1e-10
 
@@ -22,6 +25,9 @@ class Solution:
     residual: float = 0.0
     """‖b - A x‖ / ‖b‖, from a product with the final x."""
     iterations: int = 0
+    converged: bool = False
+    reason: int = 0
+    """The KSP's, for its last pass."""
 
 
 class _Product:
@@ -50,46 +56,69 @@ def require_in_range(null: Components | None, b: np.ndarray, rtol: float) -> Non
         )
 
 
+def to_true_residual(
+    ksp: PETSc.KSP,
+    A: BlockMap,
+    layout: Layout,
+    b: np.ndarray,
+    x: np.ndarray,
+    null: Components | None = None,
+    after_pass: Callable[[], None] = lambda: None,
+) -> Solution:
+    """Improve x until b - A x meets the KSP's tolerances, or its iterations run out. The caller judges `residual`."""
+    rtol, atol, _, max_it = ksp.getTolerances()
+    norm = float(np.sqrt(layout.dot(b, b))) or 1.0
+    solution, goal = Solution(x), max(rtol * norm, atol)
+    rhs, step = layout.vec(), layout.vec()
+    try:
+        for passes in range(_PASSES + 1):
+            # The KSP may ignore the columns of Dirichlet rows; this residual has them, for the next pass.
+            residual = b - A(x[:, None].copy())[:, 0] if layout.count(x) else b
+            left = float(np.sqrt(layout.dot(residual, residual)))
+            solution.residual, solution.converged = left / norm, left <= goal
+            if not left > goal or passes == _PASSES or solution.reason < 0 or solution.iterations >= max_it:
+                break
+            rhs.array_w[:] = residual if null is None else null.project(residual)
+            ksp.setTolerances(rtol=0.9 * goal / left, max_it=max_it - solution.iterations)
+            _solve(ksp, rhs, step)
+            x += step.array_r
+            solution.iterations += ksp.getIterationNumber()
+            solution.reason = ksp.getConvergedReason()
+            after_pass()
+    finally:
+        rhs.destroy()
+        step.destroy()
+    return solution
+
+
+def require_definite(solution: Solution) -> None:
+    if not solution.converged and solution.reason == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT:
+        raise indefinite("CG met a direction x with xᵀAx ≤ 0")
+
+
 def conjugate_gradients(
     A: Operator, preconditioner: Preconditioner, b: np.ndarray, rtol: float, max_it: int
 ) -> Solution:
-    """Solve A x = b for this rank's rows of one vector. The caller judges `residual`."""
+    """Solve A x = b for this rank's rows of one vector."""
     layout = A.layout
-    size = layout.max(np.abs(b).max(initial=0.0))
-    solution = Solution(np.zeros(layout.m))
-    if size == 0:
-        return solution
-    b = b / size
-    norm = np.sqrt(layout.dot(b, b))
-    null = preconditioner.null
-    require_in_range(null, b, rtol)
+    size = layout.max(np.abs(b).max(initial=0.0)) or 1.0
+    require_in_range(preconditioner.null, b / size, rtol)
     mat = PETSc.Mat().createPython(layout.sizes, _Product(A), comm=layout.comm)
     mat.setUp()
-    ksp, rhs, step = PETSc.KSP().create(layout.comm), layout.vec(), layout.vec()
+    ksp = PETSc.KSP().create(layout.comm)
     pc = ksp.getPC()
     try:
         ksp.setOperators(mat)
         ksp.setType("cg")
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        ksp.setTolerances(rtol=rtol, atol=0, divtol=1e100, max_it=max_it)
         pc.setType("python")
         pc.setPythonContext(_Inverse(preconditioner))
-        residual, solution.residual = b, 1.0
-        for _ in range(_RESTARTS):
-            rhs.array_w[:] = residual if null is None else null.project(residual)
-            ksp.setTolerances(rtol=0, atol=0.9 * rtol * norm, divtol=1e100, max_it=max_it - solution.iterations)
-            _solve(ksp, rhs, step)
-            solution.x += step.array_r
-            solution.iterations += ksp.getIterationNumber()
-            # CG ignores the columns of Dirichlet rows; this residual has them, and the restart carries them in.
-            residual = b - A.as_given(solution.x[:, None].copy())[:, 0]
-            solution.residual = float(np.sqrt(layout.dot(residual, residual)) / norm)
-            if solution.residual <= rtol or solution.iterations >= max_it:
-                break
-            if ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT:
-                raise indefinite("CG met a direction x with xᵀAx ≤ 0")
+        solution = to_true_residual(ksp, A.as_given, layout, b / size, np.zeros(layout.m), preconditioner.null)
     finally:
-        for petsc_object in (pc, ksp, mat, rhs, step):
+        for petsc_object in (pc, ksp, mat):
             petsc_object.destroy()
+    require_definite(solution)
     solution.x *= size
     return solution
 

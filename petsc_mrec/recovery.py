@@ -1,19 +1,22 @@
 """The result of a recovery."""
 
-import os
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from .compat import PETSc
+from .compat import MPI, PETSc
 from .dictionaries import Combination
 from .errors import MrecError
+from .io import archive
+from .io.disk import FilePath
 from .linalg import sparse
 from .linalg.graph import Graph
+from .linalg.layout import mpi_comm
 from .linalg.random import Stream
-from .operators import Operator
+from .operators import Operator, as_operator
 from .operators.pencil import pencil_spectrum
 
 INVERSE_STRUCTURES = ("inverse", "pinv")
@@ -127,31 +130,61 @@ class Recovery:
         whole.eliminate_zeros()
         return whole
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the recovery to exactly this path, atomically, for `load` to read on any number of ranks."""
-        from .io.archive import save  # which imports this module
-
-        save(self, path)
-
-    def _lines(self) -> list[str]:
-        """The description, which takes no products and no communication."""
-        lines = [f"structure: {self.structure} (the matrix approximates {_TARGETS.get(self.structure, 'A')})"]
-        lines.append(f"method: {self.method}, {self.products} products")
-        if self.edge_count is not None:
-            lines.append(f"graph: {self.size} vertices, {self.edge_count} edges")
-        if self._model.null is not None:
-            lines.append(f"null space: dimension {self._model.null.count}")
-        if self.exact:
-            lines.append("fit: exact to rounding")
-        elif self._extremes is not None:
-            lo, hi = self._extremes
-            lines.append(f"fit: condition number about {hi / lo:.3g} (gamma {lo / hi:.3g})")
-        else:
-            lines.append("fit: approximate, condition number not measured")
-        return lines + [f"note: {note}" for note in self.notes]
+        attributes = {name: getattr(self, name) for name in archive.ATTRIBUTES} | {"extremes": self._extremes}
+        fixed = None if self._operator is None else self._operator.fixed
+        archive.write(path, archive.Contents(self._model, attributes, self._decoded, fixed))
 
     def __str__(self) -> str:
-        return "\n  ".join(["Recovery", *self._lines()])
+        return "\n  ".join(["Recovery", *description(self)])
 
     def __repr__(self) -> str:
         return f"<Recovery {self.structure} by {self.method}, n={self.size}>"
+
+
+class Parts(NamedTuple):
+    """What the rest of the package may know of a `Recovery`, beyond what users do."""
+
+    model: Graph | Combination
+    operator: Operator | None
+    decoded: sp.csr_matrix | None
+    extremes: tuple[float, float] | None
+
+
+def parts(recovery: Recovery) -> Parts:
+    return Parts(recovery._model, recovery._operator, recovery._decoded, recovery._extremes)
+
+
+def description(recovery: Recovery) -> list[str]:
+    """Lines for people. They take no products and no communication."""
+    model, _, _, extremes = parts(recovery)
+    lines = [f"structure: {recovery.structure} (the matrix approximates {_TARGETS.get(recovery.structure, 'A')})"]
+    lines.append(f"method: {recovery.method}, {recovery.products} products")
+    if recovery.edge_count is not None:
+        lines.append(f"graph: {recovery.size} vertices, {recovery.edge_count} edges")
+    if model.null is not None:
+        lines.append(f"null space: dimension {model.null.count}")
+    if recovery.exact:
+        lines.append("fit: exact to rounding")
+    elif extremes is not None:
+        lo, hi = extremes
+        lines.append(f"fit: condition number about {hi / lo:.3g} (gamma {lo / hi:.3g})")
+    else:
+        lines.append("fit: approximate, condition number not measured")
+    return lines + [f"note: {note}" for note in recovery.notes]
+
+
+def load(path: FilePath, like: Any = None, comm: Any = None) -> Recovery:
+    """Read what `Recovery.save` wrote, on any number of ranks.
+
+    `like` is the operator to precondition, in any form that `recover` takes. Its size is checked, its division of
+    rows is taken, and `bounds` that had not been measured are measured against it. Without it the rows are divided
+    evenly over `comm`, or else are whole on each rank. Collective on that communicator, whose first rank reads.
+    """
+    operator = None if like is None else as_operator(like, comm)
+    comm = operator.layout.comm if operator else MPI.COMM_SELF if comm is None else mpi_comm(comm)
+    model, attributes, decoded, fixed = archive.read(path, comm, operator.layout if operator else None)
+    if operator is not None and operator.fixed is None:
+        operator.fixed = fixed
+    return Recovery(model, **attributes, operator=operator, decoded=decoded)

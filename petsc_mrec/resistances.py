@@ -11,7 +11,7 @@ import numpy as np
 from .api import recover
 from .errors import InputError
 from .linalg.layout import Layout
-from .operators import DenseOperator, SparseOperator, as_operator
+from .operators import DenseOperator, as_operator
 from .recovery import Recovery
 
 # A diagonal entry this far below its column's mean is a rounded zero.
@@ -31,12 +31,10 @@ def recover_from_resistances(R: Any, *, comm: Any = None, **options: Any) -> Rec
     [1.0, 0.5]
     """
     operator = as_operator(R, comm)
-    if not isinstance(operator, (DenseOperator, SparseOperator)):
+    if (stored := operator.sparse or operator.dense) is None:
         raise InputError("the resistances must be a matrix whose entries can be read, not a matrix-free operator")
     layout = operator.layout
-    slices = (
-        np.array(operator.slices, order="C") if isinstance(operator, DenseOperator) else operator.rows().T.toarray("C")
-    )
+    slices = np.array(operator.dense.slices, order="C") if operator.dense else stored.rows().T.toarray("C")
     _centre(layout, slices)
     try:
         return recover(DenseOperator(layout, slices), "pinv", **options)

@@ -10,6 +10,7 @@ from .errors import InputError
 
 STRUCTURES = ("auto", "laplacian", "inverse", "pinv")
 METHODS = ("auto", "entries", "probing", "descent", "barrier")
+DICTIONARIES = ("edges", "signed", "pattern", "diagonal")
 SCHEDULES = ("longest", "stated")
 
 

@@ -15,6 +15,9 @@ def warm() -> None:
     stored = [green, gallery.pseudoinverse(gallery.hubs(200, grounded=False)), gallery.perturbed(grid), elements]
     for A in [*stored, *map(aslinearoperator, (grid, green, stored[2]))]:
         solve(A, A @ np.sin(np.arange(A.shape[0])), 1e-4)
+        recover(A)
+    weighed = gallery.spectral_poisson(8, 7, 2)
+    solve(weighed, np.ones(weighed.shape[0]), 1e-4)
     recover(aslinearoperator(grid), pattern=grid)
     recover(grid, dictionary=[grid])
     recover(stored[2], eps=0.9)

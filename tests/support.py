@@ -147,3 +147,12 @@ def explicit(pc):
         pc.apply(x, y)
         columns.append(whole(y))
     return np.array(columns).T
+
+
+def viewed(thing, tmp_path):
+    path = WORLD.bcast(tmp_path / "view.txt")
+    viewer = PETSc.Viewer().createASCII(str(path))
+    thing.view(viewer)
+    viewer.destroy()
+    WORLD.barrier()
+    return path.read_text()

@@ -27,7 +27,7 @@ ELEMENTS = {
 def test_finite_elements(name, inner):
     build, most = ELEMENTS[name]
     A = build()
-    result = cg(as_mat(A, uneven=name == "P2"), f"-pc_type mrec {inner}")
+    result = cg(as_mat(A, uneven=name == "P2"), f"-pc_type mrec -pc_mrec_method entries {inner}")
     assert result.recovery.structure == "laplacian" and not result.recovery.notes
     assert result.iterations <= most * (GAMG if inner else SLACK)
     assert result.recovery.edge_count < 8 * A.shape[0]
@@ -59,7 +59,7 @@ def test_pure_neumann_is_solved_in_the_range(degree, attached):
     mat = as_mat(gallery.spectral_poisson(degree, 48 // degree, 2, dirichlet=False))
     if attached:
         mat.setNullSpace(PETSc.NullSpace().create(constant=True))
-    result = cg(mat, in_range=True)
+    result = cg(mat, "-pc_type mrec_laplacian", in_range=True)
     assert result.iterations <= 35
     assert abs(result.x.mean()) < 1e-10
 
@@ -112,9 +112,9 @@ NO_GRAPH = {
 @pytest.mark.parametrize("name", NO_GRAPH)
 def test_without_a_graph_it_is_no_worse_than_jacobi(name):
     mat = as_mat(NO_GRAPH[name]())
-    result = cg(mat)
-    assert result.iterations <= 1.1 * cg(mat, "-pc_type jacobi").iterations
-    assert "the fit is poor" in str(result.recovery)
+    asked, unasked = cg(mat, "-pc_type mrec -pc_mrec_method entries"), cg(mat)
+    assert max(asked.iterations, unasked.iterations) <= 1.1 * cg(mat, "-pc_type jacobi").iterations
+    assert "the fit is poor" in str(asked.recovery)
 
 
 @on_all_rank_counts

@@ -15,13 +15,13 @@ from petsc_mrec.engines.barrier import two_sided
 from petsc_mrec.engines.barrier.exact import ExactCase
 from petsc_mrec.engines.barrier.perturbed import solve_perturbed
 from petsc_mrec.engines.barrier.potential import least_distance
-from petsc_mrec.engines.task import Task
+from petsc_mrec.engines.base import Task
+from petsc_mrec.engines.descent.last_resort import last_resort
 from petsc_mrec.errors import ConvergenceError, InputError
 from petsc_mrec.linalg.random import Stream
 from petsc_mrec.operators import as_operator
 from petsc_mrec.operators.survey import survey
 from petsc_mrec.settings import Settings
-from petsc_mrec.strategy.proved import last_resort
 
 
 def problem(structure, shape):

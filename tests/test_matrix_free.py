@@ -11,6 +11,7 @@ from support import PETSc, Shell, as_mat, assert_same_graph, cg, data_file, expl
 from petsc_mrec import gallery, recover
 from petsc_mrec.linalg import sparse
 
+PROBING = "-pc_type mrec -pc_mrec_method probing"
 EXACT_INNER = "-pc_type mrec -mrec_pc_type redundant -mrec_redundant_pc_type cholesky"
 
 
@@ -91,7 +92,7 @@ def test_decoded_elements_take_the_assembled_path():
 )
 def test_inverses(build, most):
     M = build()
-    result = cg(inverse_shell(M, uneven=True).mat)
+    result = cg(inverse_shell(M, uneven=True).mat, PROBING)
     assert result.recovery.structure == "inverse" and result.recovery.products <= most and result.iterations <= 3
     assert_same_graph(result.recovery, M, rtol=1e-3)
 
@@ -109,7 +110,7 @@ def test_a_disconnected_pseudoinverse():
     L = gallery.shuffled(
         sp.block_diag([gallery.grid((18, 18), 100, grounded=False), sp.csr_matrix((2, 2)), *paths], "csr")
     )
-    result = cg(pinv_shell(L).mat, in_range=True)
+    result = cg(pinv_shell(L).mat, PROBING, in_range=True)
     assert result.iterations <= 3 and result.recovery.products <= 160
     assert_same_graph(result.recovery, L)
 
@@ -122,7 +123,7 @@ def test_an_inverse_behind_an_iterative_solve():
 
 
 def test_an_inverse_whose_m_is_dense():
-    result = cg(Shell(gallery.inverse(gallery.fractional_laplacian(20))).mat)
+    result = cg(Shell(gallery.inverse(gallery.fractional_laplacian(20))).mat, "-pc_type mrec_inverse")
     assert result.recovery.structure == "inverse" and result.iterations <= 25
 
 

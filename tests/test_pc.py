@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support import WORLD, Shell, as_mat, cg, explicit, on_all_rank_counts, options, row_range, whole
+from support import WORLD, Shell, as_mat, cg, explicit, on_all_rank_counts, options, row_range, viewed, whole
 
 import petsc_mrec
 from petsc_mrec import InputError, gallery
@@ -27,13 +27,15 @@ def make_pc(mat, text="-pc_type mrec", prefix=None):
     return pc
 
 
-def viewed(thing, tmp_path):
-    path = WORLD.bcast(tmp_path / "view.txt")
-    viewer = PETSc.Viewer().createASCII(str(path))
-    thing.view(viewer)
-    viewer.destroy()
-    WORLD.barrier()
-    return path.read_text()
+def solved_for_ones(mat, A, text):
+    """The KSP, and the true relative residual."""
+    ksp, (x, b) = PETSc.KSP().create(), mat.createVecs()
+    b.set(1)
+    ksp.setOperators(mat)
+    with options(text):
+        ksp.setFromOptions()
+        ksp.solve(b, x)
+    return ksp, np.linalg.norm(A @ whole(x) - 1) / b.norm()
 
 
 def failure(action):
@@ -122,16 +124,8 @@ def test_block_and_transpose_agree_with_apply(A):
 @pytest.mark.parametrize("kind", ["minres", "gmres", "chebyshev", "richardson"])
 @pytest.mark.parametrize("A", [GREEN, gallery.spectral_poisson(3, 6, 2)], ids=["inverse", "elements"])
 def test_ksp_types(kind, A):
-    mat = as_mat(A)
-    x, b = mat.createVecs()
-    b.set(1)
-    ksp = PETSc.KSP().create()
-    ksp.setOperators(mat)
-    with options(f"-ksp_type {kind} -pc_type mrec -ksp_rtol 1e-10 -ksp_max_it 300"):
-        ksp.setFromOptions()
-        ksp.solve(b, x)
-    assert ksp.getConvergedReason() > 0
-    assert np.linalg.norm(A @ whole(x) - 1) < 1e-7 * b.norm()
+    ksp, residual = solved_for_ones(as_mat(A), A, f"-ksp_type {kind} -pc_type mrec -ksp_rtol 1e-10 -ksp_max_it 300")
+    assert ksp.getConvergedReason() > 0 and residual < 1e-7
 
 
 def test_richardson_converges_where_the_graph_is_far_under_the_operator():
@@ -170,7 +164,7 @@ def test_matrix_types(kind):
     aij = as_mat(GRID)
     aij.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     mat = nest(GRID) if kind == "nest" else Shell(GRID).mat if kind == "python" else aij.convert(kind, PETSc.Mat())
-    solved = cg(mat)
+    solved = cg(mat, "-pc_type mrec_laplacian")
     assert kind in mat.getType() and solved.iterations <= 25 and solved.recovery.edge_count == 264
 
 
@@ -193,15 +187,9 @@ def test_nested_in_another_pc(text, recoveries):
     mat = as_mat(A)
     if "fieldsplit" in text:
         mat.setBlockSize(2)
-    x, b = mat.createVecs()
-    b.set(1)
-    ksp = PETSc.KSP().create()
-    ksp.setOperators(mat)
-    with options(f"-ksp_type fgmres -ksp_gmres_restart 100 -ksp_rtol 1e-9 {text}"):
-        ksp.setFromOptions()
-        ksp.solve(b, x)
+    ksp, residual = solved_for_ones(mat, A, f"-ksp_type fgmres -ksp_gmres_restart 100 -ksp_rtol 1e-9 {text}")
     assert len(recoveries) == (2 if "fieldsplit" in text else 1) and ksp.getIterationNumber() <= 60
-    assert np.linalg.norm(A @ whole(x) - 1) < 1e-8 * b.norm()
+    assert residual < 1e-8
     ksp.destroy()
 
 
@@ -220,9 +208,9 @@ def test_on_sub_communicators():
 
 @pytest.fixture
 def recoveries(monkeypatch):
-    """The keywords of each call that a PC makes to `recover`."""
-    calls = []
-    monkeypatch.setattr(classes, "recover", lambda P, **given: calls.append(given) or petsc_mrec.recover(P, **given))
+    """The request of each plan that a PC makes."""
+    calls, plan = [], classes.Plan
+    monkeypatch.setattr(classes, "Plan", lambda A, request, *rest: calls.append(request) or plan(A, request, *rest))
     return calls
 
 
@@ -251,9 +239,9 @@ def test_coordinates_come_from_the_host_when_they_match_the_rows(recoveries):
     pc = make_pc(as_mat(GRID))
     pc.setDM(line)
     pc.setUp()
-    np.testing.assert_array_equal(recoveries[0]["coordinates"], points)
-    assert recoveries[1]["coordinates"] is None
-    np.testing.assert_allclose(recoveries[2]["coordinates"][:, 0], np.arange(*row_range(144)))
+    np.testing.assert_array_equal(recoveries[0].coordinates, points)
+    assert recoveries[1].coordinates is None
+    np.testing.assert_allclose(recoveries[2].coordinates[:, 0], np.arange(*row_range(144)))
 
 
 @on_all_rank_counts

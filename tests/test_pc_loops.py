@@ -61,7 +61,7 @@ def test_backward_euler():
 @on_all_rank_counts
 def test_a_changing_shell_starts_from_its_last_graph_unless_the_pc_is_reused():
     shell = Shell(gallery.grid((24, 24), 100))
-    first = cg(shell.mat)
+    first = cg(shell.mat, "-pc_type mrec_laplacian")
     ksp, (x, b) = first.ksp, shell.mat.createVecs()
     b.set(1)
 

@@ -50,9 +50,11 @@ def _compare(title: str, make: Callable[[], Any], names: list[str], arguments: N
     facts: report.Facts = {"problem": title, "solvers": [found.facts() for found in runs]}
     found = ""
     if ours.recovery is not None:
-        facts |= {"size": ours.recovery.size, **report.recovery_facts(ours.recovery, ours.condition)}
-        fit = "exact" if ours.recovery.exact else f"condition number about {ours.condition or 1:.3g}"
-        found = f"n = {facts['size']}; mrec found the structure '{facts['structure']}', {facts['edges']} edges, {fit}\n"
+        facts |= {"size": ours.recovery.size, **ours.route, **report.recovery_facts(ours.recovery, ours.condition)}
+        found = f"n = {facts['size']}; route: {facts['route']}: {facts['reason']}\n"
+    if ours.graph is not None:
+        fit = "exact" if ours.graph.exact else f"condition number about {ours.condition or 1:.3g}"
+        found += f"mrec found the structure '{facts['structure']}', {facts['edges']} edges, {fit}\n"
     if not arguments.json:
         report.say(f"\n{title}\n{found}{peers.table(runs)}")
     if not ours.converged:

@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,17 +19,17 @@ import scipy.linalg as la
 
 from .. import gallery
 from ..compat import PETSc, default_options, has_package
-from ..errors import InputError, indefinite
+from ..errors import InputError
 from ..io.inputs import distribute
-from ..krylov import require_in_range
+from ..krylov import require_definite, require_in_range, to_true_residual
 from ..linalg.layout import Layout
 from ..linalg.random import white
-from ..linalg.solvers import MULTIGRID
+from ..linalg.solvers import MULTIGRID, by_columns
 from ..linalg.threads import limited_blas
-from ..operators import SparseOperator, as_operator
+from ..operators import as_operator
 from ..pc.classes import AutoPC
 from ..pc.registry import BUILTIN_TYPES
-from ..recovery import Recovery
+from ..recovery import Recovery, parts
 from ..settings import check_choice
 from .cholesky import Cholesky
 from .guard import petsc_message
@@ -45,8 +46,6 @@ PEERS: dict[str, dict[str, str]] = {
 }
 """The PETSc options of each. ``mrec`` reads the database with no prefix, and the others under ``peer_NAME_``."""
 
-# A recurred residual drifts from the true one; each pass begins again from the true one.
-_PASSES = 4
 # The ranks compare their clocks once in this many iterations.
 _CLOCK_STRIDE = 8
 # To estimate the condition number CG allocates a record of max_it steps, which is worth it up to this many.
@@ -74,12 +73,19 @@ class Run:
     condition: float | None = None
     """The preconditioned condition number, as far as the iterations revealed it. Only for ``mrec``."""
     recovery: Recovery | None = None
+    route: dict[str, Any] = field(default_factory=dict)
+    """The ``route`` that an ``mrec`` PC took, and its ``reason``."""
     types: tuple[str, str] = ("", "")
     """Of the KSP and of the PC."""
 
     @property
     def converged(self) -> bool:
         return not self.failure
+
+    @property
+    def graph(self) -> Recovery | None:
+        """The recovery, unless a stock method did the work."""
+        return self.recovery if self.route.get("route") == "graph" else None
 
     @property
     def total(self) -> float:
@@ -101,7 +107,7 @@ def applicable(A: PETSc.Mat) -> list[str]:
 
 def warm(comm: Any) -> None:
     """Load the compiled kernels by two small solves, so that a timed run does not."""
-    for whole in (gallery.inverse(gallery.shuffled(gallery.grid((16, 16), 1e4))), gallery.spectral_poisson(8, 3, 2)):
+    for whole in (gallery.inverse(gallery.shuffled(gallery.grid((16, 16), 1e4))), gallery.spectral_poisson(8, 7, 2)):
         A = distribute(comm, whole)
         b = random_rhs(A)
         _Solve("mrec", A, b, "peer_warm_").run(1e-8, 100, {})
@@ -123,11 +129,10 @@ def random_rhs(A: PETSc.Mat, in_range: bool = False) -> PETSc.Vec:
 
 def _dirichlet_values(A: PETSc.Mat, b: PETSc.Vec) -> np.ndarray:
     """The solution on rows that have only a diagonal. CG that starts from it never meets those rows' columns."""
-    operator, x = as_operator(A), np.zeros(b.getLocalSize())
-    if isinstance(operator, SparseOperator):
-        diagonal, negative, positive, _ = operator.totals
-        np.divide(b.array_r, diagonal, out=x, where=(negative + positive == 0) & (diagonal > 0))
-    return x
+    stored, x = as_operator(A).sparse, np.zeros(b.getLocalSize())
+    return (
+        x if stored is None else np.divide(b.array_r, stored.lone_diagonal(), out=x, where=stored.lone_diagonal() > 0)
+    )
 
 
 @dataclass
@@ -144,8 +149,8 @@ class _Solve:
         self.result = Run(self.name, _dirichlet_values(self.A, self.b))
         with ExitStack() as stack:
             ksp = PETSc.KSP().create(self.A.comm)
-            pc, self.residual, self.work = ksp.getPC(), self.b.duplicate(), self.b.duplicate()
-            for petsc_object in (ksp, pc, self.residual, self.work):
+            pc = ksp.getPC()
+            for petsc_object in (ksp, pc):
                 stack.callback(petsc_object.destroy)
             stack.enter_context(limited_blas())
             stack.enter_context(default_options(self.prefix, {**PEERS[self.name], **options}))
@@ -154,11 +159,13 @@ class _Solve:
                 with self._timed("setup"):
                     ksp.setUp()
                 if context is not None:
-                    self.result.recovery = context.recovery
                     assert context.recovery is not None
-                    require_in_range(context.recovery._model.null, self.b.array_r, ksp.getTolerances()[0])
+                    require_in_range(parts(context.recovery).model.null, self.b.array_r, ksp.getTolerances()[0])
                 with self._timed("solve"):
                     self._iterate(ksp)
+                if context is not None:
+                    self.result.recovery = context.recovery
+                    self.result.route = {"route": context.route, "reason": context.reason}
             except (PETSc.Error, InputError, la.LinAlgError) as error:
                 cause = error.__cause__ or error if isinstance(error, PETSc.Error) else error
                 if self.name == "mrec":
@@ -199,19 +206,10 @@ class _Solve:
         yield
         setattr(self.result, stage, self.layout.max(time.perf_counter() - self._started))
 
-    def _true_residual(self) -> float:
-        if not self.layout.count(self.result.x):
-            self.b.copy(self.residual)
-        else:
-            self.work.array_w[:] = self.result.x
-            self.A.mult(self.work, self.residual)
-            self.residual.aypx(-1, self.b)
-        return float(self.residual.norm())
-
     def _iterate(self, ksp: PETSc.KSP) -> None:
         result, norm = self.result, self.b.norm() or 1.0
         rtol, atol, _, max_it = ksp.getTolerances()
-        goal, reason, timed_out = max(rtol * norm, atol), 0, False
+        goal, timed_out, checking = max(rtol * norm, atol), False, time.perf_counter()
 
         def watch(ksp: PETSc.KSP, iteration: int, size: float) -> None:
             nonlocal timed_out
@@ -227,29 +225,25 @@ class _Solve:
                 if timed_out:
                     ksp.setTolerances(max_it=iteration)
 
-        ksp.setMonitor(watch)
-        left = self._true_residual()
-        for attempt in range(_PASSES):
-            if not left > goal or reason < 0 or result.iterations >= max_it:
-                break
-            ksp.setTolerances(rtol=0.9 * goal / left, max_it=max_it - result.iterations)
-            ksp.solve(self.residual, self.work)
-            reason = ksp.getConvergedReason()
-            result.iterations += ksp.getIterationNumber()
-            result.x += self.work.array_r
-            checked = time.perf_counter()
-            left = self._true_residual()
-            if left <= goal:
-                self._started += time.perf_counter() - checked
-            if not attempt and ksp.getComputeSingularValues() and result.iterations:
+        def after_pass() -> None:
+            nonlocal checking
+            checking = time.perf_counter()
+            if not result.iterations and ksp.getComputeSingularValues() and ksp.getIterationNumber():
                 high, low = ksp.computeExtremeSingularValues()
                 result.condition = high / low if low > 0 else None
-        result.residual = left / norm
-        if self.name == "mrec" and reason == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT and not left <= goal:
-            raise indefinite("CG met a direction x with xᵀAx ≤ 0")
-        if not left <= goal:
-            stalled = "iteration limit" if result.iterations >= max_it else _REASONS.get(reason, "stalled by rounding")
-            result.failure = "time limit" if timed_out else stalled
+            result.iterations += ksp.getIterationNumber()
+
+        ksp.setMonitor(watch)
+        product = partial(by_columns, self.layout, self.A.mult)
+        found = to_true_residual(ksp, product, self.layout, self.b.array_r, result.x, after_pass=after_pass)
+        result.residual = found.residual
+        if found.converged:
+            self._started += time.perf_counter() - checking
+            return
+        if self.name == "mrec":
+            require_definite(found)
+        stalled = "iteration limit" if found.iterations >= max_it else _REASONS.get(found.reason, "stalled by rounding")
+        result.failure = "time limit" if timed_out else stalled
 
 
 def run(

@@ -14,8 +14,8 @@ from ..io.disk import replacing, require_writable
 from ..io.ranks import collect_rows, on_first
 from ..linalg.lanczos import Krylov
 from ..linalg.random import Stream
-from ..preconditioner import Preconditioner
-from ..recovery import Recovery
+from ..recovery import Recovery, parts
+from ..strategy import Host, precondition
 
 _SUFFIXES = (".png", ".pdf", ".svg")
 # Lanczos keeps two vectors a step: at most this many steps, and about this many numbers on a rank.
@@ -35,12 +35,12 @@ def check_picture(path: str) -> None:
 
 def _ritz_values(recovery: Recovery) -> dict[str, np.ndarray]:
     """Estimates of the spectrum of A on its range, without and with the preconditioner. Collective."""
-    A, null, layout = recovery._operator, recovery._model.null, recovery._model.layout
+    A, null, layout = parts(recovery).operator, parts(recovery).model.null, parts(recovery).model.layout
     assert A is not None
     project = np.copy if null is None else null.project
     rank = layout.n - (0 if null is None else null.count)
     steps = min(rank, _STEPS, max(20, int(_NUMBERS * layout.comm.size / layout.n / 2)))
-    start, preconditioner = project(Stream(0).white(layout.rows, 1)), Preconditioner(recovery, A)
+    start, preconditioner = project(Stream(0).white(layout.rows, 1)), precondition(recovery, A, Host())
     try:
         runs = {
             name: Krylov(layout, lambda X: project(A.uncounted(X)), K, start, K(start), steps)
@@ -126,7 +126,8 @@ def draw(
     panels: list[tuple[Any, ...]] = [(_draw_histories, histories)] if histories else []
     if recovery is not None:
         panels.append((_draw_spectra, _ritz_values(recovery)))
-        panels.append((_draw_graph, collect_rows(recovery._model.layout, recovery._model.rows()), labels))
+        model = parts(recovery).model
+        panels.append((_draw_graph, collect_rows(model.layout, model.rows()), labels))
 
     def write() -> None:
         from matplotlib.figure import Figure

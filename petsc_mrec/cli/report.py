@@ -6,7 +6,8 @@ import sys
 from typing import Any
 
 from ..compat import MPI
-from ..recovery import Recovery
+from ..engines import stock
+from ..recovery import Recovery, parts
 
 Facts = dict[str, Any]
 
@@ -29,7 +30,7 @@ def warn(text: str) -> None:
 
 
 def recovery_facts(recovery: Recovery, condition: float | None) -> Facts:
-    null = recovery._model.null
+    null = parts(recovery).model.null
     return {
         "structure": recovery.structure,
         "method": recovery.method,
@@ -47,7 +48,11 @@ def _lines(facts: Facts) -> list[tuple[str, str]]:
     lines = [("matrix", f"{facts['matrix']}: {facts['read_as']}, {facts['storage']}, n = {facts['size']}{ranks}")]
     if "rhs" in facts:
         lines.append(("right-hand side", facts["rhs"] or "A times a random vector"))
-    if "structure" in facts:
+    if "route" in facts:
+        lines.append(("route", f"{facts['route']}: {facts['reason']}"))
+    if facts.get("method") == stock.METHOD:
+        lines.append(("products", f"{facts['products']}, on choosing the route"))
+    elif "structure" in facts:
         meaning = "the graph has these resistances" if facts.get("resistances") else _MEANINGS[facts["structure"]]
         lines.append(
             ("structure", facts["structure"] + f" ({meaning})" * (facts["exact"] or "resistances" not in facts))

@@ -45,12 +45,10 @@ def run(arguments: Namespace) -> None:
             facts["output"] = arguments.output
         if arguments.plot is not None:
             progress(f"drawing {arguments.plot}")
-            plots.draw(
-                arguments.plot, arguments.matrix, ours.recovery, {r.name: r.history for r in runs}, source.labels
-            )
+            plots.draw(arguments.plot, arguments.matrix, ours.graph, {r.name: r.history for r in runs}, source.labels)
     facts |= {"rhs": arguments.rhs, "ksp_type": ours.types[0], "pc_type": ours.types[1]}
     if ours.recovery is not None:
-        facts |= report.recovery_facts(ours.recovery, ours.condition)
+        facts |= ours.route | report.recovery_facts(ours.recovery, ours.condition)
     facts |= {"iterations": ours.iterations, "residual": ours.residual, "converged": ours.converged}
     facts["seconds"] |= {"setup": ours.setup, "solve": ours.solve}
     if arguments.json:

@@ -1,1 +1,1 @@
-"""One method a module: an operator and a dictionary in, weights out."""
+"""The ways to find an approximator, behind the interface in `base`. A folder for each value of ``-pc_mrec_method``."""

@@ -9,7 +9,7 @@ from ..linalg.components import null_space
 from ..linalg.graph import Graph
 from ..linalg.lanczos import BlockMap
 from ..linalg.random import uniform
-from .task import Task
+from .base import Task
 
 # Row sums this small beside the diagonal are rounding.
 ROUNDED_SUM = 1e-11

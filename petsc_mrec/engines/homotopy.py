@@ -13,19 +13,23 @@ import numpy as np
 
 from ..linalg.lanczos import BlockMap, Spectrum
 from ..operators import BudgetSpent
-from .task import Task
+from .base import Task
 
 Model = TypeVar("Model")
 
 # The accuracy of the fits on the way, which only have to precondition the next.
 STAGE_EPS = 0.5
+# Lanczos steps for λ, which is needed to within a factor 2 only.
+LAMBDA_STEPS = 12
+# A last Lanczos run sets the scale of the result: its tolerance, and the most products kept back for it.
+SCALE_RTOL, RESERVE = 1e-3, 60
 # A shift this far below λ is lost to rounding.
 _LEAST_SHIFT = 1e-16
 # A fit that preconditions A within this factor of how it does A + sD shows that s is down to μ.
 _ARRIVED = 2.0
 
 
-class Engine(Protocol[Model]):
+class Fitter(Protocol[Model]):
     """A way to fit an operator, or its inverse, from a model that is within a constant factor of it."""
 
     def fit(self, A: BlockMap, start: Model, eps: float) -> tuple[Model, Spectrum]:
@@ -44,7 +48,7 @@ def shifted(A: BlockMap, D: BlockMap, shift: float) -> BlockMap:
 
 def follow(
     task: Task,
-    engine: Engine[Model],
+    engine: Fitter[Model],
     A: BlockMap,
     D: BlockMap,
     start: Model,

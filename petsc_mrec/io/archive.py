@@ -1,4 +1,4 @@
-"""A `Recovery` on disk, in a form that does not depend on the number of ranks.
+"""A recovery on disk, in a form that does not depend on the number of ranks.
 
 The file is a NumPy ``.npz`` archive, whose checksums reveal damage. Its member ``header`` is JSON with the format's
 name and version and the recovery's attributes. The others are whole arrays, in global numbering:
@@ -11,36 +11,40 @@ A sparse matrix is three members, such as ``off.data``, ``off.indices`` and ``of
 """
 
 import json
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..compat import MPI
 from ..dictionaries import Combination
 from ..errors import InputError
 from ..linalg.components import Components
 from ..linalg.graph import Graph
-from ..linalg.layout import Layout, mpi_comm
-from ..operators import as_operator
-from ..recovery import Recovery
+from ..linalg.layout import Layout
 from .arrays import ZIP_MAGIC, read_npz
 from .disk import FilePath, reading, replacing
 from .ranks import collect, collect_rows, on_first, spread
 
 FORMAT, VERSION = "petsc_mrec.recovery", 1
-_ATTRIBUTES = ("structure", "method", "products", "exact", "notes")
+ATTRIBUTES = ("structure", "method", "products", "exact", "notes")
 _CSR = ("data", "indices", "indptr")
 _MATRICES, _VECTORS = ("off", "matrix", "decoded"), ("ground", "x", "null", "fixed")
 
 
-def save(recovery: Recovery, path: FilePath) -> None:
+class Contents(NamedTuple):
+    model: Graph | Combination
+    attributes: dict[str, Any]
+    """Those in `ATTRIBUTES`, and ``extremes``."""
+    decoded: sp.csr_matrix | None
+    fixed: np.ndarray | None
+
+
+def write(path: FilePath, contents: Contents) -> None:
     """Collective. The first rank collects the sparse result and writes it."""
-    model, layout = recovery._model, recovery._model.layout
+    model, layout = contents.model, contents.model.layout
     parts = {name: getattr(model, name, None) for name in ("off", "matrix", "ground", "x")}
     parts["null"] = None if model.null is None else model.null.labels
-    parts["decoded"] = recovery._decoded
-    parts["fixed"] = None if recovery._operator is None else recovery._operator.fixed
+    parts["decoded"], parts["fixed"] = contents.decoded, contents.fixed
     arrays: dict[str, Any] = {}
     for name, part in parts.items():
         if sp.issparse(part):
@@ -50,17 +54,16 @@ def save(recovery: Recovery, path: FilePath) -> None:
             arrays[name] = collect(layout, np.asarray(part, np.int64 if name == "null" else np.float64))
     if isinstance(model, Combination):
         arrays["weights"] = model.weights if model.whole else collect(layout, model.weights)
-    header = {"format": FORMAT, "version": VERSION, "size": layout.n, "extremes": recovery._extremes}
-    header |= {name: getattr(recovery, name) for name in _ATTRIBUTES}
+    header = {"format": FORMAT, "version": VERSION, "size": layout.n, **contents.attributes}
 
-    def write() -> None:
+    def store() -> None:
         with replacing(path) as temporary, open(temporary, "wb") as file:
             np.savez(file, header=np.array(json.dumps(header, default=lambda scalar: scalar.item())), **arrays)
 
-    on_first(layout.comm, f"writing {path}", write)
+    on_first(layout.comm, f"writing {path}", store)
 
 
-def _read(path: FilePath) -> tuple[dict[str, Any], dict[str, Any]]:
+def _whole(path: FilePath) -> tuple[dict[str, Any], dict[str, Any]]:
     """The header, and the whole matrices and vectors, checked so that no kernel can index out of bounds."""
     with reading(path):
         with open(path, "rb") as file:
@@ -81,22 +84,15 @@ def _read(path: FilePath) -> tuple[dict[str, Any], dict[str, Any]]:
             finite = np.isfinite(part.data if sp.issparse(part) else part).all()
             if not finite or (name in _VECTORS and part.shape != (n,)) or (name == "null" and part.max() >= n):
                 raise ValueError(f"its array {name!r} is not valid")
-        return {name: header[name] for name in ("size", "extremes", *_ATTRIBUTES)}, parts
+        return {name: header[name] for name in ("size", "extremes", *ATTRIBUTES)}, parts
 
 
-def load(path: FilePath, like: Any = None, comm: Any = None) -> Recovery:
-    """Read what `Recovery.save` wrote, on any number of ranks.
-
-    `like` is the operator to precondition, in any form that `recover` takes. Its size is checked, its division of
-    rows is taken, and `bounds` that had not been measured are measured against it. Without it the rows are divided
-    evenly over `comm`, or else are whole on each rank. Collective on that communicator, whose first rank reads.
-    """
-    operator = None if like is None else as_operator(like, comm)
-    comm = operator.layout.comm if operator else MPI.COMM_SELF if comm is None else mpi_comm(comm)
-    header, whole = on_first(comm, f"reading {path}", lambda: _read(path)) or ({}, {})
+def read(path: FilePath, comm: Any, layout: Layout | None) -> Contents:
+    """Collective. The first rank reads, and divides the rows as `layout` does, or else evenly."""
+    header, whole = on_first(comm, f"reading {path}", lambda: _whole(path)) or ({}, {})
     header, names, weights = comm.bcast((header, list(whole), whole.get("weights")))
     size, extremes = header.pop("size"), header.pop("extremes")
-    layout = operator.layout if operator else Layout.even(comm, size)
+    layout = layout or Layout.even(comm, size)
     if layout.n != size:
         raise InputError(f"wrong size: the recovery in {path} has order {size}, but the operator has order {layout.n}")
     parts: dict[str, Any] = {name: spread(layout, whole.get(name)) for name in _MATRICES + _VECTORS if name in names}
@@ -106,7 +102,5 @@ def load(path: FilePath, like: Any = None, comm: Any = None) -> Recovery:
         model = Graph(layout, parts["off"], parts["ground"], parts.get("x"), null)
     else:
         model = Combination(layout, parts["matrix"], weights, null, whole=True)
-    if operator is not None and operator.fixed is None:
-        operator.fixed = parts.get("fixed")
-    extremes = extremes and tuple(extremes)
-    return Recovery(model, **header, operator=operator, extremes=extremes, decoded=parts.get("decoded"))
+    header["extremes"] = extremes and tuple(extremes)
+    return Contents(model, header, parts.get("decoded"), parts.get("fixed"))

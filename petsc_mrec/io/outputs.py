@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.io
@@ -17,7 +17,6 @@ from ..compat import MPI, PETSc, default_options
 from ..errors import InputError
 from ..linalg import sparse
 from ..linalg.layout import Layout
-from ..recovery import Recovery
 from . import edge_list
 from .disk import FilePath, replacing, require_memory, require_writable
 from .formats import EDGE_SUFFIXES, suffix
@@ -151,11 +150,20 @@ def write_vector(path: FilePath, x: np.ndarray, source: MatrixFile) -> None:
     _write(path, source, whole, rows)
 
 
-def write_graph(path: FilePath, recovery: Recovery, source: MatrixFile) -> None:
+class Recovered(Protocol):
+    """As much of a `Recovery` as writing it needs."""
+
+    @property
+    def matrix(self) -> PETSc.Mat: ...
+
+    def save(self, path: FilePath) -> None: ...
+
+
+def write_graph(path: FilePath, recovery: Recovered, source: MatrixFile) -> None:
     """The recovered matrix, its edge list, or the whole recovery."""
     if suffix(path) == ARCHIVE_SUFFIX:
         recovery.save(path)
         return
-    matrix = collect_rows(source.layout, recovery._model.rows()).copy()
+    matrix = collect_rows(source.layout, sparse.from_mat(recovery.matrix))
     matrix.eliminate_zeros()
     _write(path, source, matrix, lambda names: _edge_rows(matrix, names))

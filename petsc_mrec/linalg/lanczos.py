@@ -103,10 +103,11 @@ def race(
     steps: int,
     goal: float,
     null: Components | None,
-) -> list[tuple[float, Spectrum]]:
+) -> tuple[np.ndarray, list[Spectrum], int]:
     """Run CG on one right-hand side with several preconditioners, sharing block products with A.
 
-    Stops when one has cut ‖weight·residual‖ by `goal`. Returns the factor each has reached, and its Ritz values.
+    Stops when one has cut ‖weight·residual‖ by `goal`. Returns the factor each has reached, its Ritz values,
+    and the steps taken.
     """
 
     def K(R: np.ndarray) -> np.ndarray:
@@ -129,9 +130,9 @@ def race(
     else:
         reached[:] = 0
     if not alphas:
-        return [(0.0, Spectrum(1.0, 1.0, True))] * len(rivals)
+        return reached, [Spectrum(1.0, 1.0, True)] * len(rivals), 0
     values = np.linalg.eigvalsh(_tridiagonal(np.array(alphas).T, np.array(betas).T))
-    return [(float(left), Spectrum(*_ends(ritz), False)) for left, ritz in zip(reached, values, strict=True)]
+    return reached, [Spectrum(*_ends(ritz), False) for ritz in values], len(alphas)
 
 
 class Krylov:

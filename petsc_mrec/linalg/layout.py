@@ -76,7 +76,9 @@ class Layout:
     def cutoff(self, values: np.ndarray, most: float) -> float:
         """The least level that at most `most` of the positive values of all ranks exceed."""
         low, high = 0, int(np.float64(np.inf).view(np.int64))  # positive floats are ordered as their bits are
-        ordered = np.sort(values[values > 0]).view(np.int64)
+        positive = values[values > 0]
+        lesser = len(positive) - 1 - int(min(most, len(positive)))  # these cannot change the answer
+        ordered = np.sort(np.partition(positive, lesser)[lesser:] if lesser > 0 else positive).view(np.int64)
         while low < high:
             middle = (low + high) // 2
             few = self.sum(len(ordered) - np.searchsorted(ordered, middle, side="right")) <= most

@@ -1,5 +1,6 @@
 """PETSc's solvers on a recovered matrix: one multigrid cycle, or an accurate solve."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -33,8 +34,6 @@ MULTIGRID = {
 }
 # Up to this order a sparse Cholesky factor of a graph is cheap even in three dimensions.
 DIRECT_LIMIT = 40_000
-# Up to this order it is cheaper than multigrid even for a graph with long edges.
-_CHEAP_LIMIT = 2_000
 # PETSc's factorisations test pivots against absolute tolerances, so a matrix of any other size is rescaled.
 _PLAIN_SIZES = (1e-4, 1e12)
 _PRIVATE_PREFIX = "mrec_private_"
@@ -69,22 +68,32 @@ class Solver:
     space and X = diag(x); for a `Graph` that is its pseudoinverse. Call `destroy` when done."""
 
     def __init__(
-        self, layout: Layout, rows: sp.csr_matrix, x: np.ndarray | None = None, null: Components | None = None
+        self, layout: Layout, S: sp.csr_matrix | PETSc.Mat, x: np.ndarray | None = None, null: Components | None = None
     ) -> None:
-        size = layout.max(rows.data.max(initial=0.0))
-        if size and not _PLAIN_SIZES[0] < size < _PLAIN_SIZES[1]:
-            rows, x = rows / size, (np.ones(layout.m) if x is None else x) / np.sqrt(size)
+        """S is this rank's rows, or else a Mat whose diagonal it `suits`, which is shared and never changed."""
+        if isinstance(S, PETSc.Mat):
+            self.mat, self._diagonal_only = copy.copy(S), False
+        else:
+            if not self.suits(layout, S.data):
+                size = layout.max(S.data.max(initial=0.0))
+                S, x = S / size, (np.ones(layout.m) if x is None else x) / np.sqrt(size)
+            self.mat, self._diagonal_only = sparse.to_mat(layout, S), layout.sum(S.nnz) == layout.n
+            self.mat.setOption(PETSc.Mat.Option.SPD, True)
         self.layout, self.x, self.null = layout, x, null
-        self.mat = sparse.to_mat(layout, rows)
-        self.mat.setOption(PETSc.Mat.Option.SPD, True)
-        self._diagonal_only = layout.sum(rows.nnz) == layout.n
         self.ksp = PETSc.KSP().create(layout.comm)
         self.ksp.setOptionsPrefix(_PRIVATE_PREFIX)
         self.ksp.setOperators(self.mat)
         self.ksp.setType("preonly")
         self.pc = self.ksp.getPC()
-        self._direct = False
+        self.pc.setReusePreconditioner(True)  # a shared Mat's owner may change it and keep the preconditioner
+        self.direct = False
         self._work = layout.vec()
+
+    @staticmethod
+    def suits(layout: Layout, values: np.ndarray) -> bool:
+        """Whether a matrix with these entries needs no rescaling."""
+        size = layout.max(values.max(initial=0.0))
+        return not size or _PLAIN_SIZES[0] < size < _PLAIN_SIZES[1]
 
     @classmethod
     def of(cls, model: Any) -> "Solver":
@@ -116,15 +125,16 @@ class Solver:
             else:
                 self.pc.setFactorSolverType("cholmod" if serial else "mumps")
             self.pc.setUp()
-            self._direct = True
+            self.direct = True
             return self
         self.ksp.setType("cg")
         self.ksp.setTolerances(rtol=rtol, atol=0, max_it=500)
         return self.cycle()
 
-    def cheap(self) -> "Solver":
-        """Become a fixed linear approximate solve: exact for a small matrix, otherwise one cycle."""
-        return self.accurate() if self.can_factor(_CHEAP_LIMIT) else self.cycle()
+    def once(self) -> "Solver":
+        """Apply the PC once from now on, even if this was an accurate solve by CG."""
+        self.ksp.setType("preonly")
+        return self
 
     def can_factor(self, limit: int) -> bool:
         return self.layout.n <= limit and (self.layout.comm.size == 1 or has_package("mumps"))
@@ -147,7 +157,7 @@ class Solver:
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
         block = self._outer(block, entering=True)
-        if self._direct and block.shape[1] > 1:
+        if self.direct and block.shape[1] > 1:
             B, Y = dense_mat(self.layout, block), dense_mat(self.layout, block)
             factor = self.pc.getFactorMatrix()
             factor.matSolve(B, Y)

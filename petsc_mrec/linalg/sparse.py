@@ -22,6 +22,14 @@ def entries(layout: Layout, rows: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray
     return np.repeat(layout.rows, np.diff(rows.indptr)), rows.indices.astype(np.int64), rows.data
 
 
+def places(indptr: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each stored entry of some local rows: its local row, and its place in the CSR arrays."""
+    counts = indptr[rows + 1] - indptr[rows]
+    return np.repeat(rows, counts), np.arange(counts.sum()) + np.repeat(
+        indptr[rows] - np.cumsum(counts) + counts, counts
+    )
+
+
 def keys(layout: Layout, i: np.ndarray, j: np.ndarray) -> np.ndarray:
     """One integer for each place in the local rows."""
     return (i - layout.lo) * layout.n + j

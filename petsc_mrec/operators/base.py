@@ -1,14 +1,20 @@
 """An operator known by its products, which are counted, budgeted and checked."""
 
 import math
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..compat import PETSc
+from ..compat import PETSc, shell_diagonal
 from ..errors import InputError
 from ..linalg.lanczos import BlockMap
 from ..linalg.layout import Layout
 from ..linalg.solvers import by_columns, dense_mat
+
+if TYPE_CHECKING:
+    from .dense import DenseOperator
+    from .sparse import SparseOperator
 
 
 class BudgetSpent(Exception):
@@ -21,7 +27,13 @@ def _total(Y: np.ndarray) -> float:
 
 
 class Operator:
-    """A symmetric matrix A with its rows divided by `layout`."""
+    """A symmetric matrix A with its rows divided by `layout`.
+
+    Every operator offers products. `sparse` and `dense` say whether it offers its entries too, and give access to them.
+    """
+
+    entries = 0
+    """How many are stored, on all ranks."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
@@ -34,9 +46,27 @@ class Operator:
     def remaining(self) -> float:
         return self.budget - self.products
 
-    def diagonal(self) -> np.ndarray | None:
-        """The diagonal, where it can be read without products."""
+    @property
+    def sparse(self) -> "SparseOperator | None":
+        """Itself, if its sparse rows can be read."""
         return None
+
+    @property
+    def dense(self) -> "DenseOperator | None":
+        """Itself, if its dense columns can be read."""
+        return None
+
+    @property
+    def stored(self) -> bool:
+        return self.sparse is not None or self.dense is not None
+
+    def diagonal(self) -> np.ndarray | None:
+        """The diagonal, where the entries can be read."""
+        return None
+
+    def offered_diagonal(self) -> np.ndarray | None:
+        """That, or else what a shell gives for its diagonal. It may be approximate, so only Jacobi uses it."""
+        return self.diagonal()
 
     def _multiply(self, X: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -53,7 +83,11 @@ class Operator:
         """A X outside the budget, for work that is not recovery. The columns of `fixed` rows count as zeroed."""
         if self.fixed is None:
             return self.as_given(X)
-        return self.as_given(X * (self.fixed == 0)[:, None]) + X * self.fixed[:, None]
+        rows, free = np.flatnonzero(self.fixed != 0), X.copy()
+        free[rows] = 0
+        Y = np.require(self.as_given(free), requirements="W")
+        Y[rows] += X[rows] * self.fixed[rows, None]
+        return Y
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
         """A X for a block of shape (m, k), counted as k products."""
@@ -87,6 +121,15 @@ class MatOperator(Operator):
         # PETSc's generic block product is a loop over `mult`, so C shells lose nothing by being asked for one.
         kind = mat.getType()
         self._blocks = kind == "shell" or (kind == "python" and hasattr(mat.getPythonContext(), "productNumeric"))
+
+    def offered_diagonal(self) -> np.ndarray | None:
+        return self._offered
+
+    @cached_property
+    def _offered(self) -> np.ndarray | None:
+        diagonal = shell_diagonal(self.mat)
+        usable = diagonal is not None and bool((np.isfinite(diagonal) & (diagonal > 0)).all())
+        return None if self.layout.count(not usable) else diagonal
 
     def _mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         with self.layout.agreement("the operator's product"):

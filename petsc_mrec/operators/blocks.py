@@ -18,7 +18,7 @@ _ROUNDS = 200
 def separate_blocks(A: Operator, survey: Survey, stream: Stream) -> np.ndarray:
     """For each local row, the lowest row of its block. With several blocks, every rank holds all n labels."""
     layout, zero = A.layout, max(_ZERO, 100 * survey.noise)
-    size = np.abs(survey.images).max(axis=1, initial=0.0)
+    size = survey.sizes
     live = size > 1e-13 * layout.max(size.max(initial=0.0))
 
     def reach(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ BLOCK = 64
 
 def unit_columns(A: Operator, columns: np.ndarray) -> np.ndarray:
     """This rank's rows of A[:, columns]."""
-    return A((A.layout.rows[:, None] == columns).astype(float))
+    return A((columns[:, None] == A.layout.rows).T.astype(float))
 
 
 def read_columns(A: Operator) -> sp.csr_matrix:

@@ -51,6 +51,11 @@ class DenseOperator(Operator):
         self.stride = slices.strides[0] // slices.itemsize if layout.n > 1 and layout.m else layout.m
         length = (layout.n - 1) * self.stride + layout.m
         self.data = as_strided(slices, (length,), (slices.itemsize,), writeable=False)
+        self.entries = layout.n**2
+
+    @property
+    def dense(self) -> "DenseOperator":
+        return self
 
     def diagonal(self) -> np.ndarray:
         return self.slices[self.layout.lo : self.layout.hi].diagonal().copy()

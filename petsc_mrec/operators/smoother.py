@@ -1,91 +1,119 @@
 """Symmetric Gauss-Seidel on the large entries of a sparse operator, around a preconditioner B for its graph.
 
-The graph of a high-order matrix is least accurate on oscillatory modes, which a sweep removes. Let Ã = D + Lo + Up
-+ Out be A without its small entries, which go to the diagonal; Lo and Up are the triangles of this rank's block.
+The graph of a high-order matrix is least accurate on oscillatory modes, which a sweep removes. Let Ã = D + Lo + Loᵀ
++ Out be A without its small entries, which go to the diagonal; Lo is the lower triangle of this rank's block.
 With M = D' + Lo, the result is M⁻ᵀ(M + Mᵀ - Ã)M⁻¹ + (I - M⁻ᵀÃ) B (I - ÃM⁻¹). D' ≥ D grows where Out is heavy, so that
 this is positive definite whatever Ã and B's scale are.
+
+Only Lo is stored, as C = diag(A)⁻¹Lo in single precision. A sweep is one pass over it, by rows and columns at once.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..linalg import sparse
 from ..linalg.lanczos import BlockMap
-from ..linalg.layout import Halo
 from ..linalg.threads import scalar_kernel
-from .sparse import SparseOperator
+from .sparse import Part, SparseOperator
 
 # Entries below this fraction of the diagonal add to the cost of a sweep, and hardly to its effect.
 _SMALL = 0.015
-# Dropping the positive entries leaves the graph too stiff on smooth modes by about this factor.
-_CORRECTION = 1.2
+# Dropping the positive entries leaves the graph too stiff on smooth modes by about the first factor. A cycle with
+# aggressive coarsening corrects too little besides.
+_CORRECTION, _AGGRESSIVE_CORRECTION = 1.2, 1.6
+
+
+class _Triangle(NamedTuple):
+    indptr: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    diagonal: np.ndarray
+    """Of A, by which the rows were divided."""
 
 
 @scalar_kernel
-def _sweep(
-    starts: np.ndarray,
-    stops: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    inverse: np.ndarray,
-    b: np.ndarray,
-    step: int,
-) -> np.ndarray:
-    """Solve with a triangle, whose row i is stored from starts[i] to stops[i]."""
-    x = np.empty(len(b))
-    for count in range(len(b)):
-        i = count if step > 0 else len(b) - 1 - count
-        total = b[i]
-        for p in range(np.uint64(starts[i]), np.uint64(stops[i])):
-            total -= values[p] * x[np.uint64(columns[p])]
-        x[i] = total * inverse[i]
-    return x
-
-
-@scalar_kernel
-def _triangles(indptr: np.ndarray, columns: np.ndarray, values: np.ndarray, lo: int) -> tuple[np.ndarray, ...]:
-    """The lower triangle of the local block, with local column numbers, and the places of the entries outside it."""
-    m = len(indptr) - 1
-    starts, places = np.zeros((2, m + 1), indptr.dtype), np.empty(len(values), indptr.dtype)
-    kept_columns, kept_values = np.empty_like(columns), np.empty_like(values)
+def _lower(part: Part, cut: np.ndarray, diagonal: np.ndarray, sums: np.ndarray) -> _Triangle:
+    """The large entries left of the diagonal. Each is added to the `sums` of its row and its column."""
+    m, room = len(diagonal), len(part.values) + 1  # mostly untouched
+    indptr, columns, values = np.zeros(m + 1, np.uint64), np.empty(room, np.uint32), np.empty(room, np.float32)
+    kept = np.uint64(0)
     for i in range(m):
-        lower, outside = starts[0, i], starts[1, i]
-        for p in range(indptr[i], indptr[i + 1]):
-            if lo <= columns[p] < lo + i:
-                kept_columns[lower], kept_values[lower] = columns[p] - lo, values[p]
-                lower += 1
-            elif not lo <= columns[p] < lo + m:
-                places[outside] = p
-                outside += 1
-        starts[0, i + 1], starts[1, i + 1] = lower, outside
-    return kept_values[: starts[0, m]], kept_columns[: starts[0, m]], starts[0], places[: starts[1, m]], starts[1]
+        own, inverse = cut[i], 1 / diagonal[i]
+        for p in range(np.uint64(part.indptr[i]), np.uint64(part.indptr[i + 1] if own >= 0 else 0)):
+            j, value = np.uint64(part.columns[p]), part.values[p]
+            if j < i:  # the rest has no branch, which would be mispredicted
+                columns[kept], values[kept] = j, value * inverse
+                kept += np.uint64((abs(value) > min(own, cut[j])) & (cut[j] >= 0))
+        for p in range(indptr[i], kept):
+            sums[i] += values[p] * diagonal[i]
+            sums[columns[p]] += values[p] * diagonal[i]
+        indptr[i + 1] = kept
+    return _Triangle(indptr, columns[:kept], values[:kept], diagonal)
+
+
+@scalar_kernel
+def _forward(C: _Triangle, inverse: np.ndarray, b: np.ndarray, x: np.ndarray, rest: np.ndarray) -> None:
+    """x = M⁻¹b, and rest = -Loᵀx."""
+    for i in range(len(b)):
+        total, rest[i] = 0.0, 0.0
+        for p in range(C.indptr[i], C.indptr[i + 1]):
+            total += C.values[p] * x[C.columns[p]]
+        x[i] = (b[i] - C.diagonal[i] * total) * inverse[i]
+        share = C.diagonal[i] * x[i]
+        for p in range(C.indptr[i], C.indptr[i + 1]):
+            rest[C.columns[p]] -= C.values[p] * share
+
+
+@scalar_kernel
+def _backward(C: _Triangle, inverse: np.ndarray, e: np.ndarray, y: np.ndarray) -> None:
+    """y ← M⁻ᵀ(y - Lo e)."""
+    for i in range(len(y) - 1, -1, -1):
+        total = 0.0
+        for p in range(C.indptr[i], C.indptr[i + 1]):
+            total += C.values[p] * e[C.columns[p]]
+        y[i] = (y[i] - C.diagonal[i] * total) * inverse[i]
+        share = C.diagonal[i] * y[i]
+        for p in range(C.indptr[i], C.indptr[i + 1]):
+            y[C.columns[p]] -= C.values[p] * share
 
 
 class Smoother:
     """It keeps its own copy of Ã, so that the caller is free to change A."""
 
-    def __init__(self, A: SparseOperator) -> None:
+    def __init__(self, A: SparseOperator, aggressive: bool = False) -> None:
+        self._correction = _AGGRESSIVE_CORRECTION if aggressive else _CORRECTION
         layout, (diagonal, negative, positive, _) = A.layout, A.totals
-        off = A.entries_above(_SMALL * diagonal, signed=True)
-        lumped = np.maximum(diagonal + positive - negative - sparse.row_sums(off, off.data), diagonal / 2)
-        *lower, places, starts = _triangles(off.indptr, off.indices, off.data, layout.lo)
-        self._lower = sparse.csr(lower[0], lower[1], lower[2], layout.m)
-        self._upper = self._lower.T.tocsr()
-        self._halo = Halo(layout, off.indices[places])
-        self._outside = sparse.csr(off.data[places], self._halo.slots, starts, self._halo.size)
-        heavy = sparse.row_sums(self._outside, np.abs(self._outside.data))
+        self._halo, self._outside = A.halo, None
+        cut, kept = A.cuts(_SMALL * diagonal), np.zeros(layout.m)
+        self._lower = _lower(A.parts[0], cut, np.where(diagonal > 0, diagonal, 1), kept)
+        heavy = np.zeros(layout.m)
+        if layout.comm.size > 1:
+            indptr, columns, values, offset = A.parts[-1]
+            t, j = np.repeat(np.arange(layout.m), np.diff(indptr)), columns + offset
+            least = np.minimum(cut[t], cut[j])
+            large = (j >= layout.m) & (least >= 0) & (np.abs(values) > least)
+            starts = np.searchsorted(t[large], np.arange(layout.m + 1))
+            self._outside = sparse.csr(values[large], j[large], starts, A.halo.size)
+            kept += sparse.row_sums(self._outside, self._outside.data)
+            heavy = sparse.row_sums(self._outside, np.abs(self._outside.data))
+        lumped = np.maximum(diagonal + positive - negative - kept, diagonal / 2)
         self._pivots = np.where(diagonal > 0, np.maximum(lumped, 0.6 * (lumped + heavy)), 1)
         self._excess, self._inverse = self._pivots - lumped, 1 / self._pivots
 
-    def _solve(self, forward: bool, b: np.ndarray) -> np.ndarray:
-        T = self._lower if forward else self._upper
-        return _sweep(T.indptr[:-1], T.indptr[1:], T.indices, T.data, self._inverse, b, 1 if forward else -1)
+    def _beyond(self, x: np.ndarray) -> np.ndarray | float:
+        """(M - D - Lo - Out) x, which vanishes on one rank."""
+        return 0.0 if self._outside is None else self._excess * x - self._outside @ self._halo.extend(x)
 
     def around(self, B: BlockMap, R: np.ndarray) -> np.ndarray:
-        result = np.empty(R.shape)
+        result, rest = np.empty(R.shape, order="F"), np.empty(len(R))
         for k in range(R.shape[1]):
-            x = self._solve(True, np.array(R[:, k]))
-            beyond = self._excess * x - self._outside @ self._halo.extend(x)  # (M - D - Lo - Out) x
-            e = _CORRECTION * B((beyond - self._upper @ x)[:, None])[:, 0]
-            beyond += self._excess * e - self._outside @ self._halo.extend(e)
-            result[:, k] = self._solve(False, self._pivots * x + beyond - self._lower @ e)
+            x = result[:, k]
+            _forward(self._lower, self._inverse, np.array(R[:, k]), x, rest)
+            beyond = self._beyond(x)
+            rest += beyond
+            e = self._correction * B(rest[:, None])[:, 0]
+            x *= self._pivots
+            x += beyond + self._beyond(e)
+            _backward(self._lower, self._inverse, e, x)
         return result

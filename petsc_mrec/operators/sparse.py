@@ -109,7 +109,11 @@ class SparseOperator(Operator):
             blocks, ghosts = aij_arrays(source)
             self.halo = Halo(layout, ghosts)
             self.parts = [Part(*block, offset) for block, offset in zip(blocks, (0, layout.m), strict=False)]
-        self.local_entries = sum(len(part.values) for part in self.parts)
+        self.entries = layout.sum(sum(len(part.values) for part in self.parts))
+
+    @property
+    def sparse(self) -> "SparseOperator":
+        return self
 
     @cached_property
     def names(self) -> np.ndarray:
@@ -126,6 +130,10 @@ class SparseOperator(Operator):
     def diagonal(self) -> np.ndarray:
         return self.totals.diagonal
 
+    def lone_diagonal(self) -> np.ndarray:
+        """The diagonal entry of each row that has no other, as a Dirichlet row does, and zero elsewhere."""
+        return np.where(self.totals.negative + self.totals.positive == 0, self.totals.diagonal, 0)
+
     def rows(self) -> sp.csr_matrix:
         """A copy of this rank's rows."""
         pieces = [
@@ -134,17 +142,30 @@ class SparseOperator(Operator):
         ]
         return sum(pieces[1:], pieces[0])
 
+    def entries_of(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The local row, global column and value of each entry of a few local rows."""
+        pieces = []
+        for indptr, columns, values, offset in self.parts:
+            t, places = sparse.places(indptr, rows)
+            pieces.append((t, self.names[offset:][columns[places]], values[places]))
+        t, j, values = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
+        return t, j, values
+
+    def cuts(self, cut: np.ndarray) -> np.ndarray:
+        """A level for each row of a halo-extended block, which is negative where a row has nothing off the diagonal."""
+        return self.halo.extend(np.where(self.totals.negative + self.totals.positive > 0, cut, -np.inf))
+
     def entries_above(self, cut: np.ndarray, signed: bool, labels: np.ndarray | None = None) -> sp.csr_matrix:
         """The off-diagonal entries whose size is above the `cut` of their row or column, or that join two `labels`.
 
         Only negative ones, unless `signed`. Columns of rows that have nothing off the diagonal are left out.
         """
-        cut = self.halo.extend(np.where(self.totals.negative + self.totals.positive > 0, cut, -np.inf))
+        cut = self.cuts(cut)
         label = np.empty(0, np.int64) if labels is None else self.halo.extend(labels)
         pieces = []
         for part in self.parts:
             found = in_parallel(_select, self.layout.m, len(part.values), part, cut, label, self.names, signed)
-            values, columns, lengths = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
+            values, columns, lengths = found[0] if len(found) == 1 else map(np.concatenate, zip(*found, strict=True))
             indptr = np.zeros(self.layout.m + 1, columns.dtype)
             np.cumsum(lengths, out=indptr[1:])
             pieces.append(sparse.csr(values, columns, indptr, self.layout.n))

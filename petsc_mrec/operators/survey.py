@@ -2,14 +2,13 @@
 
 import itertools
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..errors import InputError, indefinite
 from ..linalg.random import Stream
 from .base import Operator
-from .dense import DenseOperator
-from .sparse import SparseOperator
 
 # Relative asymmetry that can be rounding: of entries stored to six digits, and of products that hide an inner solve.
 _ROUNDED_ENTRIES = 3e-6
@@ -37,6 +36,16 @@ class Survey:
     """diag(A)^(-1/2), and zero on zero rows, where the diagonal can be read."""
     unit_image: np.ndarray | None = None
     """A times `unit`, for a dense operator."""
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The size of each row of A, roughly: that of its larger image. It is zero on zero rows."""
+        return np.maximum(np.abs(self.images[:, 0]), np.abs(self.images[:, 1]))
+
+    @classmethod
+    def blank(cls, m: int) -> "Survey":
+        """Before any product."""
+        return cls(np.empty(m), np.empty((m, 0)), np.empty((m, 0)), False, 0.0)
 
 
 def survey(A: Operator, stream: Stream) -> Survey:
@@ -84,21 +93,21 @@ def _survey_entries(A: Operator, probes: np.ndarray, diagonal: np.ndarray) -> Su
         raise InputError(f"the operator holds NaN or Inf (on the diagonal, in row {row})")
     largest = layout.max(np.abs(diagonal).max(initial=0.0))
     zero = np.abs(diagonal) <= _ZERO_DIAGONAL * largest
-    if isinstance(A, DenseOperator) and layout.count(zero) and _norm(A, A(ones)[:, 0]) <= _NULL * largest:
+    if A.dense and layout.count(zero) and _norm(A, A(ones)[:, 0]) <= _NULL * largest:
         diagonal = np.where(zero, 0, diagonal)
     elif layout.count(diagonal == 0):
         _check_zero_rows(A, probes, diagonal)
     if (row := layout.first(diagonal < 0)) is not None:
         raise indefinite(f"its diagonal entry in row {row} is negative")
     unit = np.divide(1, np.sqrt(diagonal), out=np.zeros(layout.m), where=diagonal > 0)
-    probes = probes * unit[:, None]
-    if isinstance(A, SparseOperator):
-        _fix_rows(A, np.where(A.totals.negative + A.totals.positive == 0, diagonal, 0))
-    images = A(np.hstack([ones, probes, *([unit[:, None]] if isinstance(A, DenseOperator) else [])]))
+    probes = np.multiply(probes.T, unit, order="C").T  # NumPy is slow along a short axis, so columns are contiguous
+    if A.sparse:
+        _fix_rows(A, A.sparse.lone_diagonal())
+    images = np.asfortranarray(A(np.stack([ones[:, 0], *probes.T, *[unit] * bool(A.dense)], axis=1)))
     if (asymmetry := _asymmetry(A, probes, images[:, 1:3])) > _ROUNDED_ENTRIES:
         raise _not_symmetric(asymmetry)
-    unit_image = images[:, 3].copy() if isinstance(A, DenseOperator) else None
-    return Survey(images[:, 0].copy(), probes, images[:, 1:3].copy(), False, 0.0, unit, unit_image)
+    unit_image = images[:, 3] if A.dense else None
+    return Survey(images[:, 0], probes, images[:, 1:3], False, 0.0, unit, unit_image)
 
 
 def _check_zero_rows(A: Operator, probes: np.ndarray, diagonal: np.ndarray) -> None:

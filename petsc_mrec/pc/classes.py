@@ -1,17 +1,21 @@
-"""PCPYTHON contexts: thin front doors to `recover` and `Preconditioner`."""
+"""PCPYTHON contexts: thin front doors to the planner and `Preconditioner`."""
 
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
 from .. import compat
-from ..api import recover
 from ..compat import PETSc, errors_to_host, event
+from ..engines import stock
 from ..errors import InputError
 from ..linalg.layout import Layout
 from ..linalg.solvers import by_columns
+from ..operators import as_operator
 from ..preconditioner import Preconditioner
-from ..recovery import Recovery
+from ..recovery import Recovery, description, load, parts
+from ..strategy import Experience, Host, Outcome, Plan, Request, outcome, precondition
+from . import solves
 from .coordinates import host_coordinates
 from .options import INNER_PREFIX, inner_options, print_help, read_options
 from .registry import track, untrack
@@ -31,7 +35,7 @@ _PREDECESSOR = "petsc_mrec.predecessor"
 
 
 class AutoPC:
-    """``-pc_type mrec``: detect the structure of Pmat, recover its graph and precondition with it.
+    """``-pc_type mrec``: precondition with the graph hidden in Pmat, or with a stock method where that costs less.
 
     Options, under the PC's prefix: ``-pc_mrec_KEYWORD`` for the keywords of `recover`, ``-pc_mrec_smooth``,
     ``-pc_mrec_load``, ``-pc_mrec_save``, ``-pc_mrec_view_matrix``, and ``-mrec_…`` for the inner PC; ``-help`` lists
@@ -42,7 +46,18 @@ class AutoPC:
 
     def __init__(self, **keywords: Any) -> None:
         self.recovery: Recovery | None = None
-        """The result of the latest set-up."""
+        """The result of the latest set-up. On a stock route it is only a diagonal."""
+        self.route: str | None = None
+        """``graph``, or the stock method that does the work: ``multigrid``, ``jacobi`` or ``none``."""
+        self.reason: str | None = None
+        """Why, in one line."""
+        self._plan: Plan | None = None
+        """Kept while a better route may yet pay."""
+        self._experience: Experience | None = None
+        self._state = 0, 0
+        """Pmat's handle and state at set-up."""
+        self._counted = 0
+        """The handle of the KSP, if the ledger has recorded its last solve."""
         self._keywords: dict[str, Any] = {}
         self._own: dict[str, Any] = dict.fromkeys(_OWN_KEYWORDS)
         self._inner_options: dict[str, str] = {}
@@ -80,36 +95,60 @@ class AutoPC:
             self.configure(**read_options(prefix))
         self._inner_options.update(inner_options(prefix))
 
-    def _recover(self, P: PETSc.Mat, keywords: dict[str, Any]) -> Recovery:
-        return recover(P, **{"structure": self.structure, **keywords})
+    def _request(self, P: PETSc.Mat, keywords: dict[str, Any]) -> Request:
+        return Request.of(**{"structure": self.structure, **keywords})
 
-    def _obtain(self, pc: PETSc.PC, P: PETSc.Mat) -> Recovery:
-        if self._own["load"] is None:
-            known = {"start": self.recovery, "coordinates": host_coordinates(pc, self._coordinates)}
-            return self._recover(P, known | self._keywords)
-        from ..io.archive import load
+    def _demand(self) -> str | None:
+        """What the user has said that is about a graph."""
+        named = [f"-pc_mrec_{name}" for name, value in self._own.items() if value is not None]
+        named += [f"-{INNER_PREFIX}{name}" for name in self._inner_options]
+        return f"{named[0]} was given" if named else None
 
-        return load(self._own["load"], like=P)
+    def _host(self, pc: PETSc.PC) -> Host:
+        return Host((pc.getOptionsPrefix() or "") + INNER_PREFIX, self._inner_options, self._own["smooth"])
 
     def setUp(self, pc: PETSc.PC) -> None:
         A, P = pc.getOperators()
         self._release()
-        with errors_to_host("PCSetUp_MRec"):
+        with errors_to_host("PCSetUp_MRec"), ExitStack() as stack:
             compat.require_real_scalars()
             compat.cite(CITATION)
-            with event("MRecRecover"):
-                self.recovery = recovery = self._obtain(pc, P)
-            if self._own["save"] is not None:
-                recovery.save(self._own["save"])
-            if self._own["view_matrix"] is not None:
-                compat.view_from_options(recovery.matrix, pc, "pc_mrec_view_matrix", self._own["view_matrix"])
-            with event("MRecInnerSetUp"):
-                prefix = (pc.getOptionsPrefix() or "") + INNER_PREFIX
-                self._preconditioner = Preconditioner(
-                    recovery, recovery._operator, prefix, self._inner_options, self._own["smooth"]
-                )
+            if self._own["load"] is not None:
+                self._load(pc, P)
+            else:
+                known = {"start": self.recovery, "coordinates": host_coordinates(pc, self._coordinates)}
+                with event("MRecRecover"):
+                    request = self._request(P, known | self._keywords)
+                    plan = stack.enter_context(Plan(as_operator(P), request, self._demand(), self._experience))
+                self._install(pc, outcome(plan))
+                if plan.ledger is not None:
+                    self._plan, self._experience, self._state = plan, plan.ledger.experience, (P.handle, P.stateGet())
+                    stack.pop_all()
         self._null_space = P.getNullSpace() or A.getNullSpace() or None
         PETSc.garbage_cleanup(pc.comm)  # on several ranks, what the last recovery held waits for this
+
+    def _load(self, pc: PETSc.PC, P: PETSc.Mat) -> None:
+        with event("MRecRecover"):
+            recovery = load(self._own["load"], like=P)
+        self._publish(
+            pc, recovery, "graph" if recovery.edge_count != 0 else "jacobi", f"loaded from {self._own['load']}"
+        )
+        with event("MRecInnerSetUp"):
+            self._preconditioner = precondition(recovery, parts(recovery).operator, self._host(pc))
+
+    def _install(self, pc: PETSc.PC, chosen: Outcome) -> None:
+        self._publish(pc, chosen.recovery, chosen.route, chosen.reason)
+        with event("MRecInnerSetUp"):
+            replaced, self._preconditioner = self._preconditioner, chosen.preconditioner(self._host(pc))
+        if replaced is not None:
+            replaced.destroy()
+
+    def _publish(self, pc: PETSc.PC, recovery: Recovery, route: str, reason: str) -> None:
+        self.recovery, self.route, self.reason = recovery, route, reason
+        if self._own["save"] is not None:
+            recovery.save(self._own["save"])
+        if self._own["view_matrix"] is not None:
+            compat.view_from_options(recovery.matrix, pc, "pc_mrec_view_matrix", self._own["view_matrix"])
 
     def _ready(self, pc: PETSc.PC) -> Preconditioner:
         if self._preconditioner is None:  # a new context gets no set-up from PETSc, nor does a failed one
@@ -118,12 +157,25 @@ class AutoPC:
         return self._preconditioner
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Richardson's iteration, alone among the KSP types, depends on the scale of the PC."""
-        if ksp.getType() == PETSc.KSP.Type.RICHARDSON:
+        plan, counted, self._counted = self._plan, self._counted == ksp.handle, 0
+        # With -ksp_reuse_preconditioner Pmat may have changed, and the plan is then of another operator.
+        if plan and counted and solves.tolerates_change(ksp) and self._is_as_set_up(pc.getOperators()[1]):
+            with errors_to_host("PCPreSolve_MRec"):
+                with event("MRecRecover"):
+                    changed = plan.reconsider()
+                if changed:
+                    self._install(pc, outcome(plan))
+        if ksp.getType() == PETSc.KSP.Type.RICHARDSON:  # alone among the KSP types, it depends on the PC's scale
             self._scale = self._ready(pc).richardson_scale
+
+    def _is_as_set_up(self, P: PETSc.Mat) -> bool:
+        return (P.handle, P.stateGet()) == self._state
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._scale = 1.0
+        if self._plan and self._plan.ledger and solves.tolerates_change(ksp) and (digits := solves.digits_sought(ksp)):
+            self._plan.ledger.record(ksp.getIterationNumber(), digits)
+            self._counted = ksp.handle
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         preconditioner = self._ready(pc)
@@ -156,24 +208,31 @@ class AutoPC:
         if self.recovery is None or self._preconditioner is None:
             viewer.printfASCII(f"structure: {self.structure}, not yet set up\n")
             return
-        for line in self.recovery._lines():
-            viewer.printfASCII(line.replace("%", " percent") + "\n")
-        if self._preconditioner.inner is None:
-            viewer.printfASCII("applied as one sparse product\n")
+        lines, inner = [f"route: {self.route}: {self.reason}"], self._preconditioner.inner
+        if self.recovery.method == stock.METHOD:
+            lines += [f"spent on choosing it: {self.recovery.products} products"]
         else:
-            if self._preconditioner.smoother is not None:
-                viewer.printfASCII("Gauss-Seidel on the operator's large entries, before and after the inner PC\n")
-            viewer.printfASCII("inner PC on the recovered matrix:\n")
-            self._preconditioner.inner.pc.view(viewer)
+            lines += description(self.recovery)
+        if self._preconditioner.smoother is not None:
+            lines.append("Gauss-Seidel on the operator's large entries, before and after the inner PC")
+        target = {"graph": "the recovered matrix", "multigrid": "the operator"}.get(str(self.route), "a diagonal")
+        lines.append("applied as one sparse product" if inner is None else f"inner PC on {target}:")
+        for line in lines:
+            viewer.printfASCII(line.replace("%", " percent") + "\n")
+        if inner is not None:
+            inner.pc.view(viewer)
 
     def _release(self) -> None:
         if self._preconditioner is not None:
             self._preconditioner.destroy()
-        self._preconditioner = self._null_space = None
+        if self._plan is not None:
+            self._plan.release()
+        self._preconditioner = self._null_space = self._plan = None
+        self._counted = 0
 
     def reset(self, pc: PETSc.PC | None) -> None:
         self._release()
-        self.recovery = None
+        self.recovery = self.route = self.reason = self._experience = None
 
     def destroy(self, pc: PETSc.PC) -> None:
         untrack(self)
@@ -221,7 +280,7 @@ class DictionaryPC(AutoPC):
     def setDictionary(self, dictionary: Any) -> None:
         self.configure(dictionary=dictionary)
 
-    def _recover(self, P: PETSc.Mat, keywords: dict[str, Any]) -> Recovery:
+    def _request(self, P: PETSc.Mat, keywords: dict[str, Any]) -> Request:
         if callable(keywords["dictionary"]):
             with Layout(P.comm, P.getLocalSize()[0]).agreement("the dictionary's factory"):
                 keywords["dictionary"] = keywords["dictionary"](P)
@@ -230,4 +289,4 @@ class DictionaryPC(AutoPC):
                 "mrec_dictionary has no dictionary: call pc.getPythonContext().setDictionary(...), "
                 "or name one with -pc_mrec_dictionary"
             )
-        return recover(P, **keywords)
+        return Request.of(**keywords)

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 from ..compat import PETSc, help_wanted
 from ..errors import InputError
-from ..settings import Settings
+from ..settings import DICTIONARIES, Settings
 
 INNER_PREFIX = "mrec_"
 _DEFAULTS = asdict(Settings())
-_DICTIONARIES = ("edges", "signed", "pattern", "diagonal")
 
 
 def _flag(text: str) -> bool:
@@ -26,7 +25,7 @@ def _path(text: str) -> str:
 
 
 def _dictionary(text: str) -> str:
-    if text not in _DICTIONARIES:
+    if text not in DICTIONARIES:
         raise ValueError(text)
     return text
 
@@ -46,7 +45,7 @@ OPTIONS = {
     "seed": Option(int, "an integer", "same seed, same result"),
     "monitor": Option(_flag, "true or false", "print a line a round"),
     "smooth": Option(_flag, "true or false", "Gauss-Seidel on a sparse operator around the inner PC"),
-    "dictionary": Option(_dictionary, "|".join(_DICTIONARIES), "a built-in dictionary to fit over"),
+    "dictionary": Option(_dictionary, "|".join(DICTIONARIES), "a built-in dictionary to fit over"),
     "load": Option(_path, "a file name", "read the recovery from this file instead of making it"),
     "save": Option(_path, "a file name", "write the recovery to this file at each set-up"),
     "view_matrix": Option(str, "a viewer", "view the recovered matrix at each set-up"),

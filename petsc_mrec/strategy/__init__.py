@@ -1,5 +1,9 @@
-"""Which structure an operator has, which engine to run on it, and whether the result is good enough."""
+"""Which route to take to a preconditioner: see `plan`."""
 
-from .plan import find_recovery
+from .inner import Host, precondition
+from .ledger import Experience
+from .outcome import Outcome, outcome
+from .plan import Plan
+from .request import Request
 
-__all__ = ["find_recovery"]
+__all__ = ["Experience", "Host", "Outcome", "Plan", "Request", "outcome", "precondition"]

@@ -4,16 +4,24 @@ The large off-diagonal correlations of a Laplacian are negative. Those of its in
 positive, as neighbours have nearly the same potential. So the sign of the sum of their cubes tells the two apart.
 """
 
+from functools import reduce
+
 import numpy as np
 
-from ..engines.task import Task
+from ..engines.base import Signs, Task
 from ..linalg import sparse
 from ..linalg.layout import Halo
 from ..operators import DenseOperator, SparseOperator
 from ..operators.columns import unit_columns
+from . import tuning
 
-_SAMPLED_ROWS = 48
-_SAMPLED_COLUMNS = 4
+
+def signs(task: Task) -> Signs:
+    if task.dense is not None:
+        return Signs(_of_dense(task, task.dense), task.layout.n)
+    if task.sparse is not None:
+        return Signs(_of_sparse(task, task.sparse), task.A.entries / task.layout.n)
+    return _by_products(task)
 
 
 def _verdict(task: Task, skew: float) -> str:
@@ -22,17 +30,17 @@ def _verdict(task: Task, skew: float) -> str:
     return "pinv" if task.survey.singular else "inverse"
 
 
-def of_dense(task: Task, A: DenseOperator) -> str:
+def _of_dense(task: Task, A: DenseOperator) -> str:
     layout, unit = A.layout, task.survey.unit
     assert unit is not None
     live = layout.gather(layout.rows[unit > 0])
-    sample = live[np.unique(np.linspace(0, len(live) - 1, _SAMPLED_ROWS).astype(int))]
+    sample = live[np.unique(np.linspace(0, len(live) - 1, tuning.SAMPLED_ROWS).astype(int))]
     correlations = A.slices[sample] * layout.gather(unit)[sample, None] * unit
     correlations[sample[:, None] == layout.rows] = 0
     return _verdict(task, layout.sum((correlations**2 * correlations).sum()))
 
 
-def dense_blocks(A: SparseOperator) -> bool:
+def _dense_blocks(A: SparseOperator) -> bool:
     """Whether the pattern is a union of dense blocks, as that of a block-separable inverse is."""
     layout = A.layout
     lengths, first = np.zeros(layout.m, np.int64), layout.rows.copy()
@@ -47,23 +55,25 @@ def dense_blocks(A: SparseOperator) -> bool:
     return not layout.count(Halo(layout, first).fetch(sizes) != np.maximum(lengths, 1))
 
 
-def of_sparse(task: Task, A: SparseOperator) -> str:
+def _of_sparse(task: Task, A: SparseOperator) -> str:
     layout, unit = A.layout, task.survey.unit
     assert unit is not None
-    if not layout.count(A.totals.positive) or not dense_blocks(A):
+    if not layout.count(A.totals.positive) or not _dense_blocks(A):
         return "laplacian"
     i, j, correlations = sparse.entries(layout, sparse.scaled(layout, A.rows(), unit))
     return _verdict(task, layout.sum((correlations[i != j] ** 3).sum()))
 
 
-def by_products(task: Task) -> tuple[str, int]:
-    """From a few columns, each relative to its own diagonal entry; also the most non-zeros that one of them has."""
+def _by_products(task: Task) -> Signs:
+    """From a few columns, each relative to its own diagonal entry."""
     layout = task.layout
-    live = np.abs(task.survey.images).sum(axis=1) > 0
-    keys = np.where(live, 1 + task.stream.white(layout.rows, 1)[:, 0] ** 2, 0)
-    sample = layout.gather(layout.rows[keys > layout.cutoff(keys, _SAMPLED_COLUMNS)])
-    columns, own = unit_columns(task.A, sample), layout.rows[:, None] == sample
+    keys = np.where(task.survey.sizes > 0, 1 + task.stream.white(layout.rows, 1)[:, 0] ** 2, 0)
+    sample = layout.gather(layout.rows[keys > layout.cutoff(keys, tuning.SAMPLED_COLUMNS)])
+    columns = unit_columns(task.A, sample)
+    reached = np.flatnonzero(reduce(np.logical_or, columns.T != 0))
+    columns, own = columns[reached], layout.rows[reached, None] == sample
     diagonal = layout.sum((columns * own).sum(axis=0))
     ratios = np.clip(np.divide(columns, diagonal, out=np.zeros(columns.shape), where=~own & (diagonal > 0)), -1, 1)
     votes = np.clip(layout.sum((ratios**3).sum(axis=0)), -0.05, 1)
-    return _verdict(task, votes.sum()), int(layout.sum((np.abs(ratios) > 1e-9).sum(axis=0)).max(initial=0))
+    lengths = layout.sum((np.abs(ratios) > max(1e-9, 100 * task.survey.noise)).sum(axis=0))
+    return Signs(_verdict(task, votes.sum()), lengths.max(initial=0))

@@ -1,95 +1,100 @@
-"""Is a heuristic graph a good preconditioner? A look at one patch costs almost nothing; a trial costs a short solve."""
+"""How good is a candidate? A patch shows that for almost nothing; a trial costs a short solve."""
 
-from contextlib import ExitStack
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from ..compat import MPI
-from ..engines.task import Fit, Task
-from ..errors import InputError
-from ..linalg import sparse
+from ..engines.base import Fit, Task
 from ..linalg.graph import Graph
-from ..linalg.lanczos import BlockMap, race, spectrum
-from ..linalg.layout import Layout
-from ..linalg.random import white
-from ..linalg.solvers import Solver
-from ..operators import DenseOperator, SparseOperator
+from ..linalg.lanczos import BlockMap, race
+from ..linalg.solvers import DIRECT_LIMIT, Solver
 from ..operators.pencil import range_product
-
-# A fit with a condition number above this is called poor.
-POOR = 60
-_PATCH = 800
-# High-order elements stay under this on any patch. Where no graph fits, it grows with the patch's diameter squared.
-_PATCH_CONDITION = 30
-_TRIAL_STEPS = 60
-_TRIAL_GOAL = 1e-3
-# The graph must gain this many times Jacobi's digits in the trial, as an iteration with it costs more.
-_LEAD = 1.3
+from . import tuning
+from .patch import Patch
 
 
-def looks_good(A: SparseOperator, graph: Graph) -> bool:
-    """Whether the graph fits A on a connected patch of each rank's rows. False means that a trial is needed."""
-    layout = A.layout
-    mass_like = layout.sum(graph.ground.sum()) > 0.2 * layout.sum(graph.degrees.sum())
-    if graph.x is not None or mass_like or layout.n < 5 * _PATCH:
-        return False
-    condition = _patch_condition(A, graph) if layout.m >= _PATCH else 0.0
-    return 0 < layout.max(condition) <= _PATCH_CONDITION
+@dataclass
+class Verdict:
+    fit: Fit
+    condition: float
+    """Of A relative to the fit, as far as it was seen."""
+    leak: float = 0.0
+    """See `Patch.leak`; zero if it was not looked at."""
+    iterations: float | None = None
+    """What a trial forecasts for a solve."""
+    solver: Solver | None = None
+    """The one that the trial set up. Whoever takes it from here, or drops the verdict, destroys it."""
+
+    def take_solver(self) -> Solver | None:
+        solver, self.solver = self.solver, None
+        return solver
+
+    def release(self) -> None:
+        if solver := self.take_solver():
+            solver.destroy()
 
 
-def _patch_condition(A: SparseOperator, graph: Graph) -> float:
-    layout = A.layout
-    indptr, columns, values, _ = A.parts[0]
-    block = sparse.csr(values, columns, indptr, A.halo.size)
-    patch = np.array([layout.m // 2 + int(np.diff(indptr)[layout.m // 2 :].argmax())])
-    while len(patch) < _PATCH:
-        reached = np.setdiff1d(block[patch].indices, patch)
-        reached = reached[reached < layout.m]
-        if not len(reached):
-            return np.inf
-        patch = np.concatenate((patch, reached[: _PATCH - len(patch)]))
-    a = block[patch][:, patch]
-    if a.nnz < 0.3 * _PATCH * A.local_entries / layout.m:  # the rows are scattered over the ranks
-        return np.inf
-    try:
-        factor = splu(sp.csc_matrix(graph.off[patch][:, patch + layout.lo] + sp.diags(graph.degrees[patch])))
-        start = white(0, patch, 1) * np.sqrt(graph.degrees[patch])[:, None]
-        return spectrum(Layout(MPI.COMM_SELF, _PATCH), a.dot, factor.solve, start, 20, 0.05).condition
-    except (RuntimeError, InputError):  # singular or indefinite: the trial will say so on every rank
-        return np.inf
+def assess(task: Task, fits: list[Fit], for_ledger: bool) -> Verdict:
+    """The best of these candidates, or Jacobi if a trial finds that better.
+
+    The ledger has its own forecast for Jacobi, so for it a patch is always enough.
+    """
+    fit = next((fit for fit in fits if fit.exact), fits[0])
+    if fit.exact and not fit.trusted:
+        plain = _trial(task, fit, [])  # which raises if it finds A indefinite
+        if plain.condition < tuning.MASS_CONDITION and not task.layout.count(fit.graph.off.data < 0):
+            return plain
+    A, known = task.sparse, fit.trusted or fit.exact
+    if A is None or fit.inverse or len(fits) > 1 or task.layout.n <= tuning.SMALL or (known and not for_ledger):
+        return Verdict(fit, fit.condition) if known else _trial(task, fit, fits)
+    patch, graph = Patch(A), fit.graph
+    if for_ledger:
+        return Verdict(fit, fit.condition if known else patch.condition(graph), patch.leak(graph))
+    mass_like = task.layout.sum(graph.ground.sum()) > tuning.MASS_LIKE * task.layout.sum(graph.degrees.sum())
+    if patch.is_full and graph.x is None and not mass_like and patch.condition(graph) <= tuning.PATCH_CONDITION:
+        return Verdict(fit, 1.0)
+    return _trial(task, fit, fits)
 
 
-def trial(task: Task, fits: list[Fit], diagonal: np.ndarray, inverse: bool, jacobi_only: bool) -> tuple[Fit, bool]:
-    """The fit with which CG gains most, and False if that is just the `diagonal` of A."""
-    layout, null = task.layout, fits[0].model.null
-    diagonal = np.where(diagonal > 0, diagonal, 1)
-    jacobi = Fit(Graph.diagonal(layout, 1 / diagonal if inverse else diagonal, null), fits[0].method)
-    steps = min(_TRIAL_STEPS, task.A.remaining // (len(fits) + 1))
-    if steps < 5:
+def _set_up(task: Task, solver: Solver) -> Callable[[np.ndarray], np.ndarray]:
+    """A weak multigrid must not be taken for a poor graph where the cure would be more products with a shell."""
+    if solver.can_factor(tuning.FACTORED if task.A.stored else DIRECT_LIMIT):
+        return solver.accurate()
+    return solver.cycle() if task.A.stored else solver.accurate()
+
+
+def _trial(task: Task, first: Fit, fits: list[Fit]) -> Verdict:
+    """Race CG with each of the fits and with Jacobi."""
+    layout, null = task.layout, first.model.null
+    steps = int(min(tuning.TRIAL_STEPS, task.A.remaining // (max(len(fits), 1) + 1)))
+    if steps < tuning.FEWEST_TRIAL_STEPS:
         task.note_budget()
-        return fits[0], True
-
-    fits = [] if jacobi_only else fits
-
-    def project(X: np.ndarray) -> np.ndarray:
-        return X if null is None else null.project(X)
-
-    # A weak multigrid must not be taken for a poor graph where the cure would be more products.
-    solving = Solver.cheap if isinstance(task.A, (DenseOperator, SparseOperator)) else Solver.accurate
-    with ExitStack() as stack:
-        rivals: list[BlockMap] = [
-            range_product(fit.model) if inverse else stack.enter_context(solving(Solver.of(fit.model))) for fit in fits
-        ]
-        rivals.append(lambda R: project(project(R) / diagonal[:, None]))
+        return Verdict(first, first.condition)
+    diagonal = task.A.diagonal() if task.stored else first.diagonal
+    diagonal = np.ones(layout.m) if diagonal is None else np.where(diagonal > 0, diagonal, 1)
+    model = Graph.diagonal(layout, 1 / diagonal if first.inverse else diagonal, null)
+    rivals = [Verdict(fit, 1.0) for fit in (*fits, Fit(model, first.structure, first.method, jacobi=True))]
+    project: BlockMap = np.copy if null is None else null.project
+    winner = None
+    try:
+        applied: list[BlockMap] = []
+        for rival in rivals[:-1]:
+            rival.solver = None if rival.fit.inverse else Solver.of(rival.fit.model)
+            applied.append(range_product(rival.fit.model) if rival.solver is None else _set_up(task, rival.solver))
+        applied.append(lambda R: project(project(R) / diagonal[:, None]))
         size = np.sqrt(diagonal)[:, None]
         b = project(task.stream.white(layout.rows, 1) * size)
-        results = race(layout, task.A, rivals, b, 1 / size, int(steps), _TRIAL_GOAL, null)
-    digits = -np.log10(np.maximum([left for left, _ in results], 1e-12))
-    digits[-1] = max(_LEAD * digits[-1], 0.5)
-    best = len(fits) if digits[-1] >= digits.max() else int(digits.argmax())
-    chosen = replace([*fits, jacobi][best], spectrum=results[best][1])
-    task.report(f"trial: {'Jacobi' if best == len(fits) else 'the graph'} leads, κ ≥ {results[best][1].condition:.3g}")
-    return chosen, best < len(fits)
+        reached, spectra, taken = race(layout, task.A, applied, b, 1 / size, steps, tuning.TRIAL_GOAL, null)
+        digits = -np.log10(np.maximum(reached, 1e-12))
+        to_beat = max(tuning.TRIAL_LEAD * digits[-1], 0.5)
+        best = int(digits[:-1].argmax()) if digits[:-1].max(initial=0.0) > to_beat else len(fits)
+        winner = rivals[best]
+    finally:
+        for rival in rivals:
+            if rival is not winner:
+                rival.release()
+    winner.fit, winner.condition = replace(winner.fit, spectrum=spectra[best]), spectra[best].condition
+    winner.iterations = taken * tuning.DIGITS / max(digits[best], 1e-3)
+    task.report(f"trial: {'Jacobi' if winner.fit.jacobi else 'the graph'} leads, κ ≥ {winner.condition:.3g}")
+    return winner

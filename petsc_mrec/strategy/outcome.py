@@ -1,49 +1,129 @@
-"""A fit together with what is known of its quality, and the check that A has the structure that was asked for."""
+"""From a plan's decision to what the user gets: a `Recovery`, a preconditioner, and a line that explains them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..engines.inverse_graph import StructureError, not_an_inverse
-from ..engines.task import Fit, Task
-from . import judge
-
-_DESCRIPTIONS = {
-    "laplacian": "close to a Laplacian",
-    "inverse": "the inverse of an M-matrix",
-    "pinv": "the pseudoinverse of a Laplacian",
-}
+from ..engines import stock
+from ..engines.base import Fit
+from ..linalg.graph import Graph
+from ..linalg.threads import limited_blas
+from ..preconditioner import Preconditioner
+from ..recovery import INVERSE_STRUCTURES, Recovery, parts
+from . import inner, tuning
+from .inner import Host, Inner, precondition
+from .judge import Verdict
+from .ledger import Ledger, Offer
+from .plan import Plan
 
 
 @dataclass
 class Outcome:
-    structure: str
-    fit: Fit
-    jacobi: bool = False
-    """Whether the fit is the diagonal of A, because no graph did better."""
+    recovery: Recovery
+    route: str
+    """``graph``, or the stock preconditioner that does the work: ``multigrid``, ``jacobi`` or ``none``."""
+    reason: str
+    verdict: Verdict
+    inner: Inner | None = None
 
-    @property
-    def condition(self) -> float:
-        """As far as it was measured."""
-        return 1.0 if self.fit.spectrum is None else self.fit.spectrum.condition
-
-    @property
-    def poor(self) -> bool:
-        return self.jacobi or self.condition > judge.POOR
-
-
-def judged(task: Task, structure: str, fits: list[Fit], diagonal: np.ndarray, jacobi_only: bool = False) -> Outcome:
-    fit, is_graph = judge.trial(task, fits, diagonal, structure != "laplacian", jacobi_only)
-    return Outcome(structure, fit, jacobi=not is_graph)
+    def preconditioner(self, host: Host) -> Preconditioner:
+        """It takes over the solver of a trial, unless the user is owed another: their own, or multigrid."""
+        solver = self.verdict.solver
+        as_tried = self.inner is inner.FROM_TRIAL or (solver is not None and not solver.direct and not host.options)
+        unchanged = parts(self.recovery).model is self.verdict.fit.model
+        built = self.verdict.take_solver() if as_tried and unchanged else None
+        with limited_blas():
+            return precondition(self.recovery, parts(self.recovery).operator, host, self.inner, built)
 
 
-def require_structure(task: Task, wanted: str, found: str) -> None:
-    if wanted == "inverse" and task.survey.singular:
-        raise not_an_inverse("its rows sum to zero, so it is singular")
-    if wanted == "pinv" and not task.survey.singular:
-        evidence = "its rows do not sum to zero"
-    elif wanted != found:
-        evidence = f"its large off-diagonal entries are those of a matrix that is {_DESCRIPTIONS[found]}"
-    else:
-        return
-    raise StructureError(f"the operator is not {_DESCRIPTIONS[wanted]}: {evidence}; try structure 'auto' (mrec)")
+def outcome(plan: Plan) -> Outcome:
+    result = _demanded(plan) if plan.ledger is None else _chosen(plan, plan.ledger)
+    plan.original.report(f"route: {result.route}: {result.reason}")
+    return result
+
+
+def _demanded(plan: Plan) -> Outcome:
+    task = plan.task
+    if plan.best is None:
+        return _without_products(plan)
+    route, verdict = plan.best
+    fit, most = verdict.fit, task.settings.max_degree
+    if most and isinstance(fit.model, Graph) and (thinned := fit.model.thinned(most)) is not fit.model:
+        fit = replace(fit, model=thinned, exact=False, spectrum=None)
+    if fit.jacobi:
+        note = "the fit is poor: no graph did better than the operator's diagonal, which is used instead"
+        return Outcome(_recovery(plan, fit, note), "jacobi", _stock("no graph did better in a trial"), verdict)
+    recovery = _recovery(plan, fit, *_if_poor(verdict.condition))
+    return Outcome(recovery, "graph", f"by {route.name}, without weighing the cost, as {plan.demand}", verdict)
+
+
+def _without_products(plan: Plan) -> Outcome:
+    """Jacobi if the diagonal can be read, and otherwise the identity."""
+    task, known = plan.original, plan.original.A.diagonal()
+    diagonal = np.ones(task.layout.m) if known is None else np.where(known > 0, known, 1)
+    graph = Graph.diagonal(task.layout, 1 / diagonal if task.asked in INVERSE_STRUCTURES else diagonal)
+    fit = Fit(graph, "laplacian" if task.asked == "auto" else task.asked, "probing")
+    task.notes[:] = [
+        why := f"the budget of max_products = {task.settings.max_products} ran out before any graph was found"
+    ]
+    return Outcome(_recovery(plan, fit), "none" if known is None else "jacobi", _stock(why), Verdict(fit, 1.0))
+
+
+def _chosen(plan: Plan, ledger: Ledger) -> Outcome:
+    choice, route, why = ledger.choice, _route(ledger, ledger.choice), _comparison(ledger)
+    verdict = choice.verdict or Verdict(stock.diagonal_fit(replace(plan.original, best=plan.task.best)), 1.0)
+    if route == "graph":
+        reason = f"by {choice.route.name}, with {choice.inner.name}; {why}"
+        return Outcome(_recovery(plan, verdict.fit, *_if_poor(verdict.condition)), route, reason, verdict, choice.inner)
+    notes = _if_poor(plan.best[1].condition if plan.best else 1.0)
+    notes.append(f"no graph is used: the route is '{route}', and this matrix is only a diagonal")
+    recovery = _recovery(plan, replace(verdict.fit, method=stock.METHOD), *notes)
+    return Outcome(recovery, route, _stock(why), verdict, choice.inner)
+
+
+def _comparison(ledger: Ledger) -> str:
+    done, rival = ledger.experience.solves, ledger.beaten
+    count = done or ledger.solves
+    solves = f"{'after' if done else 'for'} {count} solve{'s' * (count > 1)}"
+    mine, theirs = (f"{ledger.expected_iterations(offer):.0f}" for offer in (ledger.choice, rival))
+    if rival is ledger.choice:
+        return f"it needs about {mine} iterations, and no other route pays {solves}"
+    bound = "at least" if rival.verdict is None else "about"
+    return f"{solves}, about {mine} iterations cost less than {bound} {theirs} with {_name(ledger, rival)}"
+
+
+def _route(ledger: Ledger, offer: Offer) -> str:
+    if offer.inner is inner.DIAGONAL:
+        return "jacobi" if ledger.look.has_diagonal or offer.verdict else "none"
+    return "multigrid" if offer.inner is inner.ON_OPERATOR else "graph"
+
+
+def _name(ledger: Ledger, offer: Offer) -> str:
+    names = {"jacobi": "Jacobi", "none": "no preconditioner", "multigrid": "multigrid on the operator"}
+    return names.get(_route(ledger, offer), f"the graph by {offer.route.name}")
+
+
+def _stock(why: str) -> str:
+    return f"a stock method, not a recovery; {why}"
+
+
+def _if_poor(condition: float) -> list[str]:
+    return [f"the fit is poor: the condition number is at least {condition:.3g}"] if condition > tuning.POOR else []
+
+
+def _recovery(plan: Plan, fit: Fit, *notes: str) -> Recovery:
+    A, decoded, extremes = plan.original.A, plan.task.decoded, None
+    if fit.spectrum is not None and fit.spectrum.converged:
+        lo, hi = fit.spectrum.lo, fit.spectrum.hi
+        extremes = (lo, hi) if fit.inverse else (1 / hi, 1 / lo)
+    return Recovery(
+        fit.model,
+        fit.structure,
+        "probing" if decoded is not None and fit.method == "entries" else fit.method,
+        products=A.products,
+        exact=fit.exact,
+        notes=[*plan.task.notes, *notes],
+        operator=A,
+        extremes=extremes,
+        decoded=decoded.rows() if decoded is not None and not fit.inverse else None,
+    )

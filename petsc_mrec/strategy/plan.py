@@ -1,108 +1,143 @@
-"""One recovery from start to end: survey A, get a cheap graph, and refine it if that is asked for or will pay."""
+"""The whole decision: go down the table of routes, run the engines that apply and pay, and keep the best.
 
-from dataclasses import replace
-from typing import Any
+Where a graph was asked for, every engine that applies is run until one gives a good graph. Otherwise a `Ledger`
+admits only the routes that may beat the cheapest way known, which to begin with is CG with the diagonal alone.
+"""
 
-import numpy as np
+import math
 
-from ..engines.task import Fit, Task
-from ..errors import InputError
-from ..linalg.graph import Graph
-from ..linalg.random import Stream
+from ..engines.structure import StructureError, require_signs
 from ..linalg.threads import limited_blas
-from ..operators import BudgetSpent, DenseOperator, Operator, SparseOperator
-from ..operators.hints import coordinate_rows, pattern_rows
+from ..operators import BudgetSpent, Operator
 from ..operators.survey import survey
-from ..recovery import INVERSE_STRUCTURES, Recovery
-from ..settings import STRUCTURES, Settings, check_choice
-from . import detect, probed, refine, stored
-from .outcome import Outcome, require_structure
+from . import judge, tuning
+from .judge import Verdict
+from .ledger import Experience, Ledger, Overspent, saves_products
+from .request import Request
+from .routes import ROUTES, Route
 
 
-def find_recovery(
-    A: Operator,
-    structure: str,
-    settings: Settings,
-    dictionary: Any = None,
-    pattern: Any = None,
-    coordinates: Any = None,
-    start: Recovery | None = None,
-) -> Recovery:
-    check_choice("structure", structure, STRUCTURES)
-    layout, stream, notes = A.layout, Stream(settings.seed), []  # type: ignore[var-annotated]
-    hints = (
-        None if pattern is None else pattern_rows(layout, pattern),
-        None if coordinates is None else coordinate_rows(layout, coordinates),
-    )
-    if start is not None and not np.array_equal(start._model.layout.ranges, layout.ranges):
-        start = None
-    A.products, A.budget = 0, settings.max_products or np.inf
-    with limited_blas():
+class Plan:
+    def __init__(
+        self, A: Operator, request: Request, demand: str | None = None, last: Experience | None = None
+    ) -> None:
+        """Survey A and decide. A `demand` is the reason why a graph is wanted whatever it costs."""
+        A.products, A.budget = 0, request.settings.max_products or math.inf
+        self.original = self.task = request.task(A)
+        self.demand = (
+            demand or request.demand or ("the operator is small" if A.stored and A.layout.n <= tuning.SMALL else None)
+        )
+        self.ledger: Ledger | None = None
+        self.best: tuple[Route, Verdict] | None = None
+        """The best graph so far."""
+        self._verdicts: list[Verdict] = []
+        self._tried: set[Route] = set()
+        self._found_enough = False
         try:
-            task = Task(A, survey(A, stream), settings, stream, *hints, notes)
-            outcome = _outcome(task, structure, dictionary, start)
+            self.task.survey = survey(A, self.task.stream)
         except BudgetSpent:
-            notes.append(f"the budget of max_products = {settings.max_products} ran out before any graph was found")
-            outcome = _without_products(A, structure)
-    fit = outcome.fit
-    if settings.max_degree and isinstance(fit.model, Graph):
-        thinned = fit.model.thinned(settings.max_degree)
-        fit = fit if thinned is fit.model else replace(fit, model=thinned, exact=False, spectrum=None)
-    if outcome.jacobi:
-        notes.append("the fit is poor: no graph did better than the operator's diagonal, which is used instead")
-    elif outcome.poor:
-        notes.append(f"the fit is poor: the condition number is at least {outcome.condition:.3g}")
-    extremes = None
-    if fit.spectrum is not None and fit.spectrum.converged:
-        lo, hi = fit.spectrum.lo, fit.spectrum.hi
-        extremes = (lo, hi) if outcome.structure in INVERSE_STRUCTURES else (1 / hi, 1 / lo)
-    return Recovery(
-        fit.model,
-        outcome.structure,
-        fit.method,
-        products=A.products,
-        exact=fit.exact,
-        notes=notes,
-        operator=A,
-        extremes=extremes,
-        decoded=fit.decoded,
-    )
+            return
+        if self.demand is None:
+            self.ledger = Ledger(self.task, last or Experience())
+        self.decide()
 
+    def decide(self) -> None:
+        """It can be run again when more solves are expected. No engine that has finished is then run twice."""
+        try:
+            with limited_blas():
+                if self.ledger is not None:
+                    self.ledger.review()
+                    if not self.ledger.any_can_pay(self.task):
+                        return
+                self._search()
+                if self._no_inverse_found():
+                    self.task.fallen_back = True
+                    self._search()
+                if self.task.asked == "laplacian" and self.task.best and self.task.best.condition > tuning.POOR:
+                    require_signs(self.task)
+                for route in ROUTES:
+                    if route.afterwards:
+                        self._try(route)
+        except BudgetSpent:
+            self.task.note_budget()
+        except BaseException:
+            self.release()
+            raise
 
-def _outcome(task: Task, structure: str, dictionary: Any, start: Recovery | None) -> Outcome:
-    method, has_entries = task.settings.method, isinstance(task.A, (DenseOperator, SparseOperator))
-    if method == "entries" and not has_entries:
-        raise InputError("method 'entries' needs a matrix whose entries can be read; use 'probing' for a shell")
-    if method == "barrier":
-        from . import proved
+    def reconsider(self) -> bool:
+        """Before another solve, after those that the ledger has recorded. Returns whether the choice has changed."""
+        assert self.ledger is not None
+        before = self.ledger.choice
+        if self.ledger.expect_another_solve():
+            self.decide()
+        return self.ledger.choice is not before
 
-        chosen = None if dictionary is None else refine.resolve(task, dictionary)
-        return proved.run(task, _structure(task, structure) if chosen is None else structure, chosen)
-    if dictionary is not None:
-        return refine.over_dictionary(task, structure, dictionary, lambda: _first_graph(task, structure, start))
-    return refine.where_it_pays(task, _first_graph(task, structure, start))
+    def _search(self) -> None:
+        for route in ROUTES:
+            task = self.task
+            if not (self._found_enough or route.afterwards):
+                self._try(route)
+            if self.task is not task:  # an engine has made a copy of A, to which other routes apply
+                return self._search()
+        return None
 
+    def _no_inverse_found(self) -> bool:
+        """Whether A looked like an inverse and is none. It is then fitted as a Laplacian."""
+        failed = self.task.best is None or self.task.best.jacobi
+        tried = any(route.inverse for route in self._tried)
+        return failed and tried and not self._found_enough and self.task.asked == "auto"
 
-def _structure(task: Task, structure: str) -> str:
-    """The structure that was asked for, if the survey allows it, or else the one that is detected."""
-    if structure != "auto":
-        require_structure(task, structure, structure)
-        return structure
-    if isinstance(task.A, DenseOperator):
-        return detect.of_dense(task, task.A)
-    return detect.of_sparse(task, task.A) if isinstance(task.A, SparseOperator) else detect.by_products(task)[0]
+    def _admits(self, route: Route) -> bool:
+        if route in self._tried or not route.engine.applies(self.task):
+            return False
+        if self.ledger is not None:
+            return self.ledger.admits(route, self.task)
+        return not route.stock and (not route.optional or saves_products(route, self.task, self.original.A))
 
+    def _try(self, route: Route) -> None:
+        if not self._admits(route):
+            return
+        task = self.task
+        task.meter = self.ledger.spend if self.ledger else None
+        try:
+            for found in route.engine.fit(task):
+                if isinstance(found, Operator):
+                    self.task, self.best = self.task.about(found), None
+                    break
+                if self._keep(
+                    route, Verdict(found[0], 1.0) if route.stock else judge.assess(self.task, found, bool(self.ledger))
+                ):
+                    break
+        except StructureError:
+            if self.task.asked != "auto":
+                raise
+        except Overspent:
+            self.task.report(f"{route.name}: stopped, as it has come to cost more than it can save")
+            return
+        finally:
+            task.meter = None
+        self._tried.add(route)
 
-def _first_graph(task: Task, structure: str, start: Recovery | None) -> Outcome:
-    outcome = None
-    if task.settings.method != "probing" and isinstance(task.A, (DenseOperator, SparseOperator)):
-        outcome = stored.first_graph(task, structure)
-    return outcome or probed.first_graph(task, structure, start)
+    def _keep(self, route: Route, verdict: Verdict) -> bool:
+        """Returns whether the engine has done enough."""
+        fit, best = verdict.fit, self.task.best
+        self._verdicts.append(verdict)
+        if not route.stock:
+            if best is None or best.jacobi or fit.trusted or (not fit.jacobi and fit.condition < best.condition):
+                self.best, self.task.best = (route, verdict), fit
+            self._found_enough |= route.enough == math.inf or (fit.condition <= route.enough and not fit.jacobi)
+        if self.ledger is not None and self.best is not None:
+            self.ledger.enter(route, self.task, verdict, self.best[1] if route.stock else verdict)
+        jacobi_will_do = fit.jacobi and fit.condition < tuning.POOR / 2
+        return self._found_enough or jacobi_will_do or self.ledger is not None
 
+    def release(self) -> None:
+        """Destroy the solvers that trials have set up, and that no preconditioner has taken."""
+        for verdict in self._verdicts:
+            verdict.release()
 
-def _without_products(A: Operator, structure: str) -> Outcome:
-    """Jacobi if the diagonal can be read, and otherwise the identity."""
-    diagonal = A.diagonal()
-    diagonal = np.ones(A.layout.m) if diagonal is None else np.where(diagonal > 0, diagonal, 1)
-    graph = Graph.diagonal(A.layout, 1 / diagonal if structure in INVERSE_STRUCTURES else diagonal)
-    return Outcome("laplacian" if structure == "auto" else structure, Fit(graph, "probing"))
+    def __enter__(self) -> "Plan":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.release()

@@ -14,7 +14,7 @@ from ...linalg.lanczos import BlockMap, Spectrum, spectrum
 from ...linalg.richardson import richardson_solver
 from ...linalg.root_polynomial import chebyshev_solver, inverse_root, root
 from ...operators import BudgetSpent
-from ..task import Task
+from ..base import Task
 from . import two_sided
 from .exact import ExactCase
 from .identity import IdentityCase, condition

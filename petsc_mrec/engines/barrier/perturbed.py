@@ -12,8 +12,8 @@ from ...dictionaries import AllEdges
 from ...errors import ConvergenceError
 from ...linalg.lanczos import spectrum
 from ...linalg.richardson import richardson, richardson_solver
+from ..base import Task
 from ..homotopy import STAGE_EPS, follow, shifted
-from ..task import Task
 from .engine import Barrier
 
 # The relative error of a solve with C, beside the outer tolerance. An error in the null space is never corrected.

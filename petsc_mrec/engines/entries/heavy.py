@@ -5,16 +5,18 @@ min(1, K·w·(1/dᵢ + 1/dⱼ)) and reweighted: sampling by effective resistance
 have both signs, the positive ones show the level of the noise, and the negative ones above that level are the edges.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg import sparse
-from ..linalg.random import unit
-from ..linalg.threads import in_parallel, kernel
-from ..operators import DenseOperator
-from .grounding import grounded
-from .task import Fit, Task
+from ...linalg import sparse
+from ...linalg.random import unit
+from ...linalg.threads import in_parallel, kernel
+from ...operators import DenseOperator, SparseOperator
+from ..base import Cost, Engine, Findings, Fit, Task
+from ..grounding import grounded
+from . import strong
 
 # K above: the sampled graph has a mean degree of at most 2K.
 _SAMPLES = 8
@@ -22,6 +24,34 @@ _SAMPLES = 8
 _MARGIN = 1.4
 # With no more entries a row than this, A is a sparse matrix in dense storage.
 _SHORT_ROWS = 64
+
+
+@dataclass(frozen=True)
+class Heavy(Engine):
+    sparse: strong.Strong
+    """For a sparse matrix in dense storage."""
+    both_ways: int
+    """Up to this order the sparse rule gives a candidate too."""
+    kept_whole: int
+    """Up to this order a matrix that is a graph already is not sampled."""
+
+    def applies(self, task: Task) -> bool:
+        return task.dense is not None and task.structure == "laplacian"
+
+    def cost(self, task: Task) -> Cost:
+        return Cost(work=2 * task.A.entries + 500 * task.layout.n)
+
+    def fit(self, task: Task) -> Findings:
+        A, n = task.dense, task.layout.n
+        assert A is not None
+        fits = _candidates(task, A)
+        if fits is None:
+            yield from self.sparse.graphs(task, SparseOperator(A.layout, A.rows()))
+            return
+        if n <= self.both_ways:
+            other = strong.recover(task, SparseOperator(A.layout, A.rows()))
+            fits += [other] if n <= self.kept_whole or not other.exact else []
+        yield fits
 
 
 class Totals(NamedTuple):
@@ -83,7 +113,7 @@ def _edges(
     return found
 
 
-def recover(task: Task, A: DenseOperator) -> list[Fit] | None:
+def _candidates(task: Task, A: DenseOperator) -> list[Fit] | None:
     """Candidate graphs, or None if A is a sparse matrix in dense storage."""
     layout, local_scale, diagonal = A.layout, task.survey.unit, A.diagonal()
     assert local_scale is not None
@@ -112,6 +142,5 @@ def recover(task: Task, A: DenseOperator) -> list[Fit] | None:
     found = in_parallel(_edges, layout.n, A.slices.size, *arguments)
     i, j, weights = np.array([edge for piece in found for edge in piece]).reshape(-1, 3).T
     half = sparse.from_entries(layout, i.astype(np.int64), j.astype(np.int64), -weights)
-    return [
-        Fit(graph, "entries") for graph in grounded(task, half + sparse.transpose(layout, half), diagonal, A.uncounted)
-    ]
+    graphs = grounded(task, half + sparse.transpose(layout, half), diagonal, A.uncounted)
+    return [Fit(graph, "laplacian", "entries") for graph in graphs]

@@ -11,16 +11,18 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ..linalg import search
-from ..linalg.components import Components
-from ..linalg.graph import Graph
-from ..linalg.layout import Halo, Layout
-from ..operators.blocks import separate_blocks
-from .inverse_graph import pseudoinverse_graph, require_positive
+from ...linalg import search
+from ...linalg.components import Components
+from ...linalg.graph import Graph
+from ...linalg.layout import Halo, Layout
+from ...operators.blocks import separate_blocks
+from ...operators.hints import pattern_rows
+from ..base import Cost, Engine, Findings, Fit, Task
+from ..peeling import Peeling
+from ..structure import pseudoinverse_graph, require_positive, require_row_sums, require_signs
+from .again import last_edges
 from .on_pattern import pattern_probes
-from .peeling import Peeling
 from .pursuit import ROUNDING, Rows, Rule, pursue
-from .task import Fit, Task
 
 # The numbers of probes that are tried in turn.
 _PROBES = (64, 112, 176, 240)
@@ -32,6 +34,44 @@ _FEW = 3_000
 # Beyond this many open rows a stalled search gives up rather than compare all pairs.
 _TOO_MANY = 60_000
 _TOLERANCE = 1e-9
+# Rounds in a row that may each finish hardly any rows.
+_STALLS = 4
+# Work for a row of a plane mesh over all its rounds, and for the search of one row in one round.
+_ROW_WORK, _SEARCH_WORK = 70_000, 20_000
+# Work for each probe: of each choice and candidate in a fit, and of each pair of rows that is compared.
+_FIT_WORK, _PAIR_WORK = 0.5, 0.2
+
+
+@dataclass(frozen=True)
+class Potentials(Engine):
+    again: bool = False
+    """Whether to start from the edges of the last set-up."""
+
+    def applies(self, task: Task) -> bool:
+        if not self.again:
+            return task.dense is None and task.structure != "laplacian"
+        structure = "pinv" if task.survey.singular else "inverse"
+        return last_edges(task, structure) is not None and (
+            task.survey.singular or not task.layout.count(task.survey.ones <= 0)
+        )
+
+    def cost(self, task: Task) -> Cost:
+        share = 0.2 if self.again or task.stored else 1.0
+        return Cost(_PROBES[0], _ROW_WORK * task.layout.n) * share
+
+    def fit(self, task: Task) -> Findings:
+        if self.again:
+            structure = "pinv" if task.survey.singular else "inverse"
+            yield [_recover(task, structure, pattern_rows(task.layout, last_edges(task, structure)))]
+            return
+        require_row_sums(task)
+        if task.sparse is not None:  # a block-separable inverse, whose M lies within its own pattern
+            require_signs(task)
+        pattern = task.pattern if task.sparse is None else pattern_rows(task.layout, task.sparse.rows())
+        fit = _recover(task, task.structure, pattern)
+        if not fit.trusted:
+            require_signs(task)
+        yield [fit]
 
 
 @dataclass
@@ -52,6 +92,7 @@ class _Probes:
             self.task.note_budget()
         if extra < 4:
             return False
+        self.task.spend(Cost(extra))
         Z = self.task.stream.white(A.layout.rows, extra)
         F = A(Z) / (self.unit * x)
         G = x * (Z - F) if self.null is None else self.null.project(Z)
@@ -59,11 +100,11 @@ class _Probes:
         return True
 
 
-def recover(task: Task, pseudo: bool, pattern: sp.csr_matrix | None) -> tuple[Fit, bool]:
-    """The fit, and whether every row was finished. A `pattern` is tried before any search."""
+def _recover(task: Task, structure: str, pattern: sp.csr_matrix | None) -> Fit:
+    """The fit is trusted if every row was finished. A `pattern` is tried before any search."""
     layout, survey = task.layout, task.survey
     x, null, active = np.ones(layout.m), None, np.ones(layout.m, bool)
-    if pseudo:
+    if structure == "pinv":
         null = Components(layout, separate_blocks(task.A, survey, task.stream))
         active, unit = null.sizes() > 1, layout.max(np.abs(survey.images).max(initial=0.0))
     else:
@@ -81,7 +122,8 @@ def recover(task: Task, pseudo: bool, pattern: sp.csr_matrix | None) -> tuple[Fi
                 break  # M is dense
     off = peeling.off_diagonal() / unit
     graph = Graph(layout, off, x / unit, x) if null is None else pseudoinverse_graph(task, off, null)
-    return Fit(graph, "probing", exact=peeling.open_count == 0 and survey.noise < 1e-11), peeling.open_count == 0
+    finished = peeling.open_count == 0
+    return Fit(graph, structure, "probing", exact=finished and survey.noise < 1e-11, trusted=finished)
 
 
 def _peel(task: Task, probes: _Probes, peeling: Peeling, pattern: sp.csr_matrix | None) -> None:
@@ -89,13 +131,14 @@ def _peel(task: Task, probes: _Probes, peeling: Peeling, pattern: sp.csr_matrix 
     layout, k = task.layout, probes.F.shape[1]
     rule = Rule(True, k - 3 if pattern is not None else k // 2, 0.0, _TOLERANCE, ROUNDING)
     fitted, stalls = None, 0
-    while peeling.open_count and stalls < (1 if pattern is not None else 4):
+    while peeling.open_count and stalls < (1 if pattern is not None else _STALLS):
         before = peeling.open_count
         if pattern is not None:
             proposed = peeling.open_lists(pattern, k)
         else:
             proposed = _nearest(task, probes.F, peeling.rows)
             if before <= _FEW or (stalls and before <= _TOO_MANY):
+                task.spend(Cost(work=_PAIR_WORK * k * before**2))
                 proposed = np.hstack([proposed, _matches(layout, probes.F, peeling.rows, fitted)])
         if probes.null is not None and probes.null.count > 1:  # other components could stand in for an edge
             labels = probes.null.labels
@@ -106,10 +149,20 @@ def _peel(task: Task, probes: _Probes, peeling: Peeling, pattern: sp.csr_matrix 
         if task.survey.noise > ROUNDING and (floor := _noise_floor(layout, fitted, probes.G, peeling.rows)):
             rule = rule._replace(tolerance=max(rule.tolerance, floor))
             fitted = pursue(layout, probes.F, probes.G, peeling.rows, pools, peeling.known, rule)
+        work = _round_cost(layout, pools, fitted, rule)
         peeling.settle(pools, fitted.values, fitted.done)
+        task.spend(work, ahead=work * min(peeling.open_count / (before - peeling.open_count + 1), 2 * _STALLS))
         fitted = fitted._replace(residuals=fitted.residuals[~fitted.done])
         task.report(f"probing, inverse, round {peeling.round}: {peeling.open_count} of {layout.n} rows open")
         stalls = stalls + 1 if peeling.open_count > 0.95 * before - 1 else 0
+
+
+def _round_cost(layout: Layout, pools: np.ndarray, fitted: Rows, rule: Rule) -> Cost:
+    """A row that does not finish goes on choosing for as long as it may."""
+    candidates = np.count_nonzero(pools >= 0, axis=1)
+    chosen = np.where(fitted.done, np.count_nonzero(fitted.values, axis=1), np.minimum(candidates, rule.most))
+    fitting = _FIT_WORK * fitted.residuals.shape[1] * layout.dot(chosen, chosen + candidates)
+    return Cost(work=fitting + _SEARCH_WORK * layout.sum(len(pools)))
 
 
 def _noise_floor(layout: Layout, fitted: Rows, G: np.ndarray, rows: np.ndarray) -> float:

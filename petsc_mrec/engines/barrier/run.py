@@ -1,60 +1,61 @@
 """The method "barrier": reduce the structure, choose how to evaluate, run the paper's algorithm, scale the result."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from ..dictionaries import AllEdges, Combination, Dictionary, Edges, WithConstants
-from ..engines import homotopy
-from ..engines.barrier import Barrier, reductions
-from ..engines.barrier.cost import Run
-from ..engines.barrier.exact import ExactCase
-from ..engines.barrier.identity import condition
-from ..engines.barrier.reductions import Reduction
-from ..engines.barrier.two_sided import GOAL, LEAST_GAMMA
-from ..engines.descent import adapt
-from ..engines.task import Fit, Task
-from ..errors import InputError
-from ..linalg.graph import Graph
-from ..linalg.lanczos import BlockMap, Spectrum, spectrum
-from ..operators import DenseOperator
-from ..operators.columns import read_columns
-from ..operators.pencil import range_product
-from ..recovery import INVERSE_STRUCTURES
-from .outcome import Outcome
+from ...dictionaries import AllEdges, Combination, Dictionary, Edges, WithConstants
+from ...errors import InputError
+from ...linalg.graph import Graph
+from ...linalg.lanczos import BlockMap, Spectrum
+from ...operators import DenseOperator
+from ...operators.columns import read_columns
+from ...recovery import INVERSE_STRUCTURES
+from .. import homotopy, reductions
+from ..base import Cost, Engine, Findings, Fit, Task
+from ..homotopy import LAMBDA_STEPS, RESERVE, SCALE_RTOL
+from ..reductions import Reduction
+from ..structure import require_row_sums
+from .cost import Run
+from .engine import Barrier
+from .exact import ExactCase
+from .identity import condition
+from .two_sided import GOAL, LEAST_GAMMA
 
 DEFAULT_EPS = 0.05
 # All n²/2 edges of this order, times a panel of columns, fill 4 GB.
 _LISTED_LIMIT = 4_000
-_HOUR = 3600
-# Lanczos steps for λ, which is needed to within a factor 2 only.
-_LAMBDA_STEPS = 12
-# The last Lanczos run, which sets the scale: its steps, its tolerance, and the most products kept back for it.
+_HOUR, _WORK_A_SECOND = 3600, 1e9
+# The steps of the last Lanczos run, which sets the scale.
 _SCALE_STEPS = 200
-_SCALE_RTOL = 1e-3
-_RESERVE = 60
 # A combination of all the entries with a condition number above this is singular.
 _SINGULAR = 1e15
 # A product with the dictionary this far below a typical one is a rounded zero.
 _ROUNDING = 1e-12
-# Over descent the shift falls by this factor a stage, which a few of its steps make up: at most 14 stages.
-_DESCENT_RATIO = 16
-# Lanczos steps that tell whether a graph preconditions A itself yet.
-_ARRIVAL_STEPS = 30
-_ARRIVAL_RTOL = 0.05
-# The accuracy of the last fit over descent when the user asks for none.
-_DESCENT_EPS = 0.2
 
 
-def run(task: Task, structure: str, dictionary: Dictionary | AllEdges | None) -> Outcome:
+class Proved(Engine):
+    def applies(self, task: Task) -> bool:
+        return task.settings.method == "barrier"
+
+    def cost(self, task: Task) -> Cost:
+        run = _planned(task, AllEdges() if task.dictionary is None else task.dictionary)
+        return Cost(task.layout.n, _WORK_A_SECOND * run.seconds(run.prefers_exact))
+
+    def fit(self, task: Task) -> Findings:
+        if task.dictionary is None:
+            require_row_sums(task)
+            yield [_run(task, task.structure, AllEdges())]
+        else:
+            yield [_run(task, task.asked, task.dictionary)]
+
+
+def _run(task: Task, structure: str, kind: Dictionary | AllEdges) -> Fit:
     inverse, eps = structure in INVERSE_STRUCTURES, task.settings.eps or DEFAULT_EPS
-    kind = AllEdges() if dictionary is None else dictionary
     exact = _evaluate_exactly(task, kind, eps)
     A = DenseOperator(task.layout, read_columns(task.A).T.toarray(order="C")).uncounted if exact else task.A
-    reduction = _reduce(task, A, structure, kind)
+    reduction = reductions.reduced(task, A, structure, kind)
     entries, beta = _entries(task, kind, reduction)
     engine = Barrier(task, entries, inverse, exact)
     try:
@@ -62,7 +63,7 @@ def run(task: Task, structure: str, dictionary: Dictionary | AllEdges | None) ->
             _require_span(entries, beta)
             w, found = engine.fit(reduction.B, beta, eps)
         else:
-            with _reserving(task):
+            with task.reserving(RESERVE):
                 w = _spectral_approximate(task, engine, reduction.B, beta, eps)
             w, found = _under_target(task, engine, reduction.B, w)
         model = replace(entries.combination(w), null=reduction.null)
@@ -77,16 +78,19 @@ def run(task: Task, structure: str, dictionary: Dictionary | AllEdges | None) ->
     if not inverse:
         structure = "dictionary" if isinstance(model, Combination) else "laplacian"
     # With a null space, `found` includes the entry for the constants, which the model lacks.
-    return Outcome(
-        structure, Fit(model, "barrier", spectrum=replace(found, converged=found.converged and not reduction.null))
-    )
+    found = replace(found, converged=found.converged and not reduction.null)
+    return Fit(model, structure, "barrier", trusted=True, spectrum=found)
+
+
+def _planned(task: Task, kind: Dictionary | AllEdges) -> Run:
+    settings, n = task.settings, task.layout.n
+    count = n * (n + 1) // 2 * (1 + kind.signed) if isinstance(kind, AllEdges) else task.layout.sum(kind.size)
+    return Run(n, count, settings.eps or DEFAULT_EPS, settings.gamma or 1.0, settings.schedule)
 
 
 def _evaluate_exactly(task: Task, kind: Dictionary | AllEdges, eps: float) -> bool:
     """Choose between dense algebra and sketches, and warn if the run will be long."""
-    layout, settings, n = task.layout, task.settings, task.layout.n
-    count = n * (n + 1) // 2 * (1 + kind.signed) if isinstance(kind, AllEdges) else layout.sum(kind.size)
-    plan = Run(n, count, eps, settings.gamma or 1.0, settings.schedule)
+    layout, settings, n, plan = task.layout, task.settings, task.layout.n, _planned(task, kind)
     exact = plan.prefers_exact and task.A.remaining >= n if settings.sketch is None else not settings.sketch
     hours = plan.seconds(exact, layout.comm.size) / _HOUR
     advice = "use method 'descent' (-pc_mrec_method descent)"
@@ -100,14 +104,6 @@ def _evaluate_exactly(task: Task, kind: Dictionary | AllEdges, eps: float) -> bo
         if layout.comm.rank == 0:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
     return exact
-
-
-def _reduce(task: Task, A: BlockMap, structure: str, kind: Dictionary | AllEdges) -> Reduction:
-    if isinstance(kind, AllEdges) and structure == "inverse":
-        return reductions.scaled_inverse(task, A)
-    if isinstance(kind, AllEdges) or task.survey.singular:
-        return reductions.deflated(task, A, all_singular=structure == "pinv")
-    return Reduction(A, np.zeros(task.layout.m, np.int64))
 
 
 def _entries(task: Task, kind: Dictionary | AllEdges, reduction: Reduction) -> tuple[Dictionary, np.ndarray]:
@@ -144,7 +140,7 @@ def _require_span(entries: Dictionary, beta: np.ndarray) -> None:
 
 def _spectral_approximate(task: Task, engine: Barrier, B: BlockMap, beta: np.ndarray, eps: float) -> np.ndarray:
     entries, settings = engine.dictionary, task.settings
-    lam = settings.lam or engine.measure(B, beta, _LAMBDA_STEPS).hi
+    lam = settings.lam or engine.measure(B, beta, LAMBDA_STEPS).hi
     if settings.mu and settings.mu > lam:
         raise InputError(f"mu = {settings.mu:g} must be at most lam, which is {lam:g}")
 
@@ -155,22 +151,11 @@ def _spectral_approximate(task: Task, engine: Barrier, B: BlockMap, beta: np.nda
     return homotopy.follow(task, engine, B, anchor, start, eps, lam, settings.mu)
 
 
-@contextmanager
-def _reserving(task: Task) -> Iterator[None]:
-    """Keep some of the budget back for setting the scale."""
-    reserve = int(min(_RESERVE, task.A.remaining / 2))
-    task.A.budget -= reserve
-    try:
-        yield
-    finally:
-        task.A.budget += reserve
-
-
 def _under_target(task: Task, engine: Barrier, B: BlockMap, w: np.ndarray) -> tuple[np.ndarray, Spectrum]:
-    found = engine.measure(B, w, int(min(_SCALE_STEPS, task.A.remaining)), _SCALE_RTOL)
+    found = engine.measure(B, w, int(min(_SCALE_STEPS, task.A.remaining)), SCALE_RTOL)
     if not found.converged:
         task.note("the scale of the fit is an estimate, so it may exceed its target")
-    top = (found.hi if engine.inverse else 1 / found.lo) * (1 + _SCALE_RTOL)
+    top = (found.hi if engine.inverse else 1 / found.lo) * (1 + SCALE_RTOL)
     factor = 1 / top if engine.inverse else top
     return w / top, Spectrum(found.lo * factor, found.hi * factor, found.converged)
 
@@ -182,37 +167,3 @@ def _note_gamma(task: Task, gamma: float, found: Spectrum) -> None:
         task.note(f"the barrier engine stopped early: no combination was found with gamma above {LEAST_GAMMA:g}")
     elif given and gamma < given and found.condition * given > 1 + GOAL * (task.settings.eps or DEFAULT_EPS):
         task.note(f"gamma = {given:g} is more than the dictionary attains; it was lowered to {gamma:.3g}")
-
-
-@dataclass
-class _Descent:
-    """Descent over all edges, as the engine of an inverse homotopy."""
-
-    task: Task
-
-    def fit(self, A: BlockMap, start: Graph, eps: float) -> tuple[Graph, Spectrum]:
-        return adapt(self.task, A, start, True, eps)
-
-    def measure(self, A: BlockMap, model: Graph, steps: int = _ARRIVAL_STEPS, rtol: float = _ARRIVAL_RTOL) -> Spectrum:
-        layout, null, H = self.task.layout, model.null, range_product(model)
-        start = self.task.stream.white(layout.rows, 1)
-        start = start if null is None else null.project(start)
-        return spectrum(layout, A, H, start, int(min(steps, self.task.A.remaining)), rtol, null)
-
-
-def last_resort(task: Task, structure: str) -> Fit:
-    """A sparse fit of A⁻¹ ("inverse") or A⁺ ("pinv") from products alone, even where that is dense. Heuristic.
-
-    The paper's homotopy over descent: a bounded number of stages of a bounded number of products, and no n² storage.
-    """
-    reduction, engine = _reduce(task, task.A, structure, AllEdges()), _Descent(task)
-    identity = reductions.sparse_identity(task, reduction)
-    anchor = np.copy if reduction.null is None else reduction.null.project
-    with _reserving(task):
-        lam = engine.measure(reduction.B, identity, _LAMBDA_STEPS).hi
-        eps = task.settings.eps or _DESCENT_EPS
-        start = identity.times(1 / lam)
-        graph = homotopy.follow(task, engine, reduction.B, anchor, start, eps, lam, ratio=_DESCENT_RATIO)
-    found = engine.measure(reduction.B, graph, _RESERVE, _SCALE_RTOL)
-    model = replace(graph.times(1 / found.hi), x=reduction.x)
-    return Fit(model, "descent", spectrum=Spectrum(found.lo / found.hi, 1.0, found.converged))

@@ -12,13 +12,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...dictionaries import Edges
-from ...linalg.components import Components, null_space
-from ...linalg.graph import Graph
-from ...linalg.lanczos import BlockMap
-from ...linalg.random import uniform
-from ..inverse_graph import require_positive
-from ..task import Task
+from ..dictionaries import AllEdges, Dictionary, Edges
+from ..linalg.components import Components, null_space
+from ..linalg.graph import Graph
+from ..linalg.lanczos import BlockMap
+from ..linalg.random import uniform
+from .base import Task
+from .structure import require_positive
 
 # An entry of a product this far below the largest is a rounded zero.
 _ROUNDED = 1e-11
@@ -39,6 +39,14 @@ class Reduction:
 
 def _rounding(task: Task) -> float:
     return max(_ROUNDED, 100 * task.survey.noise)
+
+
+def reduced(task: Task, A: BlockMap, structure: str, kind: Dictionary | AllEdges) -> Reduction:
+    if isinstance(kind, AllEdges) and structure == "inverse":
+        return scaled_inverse(task, A)
+    if isinstance(kind, AllEdges) or task.survey.singular:
+        return deflated(task, A, all_singular=structure == "pinv")
+    return Reduction(A, np.zeros(task.layout.m, np.int64))
 
 
 def components(task: Task, A: BlockMap) -> np.ndarray:

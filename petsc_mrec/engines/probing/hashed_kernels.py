@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..linalg.random import scramble
-from ..linalg.threads import kernel, scalar_kernel
+from ...linalg.random import scramble
+from ...linalg.threads import kernel, scalar_kernel
 
 # A cell this far above a row's rounding, times n, can be decoded; a row with no such cell is finished.
 DECODABLE = 30
@@ -28,9 +28,11 @@ def fill_probes(start: int, stop: int, key: int, names: np.ndarray, n: int, X: n
 @kernel
 def store(start: int, stop: int, Y: np.ndarray, rows: np.ndarray, cells: np.ndarray, at: int, size: np.ndarray) -> None:
     for t in range(start, stop):
+        row, largest = np.uint64(rows[t]), size[t]
         for c in range(Y.shape[1]):
-            cells[t, at + c] = Y[rows[t], c]
-            size[t] = max(size[t], abs(cells[t, at + c]))
+            cells[t, np.uint64(at + c)] = value = Y[row, c]
+            largest = abs(value) if abs(value) > largest else largest
+        size[t] = largest
 
 
 @scalar_kernel

@@ -6,18 +6,23 @@ entry's code. The entry is subtracted from all the cells of its row and, by symm
 others. An operator with d entries a row takes about 2.5 d products.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.sparse as sp
 
-from ..linalg import search, sparse
-from ..linalg.layout import Layout
-from ..linalg.threads import in_parallel
-from ..operators import Operator, SparseOperator
+from ...linalg import search, sparse
+from ...linalg.layout import Layout
+from ...linalg.threads import in_parallel
+from ...operators import FunctionOperator, Operator
+from ...operators.scaling import balancing
+from ...recovery import INVERSE_STRUCTURES
+from ..base import FREE, Cost, Engine, Findings, Task
+from ..candidates import distinct
 from . import hashed_kernels as kernels
-from .candidates import distinct
+from .decoded import completed
 from .pursuit import Rule, pursue
-from .sparsity import FEWEST_BUCKETS, Sparsity
-from .task import Task
+from .sparsity import FEWEST_BUCKETS, Sparsity, sparsity
 
 _EPS = float(np.finfo(float).eps)
 # Rounding grows along a chain of subtractions, from the first of these factors to the second.
@@ -26,6 +31,53 @@ _STEPS = 200
 # The most open rows, and candidates for each, of the closing regression.
 _FEW = 10_000
 _POOL = 24
+# Rows whose sizes span more than this are balanced first, if the budget has this many products.
+_WIDE, _BALANCING_BUDGET = 1e9, 200
+# For each row of each product, and more for each entry that the row has.
+_WORK, _ENTRY_WORK = 60, 2.0
+
+
+@dataclass(frozen=True)
+class Hashed(Engine):
+    most_products: int
+    large: int
+    most_if_large: int
+    """Above the order `large`, and with no coordinates, it may take this many products instead."""
+    longest_block: int
+    """An operator that looks like an inverse may still be sparse, if its rows are no longer than this."""
+
+    def applies(self, task: Task) -> bool:
+        if task.stored or task.asked in INVERSE_STRUCTURES or task.survey.noise * task.layout.n > 1e-6:
+            return False
+        return task.signs.structure == "laplacian" or task.signs.row_length <= self.longest_block
+
+    def cost(self, task: Task) -> Cost:
+        narrowest = Sparsity(3, 3)
+        return _cost(task, narrowest.products, narrowest)
+
+    def fit(self, task: Task) -> Findings:
+        layout, A = task.layout, task.A
+        size, unit = task.survey.sizes, None
+        largest, least = layout.max(size.max(initial=0.0)), layout.min(size[size > 0].min(initial=np.inf))
+        if largest > _WIDE * least and A.remaining > _BALANCING_BUDGET:
+            unit, size = balancing(A, task.survey, task.stream), np.ones(layout.m)
+        balanced = A if unit is None else FunctionOperator(layout, lambda X: A(X * unit[:, None]) * unit[:, None])
+        size = np.where(size > 0, size, 1)
+        estimate = sparsity(task, balanced, size)
+        large = layout.n > self.large and task.coordinates is None
+        most = self.most_if_large if large else 0 if estimate.has_tail else self.most_products
+        if estimate.products > min(most, A.remaining, 0.8 * layout.n):  # nearer n, the columns are as cheap
+            return
+        task.spend(FREE, ahead=_cost(task, estimate.products, estimate))
+        rows = _decode(task, balanced, estimate, size, min(A.remaining, layout.n, 2 * most))
+        if rows is not None and (
+            decoded := completed(task, rows if unit is None else sparse.scaled(layout, rows, 1 / unit))
+        ):
+            yield decoded
+
+
+def _cost(task: Task, products: int, estimate: Sparsity) -> Cost:
+    return Cost(products, products * task.layout.n * (_WORK + _ENTRY_WORK * estimate.entries))
 
 
 class _Decoder:
@@ -119,7 +171,7 @@ class _Decoder:
         return True
 
 
-def decode(task: Task, A: Operator, estimate: Sparsity, row_size: np.ndarray, limit: float) -> sp.csr_matrix | None:
+def _decode(task: Task, A: Operator, estimate: Sparsity, row_size: np.ndarray, limit: float) -> sp.csr_matrix | None:
     """This rank's rows of A, or None if they are not all found within `limit` products."""
     layout, rounds = task.layout, estimate.rounds
     noise = task.survey.noise if task.survey.noise > 10 * _EPS else 0.0
@@ -130,6 +182,8 @@ def decode(task: Task, A: Operator, estimate: Sparsity, row_size: np.ndarray, li
         task.report(f"probing, hashed: {left} of {layout.n} rows open")
         if not left or (left <= min(_FEW, layout.n / 10) and decoder.finish()):
             return _cleaned(layout, decoder.found)
+        ahead = _cost(task, estimate.products, estimate) * (2 * left / layout.n)
+        task.spend(_cost(task, 2 * sum(rounds), estimate), ahead)
         if left > max(0.98 * before, layout.n / 2) and len(rounds) == 1:
             break  # the products are not exact enough, or most rows are much longer than they seemed
         if len(rounds) > 1:
@@ -147,19 +201,3 @@ def _cleaned(layout: Layout, found: sp.csr_matrix) -> sp.csr_matrix:
     found.data[np.abs(sparse.scaled(layout, found, unit).data) < 1e-11] = 0
     found.eliminate_zeros()
     return found
-
-
-def completed(task: Task, rows: sp.csr_matrix) -> SparseOperator | None:
-    """The operator with these entries if it passes the held-out probes.
-
-    Its diagonal is reset from A·1, whose rounding is local to a row, so that zero row sums stay zero.
-    """
-    layout, survey = task.layout, task.survey
-    size = sparse.row_sums(rows, np.abs(rows.data))
-    defect = np.where(size > 0, survey.ones - sparse.row_sums(rows, rows.data), 0)
-    diagonal = sparse.diagonal(layout, rows)
-    defect[np.abs(defect) + _EPS * size > 1e-6 * diagonal] = 0
-    decoded = SparseOperator(layout, rows + sparse.from_entries(layout, layout.rows, layout.rows, defect))
-    miss = np.abs(decoded.uncounted(survey.probes) - survey.images).max(axis=1, initial=0.0)
-    scale = SparseOperator(layout, abs(rows)).uncounted(np.abs(survey.probes)).max(axis=1, initial=0.0)
-    return None if layout.count(miss > 1e-5 * scale) else decoded

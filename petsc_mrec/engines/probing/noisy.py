@@ -6,23 +6,71 @@ pairs or over those that a hint allows. The best of n matches is large by chance
 joint evidence of its two rows.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.sparse as sp
 
-from ..linalg import search, sparse
-from ..linalg.layout import Halo
-from ..operators import SparseOperator
-from .candidates import column_lists, distinct, two_steps_away
-from .grounding import grounded
+from ...linalg import search, sparse
+from ...linalg.layout import Halo
+from ...operators import SparseOperator
+from ...operators.hints import pattern_rows
+from ...operators.scaling import balancing
+from ..base import Cost, Engine, Findings, Fit, Task
+from ..candidates import column_lists, distinct, two_steps_away
+from ..entries.strong import THETA
+from ..grounding import grounded
+from .again import last_edges
 from .pursuit import ROUNDING, Rows, Rule, pursue
-from .strong import THETA
-from .task import Fit, Task
 
 _MATCHES = 12
 _NEAREST = 48
 _ROUNDS = 3
 # A candidate from a short list is worth keeping at this t-statistic.
 _SIGNIFICANT = 3.0
+# For each row and probe, and for each pair of rows and probe when all pairs are compared.
+_ROW_WORK, _PAIR_WORK = 400, 0.07
+
+
+@dataclass(frozen=True)
+class White(Engine):
+    probes: tuple[int, ...]
+    """The first block, and each later one. A hint halves the first."""
+    reserve: int
+    """Products kept back for judging a graph."""
+    again: bool = False
+    """Whether the edges of the last set-up are the pattern."""
+
+    def applies(self, task: Task) -> bool:
+        if self.again:
+            return last_edges(task, "laplacian") is not None
+        return not task.stored and task.structure == "laplacian"
+
+    def _hinted(self, task: Task) -> bool:
+        return self.again or task.pattern is not None or task.coordinates is not None
+
+    def _first(self, task: Task) -> int:
+        return self.probes[0] // (2 if self._hinted(task) else 1)
+
+    def cost(self, task: Task) -> Cost:
+        n, count = task.layout.n, self._first(task)
+        return Cost(count, count * n * (_ROW_WORK + (0 if self._hinted(task) else _PAIR_WORK * n)))
+
+    def fit(self, task: Task) -> Findings:
+        A, settings = task.A, task.settings
+        pattern = pattern_rows(task.layout, last_edges(task, "laplacian")) if self.again else task.pattern
+        descending = settings.eps is not None or settings.method == "descent"  # which makes better use of products
+        estimate = Estimate(task, balancing(A, task.survey, task.stream), pattern)
+        for number, wanted in enumerate((self._first(task), *(() if descending else self.probes[1:]))):
+            count = int(min(wanted, max(A.remaining - self.reserve, 0.8 * A.remaining - 1)))
+            if count < wanted:
+                task.note_budget()
+            if number and count < 16:
+                return
+            estimate.widen(max(count, 3))
+            estimate.refit()
+            yield estimate.graphs()
+            estimate.pattern = None  # it may be what is wrong
 
 
 class Estimate:
@@ -96,4 +144,4 @@ class Estimate:
         # Without positive entries to cancel them, the weak edges are real.
         cut = np.minimum(THETA * entries.totals.strongest, 2 * entries.totals.positive)
         graphs = grounded(self.task, entries.entries_above(cut, signed=False), self.diagonal, self.task.A)
-        return [Fit(graph, "probing") for graph in graphs]
+        return [Fit(graph, "laplacian", "probing", diagonal=self.diagonal) for graph in graphs]

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..linalg import sparse
-from ..linalg.layout import Halo, Layout
-from ..linalg.threads import in_parallel, kernel
+from ...linalg import sparse
+from ...linalg.layout import Halo, Layout
+from ...linalg.threads import in_parallel, kernel
 
 # The relative error of a product that is exact but for rounding.
 ROUNDING = 100 * float(np.finfo(float).eps)

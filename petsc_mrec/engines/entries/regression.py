@@ -19,18 +19,19 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..errors import indefinite
-from ..linalg import sparse
-from ..linalg.components import Components
-from ..linalg.graph import Graph
-from ..linalg.layout import Halo, Layout
-from ..linalg.select import empty_lists, reduce_lists
-from ..linalg.threads import in_parallel
-from ..operators import DenseOperator
+from ...errors import indefinite
+from ...linalg import sparse
+from ...linalg.components import Components
+from ...linalg.graph import Graph
+from ...linalg.layout import Halo, Layout
+from ...linalg.select import empty_lists, reduce_lists
+from ...linalg.threads import in_parallel
+from ...operators import DenseOperator
+from ..base import Cost, Engine, Findings, Fit, Task
+from ..peeling import Peeling
+from ..structure import pseudoinverse_graph, require_positive, require_row_sums, require_signs
 from . import regression_kernels as kernels
-from .inverse_graph import pseudoinverse_graph, require_positive
-from .peeling import Peeling
-from .task import Fit, Task
+from .strong import is_graph
 
 # The first scan keeps this many columns a row, which are tried in these instalments.
 _SHORTLIST = 48
@@ -47,6 +48,67 @@ _TOURED = 7
 _UNCOUPLED = 1e-6
 
 
+class Regression(Engine):
+    def applies(self, task: Task) -> bool:
+        return task.dense is not None and task.structure != "laplacian"
+
+    def cost(self, task: Task) -> Cost:
+        return Cost(work=0.6 * task.A.entries + 20_000 * task.layout.n)
+
+    def fit(self, task: Task) -> Findings:
+        require_row_sums(task)
+        fit = _recover(task, task.structure)
+        if not fit.exact:
+            require_signs(task)
+        yield [fit]
+
+
+@dataclass(frozen=True)
+class SmallPseudoinverse(Regression):
+    """In a small pseudoinverse the negative entries, which balance the rows, are as large as the positive ones. So it
+    passes for a Laplacian, and only an exact fit shows what it is."""
+
+    largest: int
+
+    def suspects(self, task: Task) -> bool:
+        A, layout = task.sparse or task.dense, task.layout
+        if A is None or task.asked != "auto" or not task.survey.singular or layout.n > self.largest:
+            return False
+        return task.structure == "laplacian" and layout.count(A.rows().data > 0) > layout.count(A.diagonal())
+
+    def applies(self, task: Task) -> bool:
+        return task.dense is not None and self.suspects(task)
+
+    def fit(self, task: Task) -> Findings:
+        if (fit := _recover(task, "pinv")).exact:
+            yield [fit]
+
+
+@dataclass(frozen=True)
+class DenseCopy(Engine):
+    """A nearly full matrix in sparse storage, for the engines that read dense columns."""
+
+    small: SmallPseudoinverse
+    as_inverse: float
+    as_laplacian: float
+    """The fractions of its entries that it must hold."""
+
+    def applies(self, task: Task) -> bool:
+        fill = task.A.entries / task.layout.n**2
+        if (A := task.sparse) is None or fill <= self.as_inverse:
+            return False
+        return (
+            task.structure != "laplacian" or self.small.suspects(task) or (fill > self.as_laplacian and not is_graph(A))
+        )
+
+    def cost(self, task: Task) -> Cost:
+        return Cost(work=5 * task.layout.n**2)
+
+    def fit(self, task: Task) -> Findings:
+        assert task.sparse is not None
+        yield DenseOperator(task.layout, task.sparse.rows().T.toarray(order="C"))
+
+
 @dataclass
 class _Scaled:
     """C = S A S. Arrays have an element for every row of A, as the vectors in a dense product do."""
@@ -57,10 +119,10 @@ class _Scaled:
     images: np.ndarray
 
 
-def recover(task: Task, A: DenseOperator, pseudo: bool) -> tuple[Fit, bool]:
-    """The fit, and whether all that was seen of A is consistent with the class."""
-    layout, unit, x = A.layout, task.survey.unit, task.survey.unit_image
-    assert unit is not None and x is not None
+def _recover(task: Task, structure: str) -> Fit:
+    """For one solve, an inexact fit is trusted if all that was seen of A is consistent with the class."""
+    A, layout, unit, x, pseudo = task.dense, task.layout, task.survey.unit, task.survey.unit_image, structure == "pinv"
+    assert A is not None and unit is not None and x is not None
     probes, images, null = task.survey.probes, task.survey.images, None
     if pseudo:
         scale, gain = np.full(layout.m, layout.min(unit[unit > 0].min(initial=np.inf))), np.ones(layout.m)
@@ -80,7 +142,8 @@ def recover(task: Task, A: DenseOperator, pseudo: bool) -> tuple[Fit, bool]:
         off = _above_rounding(layout, off, rounding * layout.max(local[1].max(initial=0.0)))
     off = sparse.scaled(layout, off, scale)
     graph = Graph.from_matrix(layout, off, x, unit) if null is None else pseudoinverse_graph(task, off, null)
-    return Fit(graph, "entries", exact=peeling.open_count == 0), in_class
+    exact = peeling.open_count == 0
+    return Fit(graph, structure, "entries", exact, trusted=exact or (in_class and task.settings.solves == 1))
 
 
 def _above_rounding(layout: Layout, off: sp.csr_matrix, rounding: float) -> sp.csr_matrix:

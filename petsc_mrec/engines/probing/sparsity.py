@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linalg.random import uniform
-from ..operators import Operator
-from .task import Task
+from ...linalg.random import uniform
+from ...operators import Operator
+from ..base import Task
 
 # A row alone peels up to 0.8 entries a cell. Symmetry does not help inside a finite element, whose rows all see the
 # same collisions.
@@ -21,6 +21,11 @@ class Sparsity:
 
     entries: float
     large: float
+
+    @property
+    def has_tail(self) -> bool:
+        """Whether the entries decay, so that there is no end to them above rounding."""
+        return self.entries > max(12, 1.25 * self.large)
 
     @property
     def rounds(self) -> list[int]:
@@ -42,8 +47,10 @@ def sparsity(task: Task, A: Operator, row_size: np.ndarray) -> Sparsity:
         draws = uniform(task.stream.key(), layout.rows, 1) / max(density, 4 / layout.n)
         x = np.where(draws < 1, 1 + draws, 0)
         outside, chosen = x[:, 0] == 0, max(layout.count(x), 1)
-        empty = (np.abs(A(x)) <= row_size[:, None] * levels)[outside]
-        missed = layout.sum(empty.sum(axis=0)) / max(layout.n - chosen, 1)
+        image = np.abs(A(x)[:, 0])
+        missed = np.array([layout.count(outside & (image <= level * row_size)) for level in levels]) / max(
+            layout.n - chosen, 1
+        )
         entries = 1 - np.log(np.maximum(missed, 1e-9)) * layout.n / chosen
         found = np.where(np.isinf(found) & (missed > 0.08), entries, found)
         if np.isfinite(found).all():

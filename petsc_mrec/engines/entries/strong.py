@@ -5,14 +5,16 @@ is A·1, so that the graph and A agree on the constants. A matrix that is SDD, o
 entries, is a graph already and is kept whole. For any other the closeness is heuristic.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from ..linalg import sparse
-from ..linalg.components import null_space
-from ..linalg.graph import Graph
-from ..operators import Operator, SparseOperator
-from .grounding import ROUNDED_SUM, anchored, rounded
-from .task import Fit, Task
+from ...linalg import sparse
+from ...linalg.components import null_space
+from ...linalg.graph import Graph
+from ...operators import Operator, SparseOperator
+from ..base import Cost, Engine, Findings, Fit, Task
+from ..grounding import ROUNDED_SUM, anchored, rounded
 
 # Just over 1/4, a ratio that bilinear elements produce exactly.
 THETA = 0.26
@@ -21,6 +23,30 @@ _ROUNDED_ENTRY = 1e-14
 # If row sums fall this far below zero on average, beside the diagonal, the rows are scaled.
 _SCALED = 0.05
 _SWEEPS = 30
+
+
+@dataclass(frozen=True)
+class Strong(Engine):
+    other_thetas: tuple[float, ...]
+    """To try if the usual graph is not good enough."""
+    least_products: int
+    """The budget that judging those takes."""
+
+    def applies(self, task: Task) -> bool:
+        return task.sparse is not None and task.structure == "laplacian"
+
+    def cost(self, task: Task) -> Cost:
+        return Cost(work=1.5 * task.A.entries + 50 * task.layout.n)
+
+    def fit(self, task: Task) -> Findings:
+        assert task.sparse is not None
+        return self.graphs(task, task.sparse)
+
+    def graphs(self, task: Task, A: SparseOperator) -> Findings:
+        """As `fit`, for any operator with the entries of the task's."""
+        yield [usual := recover(task, A)]
+        if not usual.exact and task.A.remaining > self.least_products:
+            yield [usual, *(recover(task, A, theta) for theta in self.other_thetas)]
 
 
 def is_graph(A: SparseOperator) -> bool:
@@ -48,13 +74,22 @@ def recover(task: Task, A: SparseOperator, theta: float = THETA) -> Fit:
         if signed:
             floating[np.isin(floating, layout.gather(np.unique(floating[A.totals.positive > 0])))] = -1
         graph.null = null_space(layout, floating) if x is None else None
-        return Fit(graph, "entries", exact=True)
+        return Fit(graph, "laplacian", "entries", exact=True, trusted=_certified(graph))
     cut, ground = theta * A.totals.strongest, np.maximum(rounded(sums, diagonal), 0)
     graph = Graph(layout, A.entries_above(cut, signed=False), ground, x)
     floating = np.where(A.totals.negative > 0, graph.floating, -1)
     if layout.count(floating > (0 if task.survey.singular else -1)):  # pieces fell off; weak entries rejoin them
         graph = Graph(layout, A.entries_above(cut, False, floating), ground, x)
-    return Fit(anchored(task, graph, A.uncounted, diagonal), "entries")
+    return Fit(anchored(task, graph, A.uncounted, diagonal), "laplacian", "entries")
+
+
+def _certified(graph: Graph) -> bool:
+    """Diagonal dominance proves that an exact graph is semidefinite; a trial has to vouch for the others.
+
+    One with positive entries alone also goes to trial, as it may be a mass matrix, which needs no multigrid.
+    """
+    dominant = not graph.layout.count(graph.ground < -1e-6 * graph.degrees)
+    return dominant and (graph.edge_count == 0 or bool(graph.layout.count(graph.off.data < 0)))
 
 
 def _smooth_vector(A: Operator) -> np.ndarray | None:

@@ -10,13 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from ..dictionaries import AllEdges, Edges
-from ..linalg import search, sparse
-from ..linalg.graph import Graph
-from ..linalg.layout import Halo
-from ..operators import SparseOperator
-from .candidates import column_lists, two_steps_away
-from .task import Task
+from ...dictionaries import AllEdges, Edges
+from ...linalg import search, sparse
+from ...linalg.graph import Graph
+from ...linalg.layout import Halo
+from ..base import Task
+from ..candidates import column_lists, two_steps_away
 
 # The most that a step multiplies or divides a weight by.
 CLIP = 4.0
@@ -59,8 +58,8 @@ class ActiveEdges:
             return column_lists(layout, task.pattern, _CANDIDATES)
         if task.coordinates is not None:
             return search.nearest(layout, layout.rows, task.coordinates, _CANDIDATES)
-        if isinstance(task.A, SparseOperator):
-            return column_lists(layout, task.A.entries_above(1e-3 * task.A.diagonal(), signed=True), _CANDIDATES)
+        if A := task.A.sparse:
+            return column_lists(layout, A.entries_above(1e-3 * A.diagonal(), signed=True), _CANDIDATES)
         return None
 
     def _use(self, graph: Graph) -> None:

@@ -12,18 +12,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..dictionaries import Dictionary
-from ..linalg.graph import Graph
-from ..linalg.lanczos import BlockMap, Krylov, Spectrum, spectrum
-from ..linalg.layout import Layout
-from . import dense_descent
+from ...dictionaries import Dictionary
+from ...linalg.graph import Graph
+from ...linalg.lanczos import BlockMap, Krylov, Spectrum, spectrum
+from ...linalg.layout import Layout
+from ..base import Cost, Task
+from . import dense
 from .active_edges import CLIP, ActiveEdges, Samples
-from .task import Task
 
 _STEPS_BETWEEN_CHECKS = 4
 _CHECK_STEPS, _CHECK_RTOL = 60, 0.02
 # The mean degree allowed when the user sets none.
 _DEGREE = 12.0
+# For each row of each product: a solve with the graph, and a share of the pricing of edges.
+_WORK = 400
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,10 @@ def schedule(eps: float) -> list[Step]:
     return [Step(last_power**t, 0.9 - 0.15 * t, samples * (1 + int(t > 0.7)), t) for t in fractions]
 
 
-def products_needed(eps: float) -> int:
-    return sum(step.samples * step.lanczos for step in schedule(eps))
+def cost(task: Task, eps: float) -> Cost:
+    """Of a whole schedule, for the user's eps or else this one."""
+    products = sum(step.samples * step.lanczos for step in schedule(task.settings.eps or eps))
+    return Cost(products, _WORK * products * task.layout.n)
 
 
 def _sample(task: Task, A: BlockMap, dictionary: Dictionary, w: np.ndarray, inverse: bool, step: Step) -> Samples:
@@ -105,8 +109,8 @@ def descend(
 ) -> tuple[np.ndarray, Spectrum]:
     """From positive weights, the best ones found for the target A, or A⁻¹ if `inverse`, scaled to lie under it."""
     try:
-        if dense_descent.applies(task):
-            best = dense_descent.descend(task, A, dictionary, w, inverse, eps)
+        if dense.applies(task):
+            best = dense.descend(task, A, dictionary, w, inverse, eps)
         else:
             best = w, _measure(task, A, dictionary, w, inverse)
             for number, (step, check) in enumerate(_affordable(task, eps), 1):

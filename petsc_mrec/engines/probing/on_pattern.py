@@ -1,16 +1,44 @@
 """probing, forward: the entries of an operator on a known pattern, from a few more probes than a row has entries."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.sparse as sp
 
-from ..linalg import sparse
-from ..linalg.layout import Layout
-from .peeling import Peeling
+from ...linalg import sparse
+from ...linalg.layout import Layout
+from ...operators.hints import pattern_rows
+from ...recovery import INVERSE_STRUCTURES, parts
+from ..base import Cost, Engine, Findings, Task
+from ..peeling import Peeling
+from .decoded import completed
 from .pursuit import ROUNDING, Rule, pursue
-from .task import Task
 
 # Probes beyond a row's unknowns. They show whether the fit holds.
 _SPARE = 4
+
+
+@dataclass(frozen=True)
+class OnPattern(Engine):
+    again: bool = False
+    """Whether the pattern is that of the entries that the last set-up found, rather than the user's."""
+
+    def _pattern(self, task: Task) -> sp.csr_matrix | None:
+        return task.pattern if not self.again else None if task.start is None else parts(task.start).decoded
+
+    def applies(self, task: Task) -> bool:
+        return not task.stored and task.asked not in INVERSE_STRUCTURES and self._pattern(task) is not None
+
+    def cost(self, task: Task) -> Cost:
+        pattern = self._pattern(task)
+        assert pattern is not None
+        length = task.layout.sum(pattern.nnz) / task.layout.n
+        return Cost(length + _SPARE, (1_000 + length**3) * task.layout.n)
+
+    def fit(self, task: Task) -> Findings:
+        rows = _decode(task, pattern_rows(task.layout, self._pattern(task)))
+        if rows is not None and (decoded := completed(task, rows)):
+            yield decoded
 
 
 def pattern_probes(layout: Layout, pattern: sp.csr_matrix) -> int:
@@ -19,7 +47,7 @@ def pattern_probes(layout: Layout, pattern: sp.csr_matrix) -> int:
     return int(max(layout.cutoff(lengths, 0.1 * layout.n), 1)) + _SPARE
 
 
-def decode(task: Task, pattern: sp.csr_matrix) -> sp.csr_matrix | None:
+def _decode(task: Task, pattern: sp.csr_matrix) -> sp.csr_matrix | None:
     """This rank's rows of A, or None if A has entries off the (off-diagonal) pattern."""
     layout, k = task.layout, pattern_probes(task.layout, pattern)
     if k > min(task.A.remaining, layout.n):

@@ -9,11 +9,11 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg as la
 
-from ..dictionaries import Dictionary
-from ..errors import InputError, indefinite
-from ..linalg.lanczos import BlockMap, Spectrum
-from ..linalg.layout import Layout
-from .task import Task
+from ...dictionaries import Dictionary
+from ...errors import InputError, indefinite
+from ...linalg.lanczos import BlockMap, Spectrum
+from ...linalg.layout import Layout
+from ..base import Task
 
 LARGEST_ORDER = 256
 _ITERATIONS_PER_POWER = 120

@@ -1,0 +1,146 @@
+"""Operators of the kinds that the scoreboard measures, beside the finite elements of `meshes`.
+
+Each is a SciPy matrix, an array, or a LinearOperator that has only `matvec`. Those on triangles need scikit-fem.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, splu
+from scipy.spatial.distance import cdist
+
+from petsc_mrec import gallery
+
+
+def factorised(M):
+    return splu(sp.csc_matrix(M), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
+
+
+def products_of(function, n):
+    return LinearOperator((n, n), function, dtype=float)
+
+
+def interior_penalty(degree, side):
+    """Symmetric discontinuous Galerkin for Poisson's equation on triangles."""
+    import skfem
+    from skfem.helpers import dot, grad, jump
+    from skfem.models import laplace
+
+    mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, side + 1)] * 2)
+    element, penalty = skfem.ElementDG(getattr(skfem, f"ElementTriP{degree}")()), 4 * (degree + 1) ** 2 * side
+
+    def facets(sides):
+        def form(u, v, w):
+            ju, jv = jump(w, u, v) if sides == 2 else (u, v)
+            return penalty * ju * jv - (dot(grad(u), w.n) * jv + dot(grad(v), w.n) * ju) / sides
+
+        return skfem.BilinearForm(form)
+
+    both = [skfem.InteriorFacetBasis(mesh, element, side=k) for k in (0, 1)]
+    boundary = facets(1).assemble(skfem.FacetBasis(mesh, element))
+    return (laplace.assemble(skfem.Basis(mesh, element)) + skfem.asm(facets(2), both, both) + boundary).tocsr()
+
+
+def random_graph(n, degree=8, shift=1e-3):
+    """An expander: Jacobi needs few iterations, and multigrid's coarse levels fill in."""
+    i, j = np.random.default_rng(0).integers(n, size=(2, degree * n // 2))
+    return (gallery.laplacian(n, i[i != j], j[i != j], np.ones(np.count_nonzero(i != j))) + shift * sp.eye(n)).tocsr()
+
+
+def shortcuts(side):
+    """A grid of contrast 1e4 with a long edge at every tenth vertex."""
+    rng, n = np.random.default_rng(0), side**2
+    i = np.arange(0, n, 10)
+    far = gallery.laplacian(n, i, (i + rng.integers(1, n, len(i))) % n, 1e4 ** rng.uniform(-0.5, 0.5, len(i)))
+    return (gallery.grid((side, side), 1e4) + far).tocsr()
+
+
+def fixed_effects(groups):
+    """The normal equations of a regression on two sets of dummies: a bipartite Laplacian with positive entries."""
+    rng, people = np.random.default_rng(0), np.repeat(np.arange(20 * groups), 5)
+    moves = rng.integers(-5, 6, len(people)) * (rng.random(len(people)) < 0.05)
+    others = 20 * groups + (people // 20 + moves) % groups
+    return gallery.laplacian(21 * groups, people, others, -np.ones(len(people)))
+
+
+def matting(side):
+    """Levin, Lischinski and Weiss's matting Laplacian of a noisy texture, whose pixels are known outside a band."""
+    from scipy.ndimage import gaussian_filter
+
+    rng = np.random.default_rng(0)
+    texture = gaussian_filter(rng.standard_normal((side, side)), 1.5).reshape(-1, 1) * [0.5, 0.4, 0.3]
+    colours = np.round(255 * texture + 0.5 * rng.standard_normal(texture.shape)) / 255
+    corners = np.arange(side**2).reshape(side, side)[:-2, :-2].reshape(-1, 1)
+    windows = corners + (side * np.arange(3)[:, None] + np.arange(3)).ravel()
+    axes, sizes, _ = np.linalg.svd(colours[windows] - colours[windows].mean(axis=1, keepdims=True), full_matrices=False)
+    explained = axes * (sizes / np.sqrt(sizes**2 + 1e-7))[:, None]
+    blocks = np.eye(9) - 1 / 9 - explained @ explained.transpose(0, 2, 1)
+    i, j = np.broadcast_arrays(windows[:, :, None], windows[:, None, :])
+    known = abs(np.arange(side**2) % side / side - 0.5) > 0.2
+    return (sp.csr_matrix((blocks.ravel(), (i.ravel(), j.ravel()))) + sp.diags(100.0 * known)).tocsr()
+
+
+def _schur(K, B):
+    solve, transposed = factorised(K), B.T.tocsr()
+    return products_of(lambda p: B @ solve(transposed @ p), B.shape[0])
+
+
+def stokes(refinements):
+    """The pressure Schur complement of Taylor-Hood elements in a channel, which is like a mass matrix."""
+    import skfem
+    from skfem.models.general import divergence
+    from skfem.models.poisson import vector_laplace
+
+    velocity = skfem.Basis(skfem.MeshTri().refined(refinements), skfem.ElementVector(skfem.ElementTriP2()))
+    free = velocity.complement_dofs(velocity.get_dofs(lambda x: (x[0] == 0) | (x[1] == 0) | (x[1] == 1)))
+    B = divergence.assemble(velocity, velocity.with_element(skfem.ElementTriP1()))
+    return _schur(vector_laplace.assemble(velocity)[free][:, free], B[:, free])
+
+
+def darcy(refinements):
+    """The Schur complement of mixed Poisson, which is like a Laplacian."""
+    return _schur(*gallery.mixed_poisson(refinements))
+
+
+def stiffness_plus_inverse(side):
+    """L + (L + I/100)⁻¹, whose spectrum is bounded away from zero."""
+    L = gallery.grid((side, side))
+    solve = factorised(L + sp.eye(side**2) / 100)
+    return products_of(lambda x: L @ x + solve(x), side**2)
+
+
+def hub_inverse(n):
+    return products_of(factorised(gallery.hubs(n, 10, 1) + sp.eye(n) / 100), n)
+
+
+def differenced(side):
+    """The Jacobian of L u + u³/1000 by a forward difference, which is good to about eight digits."""
+    L, u = gallery.grid((side, side)), np.random.default_rng(0).random(side**2)
+
+    def residual(v):
+        return L @ v + v**3 / 1000
+
+    here, reach = residual(u), 1e-7 * np.linalg.norm(u)
+
+    def product(v):
+        step = reach / (np.linalg.norm(v) or 1)
+        return (residual(u + step * v) - here) / step
+
+    return products_of(product, side**2)
+
+
+def covariance(n, kernel, length, noise=0.0, dimension=2):
+    points = np.random.default_rng(0).random((n, dimension))
+    r = cdist(points, points) / length
+    kernels = {
+        "exponential": lambda: np.exp(-r),
+        "Matérn": lambda: (1 + np.sqrt(3) * r) * np.exp(-np.sqrt(3) * r),
+        "Gaussian": lambda: np.exp(-r * r / 2),
+    }
+    return kernels[kernel]() + noise * np.eye(n)
+
+
+def single_layer(n):
+    """The potentials of charges on the panels of two parallel plates."""
+    side = int(np.sqrt(n / 2))
+    centres = np.indices((2, side, side)).reshape(3, -1).T * [side / 4, 1, 1]
+    return 1 / np.maximum(cdist(centres, centres), 0.28)

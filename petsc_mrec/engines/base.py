@@ -1,0 +1,200 @@
+"""The one interface of the engines: what they are given, what they cost, and what they return."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..dictionaries import AllEdges, Combination, Dictionary
+from ..linalg.graph import Graph
+from ..linalg.lanczos import Spectrum
+from ..linalg.layout import Layout
+from ..linalg.random import Stream
+from ..operators import DenseOperator, Operator, SparseOperator
+from ..operators.survey import Survey, survey
+from ..recovery import INVERSE_STRUCTURES, Recovery
+from ..settings import Settings
+
+
+@dataclass(frozen=True)
+class Cost:
+    """A count over all ranks, so that it depends on neither the machine nor the number of ranks."""
+
+    products: float = 0.0
+    """With A, by column."""
+    work: float = 0.0
+    """All else, in units of the time that one stored entry takes in a sparse product."""
+
+    def __add__(self, other: "Cost") -> "Cost":
+        return Cost(self.products + other.products, self.work + other.work)
+
+    def __mul__(self, factor: float) -> "Cost":
+        return Cost(self.products * factor, self.work * factor)
+
+
+FREE = Cost()
+
+
+class Signs(NamedTuple):
+    """What a sample of A's entries shows."""
+
+    structure: str
+    row_length: float
+    """The most non-zeros in a sampled row."""
+
+
+@dataclass
+class Fit:
+    model: Graph | Combination
+    structure: str
+    method: str
+    exact: bool = False
+    """Whether the model equals its target to rounding."""
+    trusted: bool = False
+    """Whether the engine vouches for it, so that it needs no judging."""
+    spectrum: Spectrum | None = None
+    """Of A preconditioned by the model, if it was measured."""
+    diagonal: np.ndarray | None = None
+    """The engine's estimate of A's diagonal, for a trial to use where that cannot be read."""
+    jacobi: bool = False
+    """Whether the model is that diagonal, because no graph did better."""
+
+    @property
+    def graph(self) -> Graph:
+        assert isinstance(self.model, Graph)
+        return self.model
+
+    @property
+    def inverse(self) -> bool:
+        return self.structure in INVERSE_STRUCTURES
+
+    @property
+    def condition(self) -> float:
+        """As far as it was measured."""
+        return 1.0 if self.spectrum is None else self.spectrum.condition
+
+
+@dataclass
+class Task:
+    A: Operator
+    survey: Survey
+    settings: Settings
+    stream: Stream
+    asked: str = "auto"
+    """The structure that the user named."""
+    dictionary: Dictionary | AllEdges | None = None
+    pattern: sp.csr_matrix | None = None
+    """This rank's rows of a symmetric pattern that should hold the graph's edges."""
+    coordinates: np.ndarray | None = None
+    """A point for each local row."""
+    start: Recovery | None = None
+    """Of a similar operator, in the same layout."""
+    notes: list[str] = field(default_factory=list)
+    """What the user should know about the result."""
+
+    detect: Callable[["Task"], Signs] = lambda task: Signs(task.asked, task.layout.n)
+    meter: Callable[[Cost, Cost], None] | None = None
+    """Both are the planner's: see `signs` and `spend`."""
+    best: Fit | None = None
+    """Of the engines that have run."""
+    fallen_back: bool = False
+    """Whether A looked like an inverse but no sparse inverse was found, so that A itself is now the target."""
+    decoded: SparseOperator | None = None
+    """All the entries of an operator that was probed. `A` is then a stored copy, and not the user's."""
+
+    @property
+    def layout(self) -> Layout:
+        return self.A.layout
+
+    @property
+    def stored(self) -> bool:
+        """Whether engines may read A's entries. The method ``probing`` forbids that."""
+        return self.A.stored and (self.settings.method != "probing" or self.decoded is not None)
+
+    @property
+    def sparse(self) -> SparseOperator | None:
+        return self.A.sparse if self.stored else None
+
+    @property
+    def dense(self) -> DenseOperator | None:
+        return self.A.dense if self.stored else None
+
+    @cached_property
+    def signs(self) -> Signs:
+        """Found on first use, which takes a shell a few products."""
+        return self.detect(self)
+
+    @property
+    def detected(self) -> bool:
+        return "signs" in vars(self)
+
+    @property
+    def structure(self) -> str:
+        """The one to fit."""
+        return "laplacian" if self.fallen_back else self.signs.structure if self.asked == "auto" else self.asked
+
+    def about(self, copy: Operator) -> "Task":
+        """The same task for a stored copy of the operator, whose products are outside the budget."""
+        decoded = self.decoded if self.stored else copy.sparse
+        afresh: dict[str, Any] = {"best": None, "fallen_back": False, "meter": None}
+        return replace(self, A=copy, survey=survey(copy, self.stream), decoded=decoded, **afresh)
+
+    def spend(self, cost: Cost, ahead: Cost = FREE) -> None:
+        """An engine whose work depends on what it finds reports each step, and what it sees `ahead` of that.
+
+        The planner may stop it here, by raising.
+        """
+        if self.meter is not None:
+            self.meter(cost, ahead)
+
+    @contextmanager
+    def reserving(self, products: float) -> Iterator[None]:
+        """Keep some of the budget back, up to half of what remains, for the length of a block."""
+        reserve = int(min(products, self.A.remaining / 2))
+        self.A.budget -= reserve
+        try:
+            yield
+        finally:
+            self.A.budget += reserve
+
+    def report(self, line: str) -> None:
+        """One line of progress, on the first rank."""
+        monitor = self.settings.monitor
+        if monitor and self.layout.comm.rank == 0:
+            text = f"mrec: {line} [{self.A.products} products]"
+            monitor(text) if callable(monitor) else print(text, flush=True)
+
+    def note(self, line: str) -> None:
+        if line not in self.notes:
+            self.notes.append(line)
+
+    def note_budget(self) -> None:
+        if most := self.settings.max_products:
+            self.note(f"the budget of max_products = {most} ran out; this is the best fit so far")
+
+
+Findings = Iterator[list[Fit] | Operator]
+
+
+class Engine(ABC):
+    """An engine holds no state but the thresholds that the table of routes gives it. Every method is collective."""
+
+    @abstractmethod
+    def applies(self, task: Task) -> bool:
+        """Whether it can serve this operator and this request."""
+
+    @abstractmethod
+    def cost(self, task: Task) -> Cost:
+        """Of the first thing that `fit` yields, if all goes well."""
+
+    @abstractmethod
+    def fit(self, task: Task) -> Findings:
+        """Yield candidates to be judged together, and then better ones for as long as the planner asks for them.
+
+        Or yield a stored copy of A, for other engines to go on with. Yield nothing if A turns out not to suit.
+        """

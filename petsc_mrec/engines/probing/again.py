@@ -1,0 +1,16 @@
+"""What a set-up can take over from the one before, in a Newton or time loop."""
+
+import scipy.sparse as sp
+
+from ...linalg.graph import Graph
+from ...recovery import parts
+from ..base import Task
+
+
+def last_edges(task: Task, structure: str) -> sp.csr_matrix | None:
+    """This rank's off-diagonal entries of the last graph, if it was a good one of this structure and A is probed."""
+    start = task.start
+    if task.stored or start is None or start.structure != structure or task.asked not in ("auto", structure):
+        return None
+    model, _, decoded, _ = parts(start)
+    return model.off if isinstance(model, Graph) and model.edge_count and decoded is None and not start.notes else None

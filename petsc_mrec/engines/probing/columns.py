@@ -1,0 +1,30 @@
+"""probing: all the entries of a small operator, from its products with the n columns of the identity."""
+
+from dataclasses import dataclass
+
+from ...operators import SparseOperator
+from ...operators.columns import read_columns
+from ..base import Cost, Engine, Findings, Task
+
+# The products that it takes to find that no other engine suits.
+_TRYING = 20
+
+
+@dataclass(frozen=True)
+class Columns(Engine):
+    rival: int
+    """The products that the engines after this one would take. Reading is better if it takes no more."""
+    on_tight_budget: int = 0
+    """What to take for that if trying those engines would leave too little to read the columns afterwards."""
+    despite_hints: bool = True
+
+    def applies(self, task: Task) -> bool:
+        n, hinted = task.layout.n, task.pattern is not None or task.coordinates is not None
+        rival = max(self.rival, self.on_tight_budget if task.A.remaining < n + _TRYING else 0)
+        return not task.stored and n <= min(rival, task.A.remaining) and (self.despite_hints or not hinted)
+
+    def cost(self, task: Task) -> Cost:
+        return Cost(task.layout.n, 10 * task.layout.n**2)
+
+    def fit(self, task: Task) -> Findings:
+        yield SparseOperator(task.layout, read_columns(task.A))

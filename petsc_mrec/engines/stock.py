@@ -1,0 +1,54 @@
+"""The engines that recover nothing. Their model is A's diagonal, with A's null space."""
+
+import numpy as np
+
+from ..linalg.components import Components
+from ..linalg.graph import Graph
+from .base import Cost, Engine, Findings, Fit, Task
+from .entries import strong
+from .grounding import rounded
+
+METHOD = "stock"
+
+
+def usable_diagonal(task: Task) -> np.ndarray | None:
+    """For Jacobi; None for no preconditioner, which alone keeps CG in the range when the null space is not known."""
+    diagonal = None if task.survey.singular and task.A.sparse is None else task.A.offered_diagonal()
+    return None if diagonal is None else np.where(diagonal > 0, diagonal, 1)
+
+
+def _null(task: Task) -> Components | None:
+    layout, A = task.layout, task.A.sparse
+    if task.best is not None and not task.best.jacobi:
+        return task.best.model.null
+    if A is None:
+        return Components(layout, np.zeros(layout.m, np.int64)) if task.survey.singular else None
+    return strong.recover(task, A).model.null if layout.count(rounded(task.survey.ones, A.diagonal()) == 0) else None
+
+
+def diagonal_fit(task: Task) -> Fit:
+    """Without a diagonal it is the identity, scaled as A is, for the sake of any PC around this one."""
+    layout, probes, diagonal = task.layout, task.survey.probes, usable_diagonal(task)
+    if diagonal is None:
+        diagonal = np.full(layout.m, layout.dot(probes, task.survey.images).sum() / layout.dot(probes, probes).sum())
+    return Fit(Graph.diagonal(layout, diagonal, _null(task)), "laplacian", METHOD, trusted=True, jacobi=True)
+
+
+class Diagonal(Engine):
+    """For Jacobi, or no preconditioner."""
+
+    def applies(self, task: Task) -> bool:
+        return True
+
+    def cost(self, task: Task) -> Cost:
+        return Cost()
+
+    def fit(self, task: Task) -> Findings:
+        yield [diagonal_fit(task)]
+
+
+class Itself(Diagonal):
+    """For multigrid on A, where A has more to it than its graph."""
+
+    def applies(self, task: Task) -> bool:
+        return task.sparse is not None and task.best is not None and not (task.best.exact or task.best.inverse)

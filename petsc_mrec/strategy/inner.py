@@ -1,0 +1,118 @@
+"""The second half of a route: the inner solver and the smoother that make a preconditioner of a fit."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..compat import has_package
+from ..dictionaries import Combination
+from ..linalg import sparse
+from ..linalg.graph import Graph
+from ..linalg.solvers import DIRECT_LIMIT, Solver
+from ..operators import Operator, SparseOperator
+from ..operators.smoother import Smoother
+from ..preconditioner import Preconditioner
+from ..recovery import INVERSE_STRUCTURES, Recovery, parts
+from . import tuning
+
+
+@dataclass(frozen=True)
+class Inner:
+    name: str
+    aggressive: bool = False
+    smoothed: bool = False
+
+
+ON_GRAPHS = (
+    Inner("multigrid"),
+    Inner("aggressive multigrid", aggressive=True),
+    Inner("multigrid and a smoother", smoothed=True),
+    Inner("aggressive multigrid and a smoother", aggressive=True, smoothed=True),
+)
+CLASSICAL = Inner("classical multigrid")
+FROM_TRIAL, PRODUCT = Inner("the solver of its trial"), Inner("one sparse product")
+DIAGONAL, ON_OPERATOR = Inner("Jacobi"), Inner("multigrid on the operator")
+
+
+def _boomeramg(**values: object) -> dict[str, str]:
+    return {f"pc_hypre_boomeramg_{name}": str(value) for name, value in values.items() if has_package("hypre")}
+
+
+@dataclass(frozen=True)
+class Host:
+    """What the user has said of the inner PC."""
+
+    prefix: str = "mrec_"
+    options: dict[str, str] = field(default_factory=dict)
+    """Named without the prefix."""
+    smooth: bool | None = None
+
+
+def precondition(
+    recovery: Recovery, A: Operator | None, host: Host, inner: Inner | None = None, built: Solver | None = None
+) -> Preconditioner:
+    """With the `inner` solver that the ledger chose, or else the usual one. It takes over a solver that is `built`."""
+    model, _, decoded, _ = parts(recovery)
+    if recovery.structure in INVERSE_STRUCTURES:
+        return Preconditioner(recovery, A)
+    stored = SparseOperator(model.layout, decoded) if decoded is not None else A.sparse if A else None
+    if inner is ON_OPERATOR:
+        assert stored is not None
+        return Preconditioner(recovery, A, _on_operator(stored, recovery, host))
+    smoother = None
+    if stored is not None and _smooths(recovery, stored, host, inner):
+        smoother = Smoother(stored, inner is not None and inner.aggressive and has_package("hypre"))
+    if built is not None:
+        built.pc.setOptionsPrefix(host.prefix)
+        return Preconditioner(recovery, A, built.once(), smoother)
+    solver = Solver.of(model)
+    try:
+        if isinstance(model, Graph):
+            solver.cycle(host.prefix, _coarsening(model, smoother is not None, host, inner) | host.options)
+        elif "pc_type" in host.options or not solver.can_factor(DIRECT_LIMIT):
+            solver.cycle(host.prefix, host.options)
+        else:  # multigrid is not known to suit a user's dictionary
+            solver.accurate().pc.setOptionsPrefix(host.prefix)
+    except Exception:
+        solver.destroy()
+        raise
+    return Preconditioner(recovery, A, solver, smoother)
+
+
+def _smooths(recovery: Recovery, A: SparseOperator, host: Host, inner: Inner | None) -> bool:
+    model = parts(recovery).model
+    if not isinstance(model, Graph) or not model.edge_count or model.x is not None:
+        return False
+    if inner is not None or host.smooth is not None:
+        return inner.smoothed if inner else bool(host.smooth)
+    heuristic = recovery.method in ("entries", "probing") and not recovery.exact
+    return heuristic and "pc_type" not in host.options and A.entries > tuning.LONG_ROWS * A.layout.n
+
+
+def _coarsening(graph: Graph, smoothed: bool, host: Host, inner: Inner | None) -> dict[str, str]:
+    """BoomerAMG's settings for this graph, where they differ from the usual ones."""
+    degree = 2 * graph.edge_count / graph.layout.n
+    if not degree or host.options.get("pc_type", "hypre") != "hypre":
+        return {}
+    if (
+        inner is not None and inner is not CLASSICAL
+    ):  # long-range interpolation is poor along weak edges, so fewer of them count as strong
+        return _boomeramg(agg_nl=1, strong_threshold=0.5) if inner.aggressive else {}
+    if smoothed:
+        return _boomeramg(agg_nl=1) if degree > tuning.AGGRESSIVE_DEGREE else {}
+    if degree > tuning.PLANAR_DEGREE:
+        return {}
+    # Falgout's coarsening is Ruge and Stüben's, and then a pass for the boundaries between ranks.
+    return _boomeramg(coarsen_type="Falgout" if graph.layout.comm.size > 1 else "Ruge-Stueben", interp_type="classical")
+
+
+def _on_operator(A: SparseOperator, recovery: Recovery, host: Host) -> Solver:
+    """On the host's own Mat, with its block size and near-null space, if that is symmetric and definite."""
+    layout, null, lone = A.layout, parts(recovery).model.null, A.lone_diagonal()
+    is_free = (lone == 0).astype(float)
+    keeps_columns = layout.count(lone) and layout.count(is_free * A.as_given(1 - is_free[:, None])[:, 0])
+    if A.mat is not None and null is None and not keeps_columns and Solver.suits(layout, A.diagonal()):
+        systems = _boomeramg(strong_threshold=0.5) if A.mat.getBlockSize() > 1 else {}
+        return Solver(layout, A.mat).cycle(host.prefix, systems)
+    rows = sparse.scaled(layout, A.rows(), is_free) + sparse.from_entries(layout, layout.rows, layout.rows, lone)
+    return Solver.of(Combination(layout, rows, np.empty(0), null)).cycle(host.prefix)

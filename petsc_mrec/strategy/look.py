@@ -1,0 +1,106 @@
+"""How many iterations CG will take with the diagonal alone, or with nothing, from its first few steps.
+
+Let ρⱼ be the squared residual norms of CG on white noise. The least residual in the same Krylov space has gained
+dₖ = ½ log₁₀ Σⱼ≤ₖ ρ₀/ρⱼ digits, which rises smoothly where CG's own residual does not. The forecast continues dₖ at its
+rate over the latter half of the steps. It allows for that rate to fall once more as it has, unless few eigenvalues
+are left below what those steps resolve: there are about n·100^(-dₖ). Heuristic.
+"""
+
+import math
+
+import numpy as np
+
+from ..engines.base import Task
+from ..engines.stock import usable_diagonal
+from ..errors import indefinite
+from ..linalg.threads import kernel
+from . import tuning
+
+# A curvature pᵀAp this small, beside the first, is rounding.
+_FLAT = 1e-10
+
+
+@kernel
+def _lower_residual(r: np.ndarray, image: np.ndarray, alpha: float, inverse: np.ndarray) -> float:
+    """r -= α·image. Returns this rank's part of rᵀD⁻¹r."""
+    total = 0.0
+    for i in range(len(r)):
+        r[i] -= alpha * image[i]
+        total += r[i] * inverse[i] * r[i]
+    return total
+
+
+@kernel
+def _turn(p: np.ndarray, r: np.ndarray, beta: float, inverse: np.ndarray) -> None:
+    for i in range(len(r)):
+        p[i] = inverse[i] * r[i] + beta * p[i]
+
+
+class Look:
+    """Takes only the steps that the questions put to it need. The first is free: it is a product of the survey."""
+
+    def __init__(self, task: Task, most_steps: float) -> None:
+        layout, survey, diagonal = task.layout, task.survey, usable_diagonal(task)
+        self.has_diagonal = diagonal is not None
+        self.forecast: float = tuning.PRIOR_DENSE_ITERATIONS if task.A.dense else tuning.PRIOR_ITERATIONS
+        self._A, self._most_steps = task.A, most_steps
+        self._inverse = np.ones(layout.m) if diagonal is None else 1 / diagonal
+        self._p, self._image = survey.probes[:, 0].copy(), np.ascontiguousarray(survey.images[:, 0])
+        self._is_current = self.has_diagonal == (survey.unit is not None)
+        if not self._is_current:  # the probe is not white in this scaling
+            self._p = task.stream.white(layout.rows, 1)[:, 0] * np.sqrt(self._inverse)
+        if survey.singular:  # this leaves A p as it is, and puts r in the range
+            self._p -= layout.dot(self._p, 1 / self._inverse) / layout.sum((1 / self._inverse).sum())
+        self._r = self._p / self._inverse
+        self._norms, self._digits, self._curvature = [layout.dot(self._r, self._p)], [0.0], 0.0
+
+    @property
+    def steps(self) -> int:
+        return len(self._norms) - 1
+
+    def reaches(self, iterations: float) -> bool:
+        """Whether the forecast is above this many iterations, after looking on for as long as that is in doubt."""
+        while self.steps < self._most_steps and self._A.remaining >= 1 and self._in_doubt(iterations):
+            self._step()
+        return self.forecast > iterations
+
+    def _in_doubt(self, iterations: float) -> bool:
+        if iterations >= tuning.MOST_ITERATIONS_A_ROW * self._A.layout.n:
+            return False
+        if 0 < self.steps < (tuning.FEWEST_STEPS if self._A.stored else tuning.FEWEST_SHELL_STEPS):
+            return True
+        if self.forecast > iterations:
+            return 0 < self.steps < tuning.CONFIRMING_SHARE * iterations
+        within_reach = self.forecast * self._most_steps > iterations * self.steps  # on a mesh it grows with the steps
+        return not self.steps or (within_reach and self.steps < tuning.LOOK_SHARE * self.forecast)
+
+    def stop(self) -> None:
+        self._most_steps = 0
+
+    def _step(self) -> None:
+        layout = self._A.layout
+        image = self._image if self._is_current else np.ascontiguousarray(self._A(self._p[:, None])[:, 0])
+        self._is_current, norm = False, self._norms[-1]
+        curvature = layout.dot(self._p, image) / norm
+        self._curvature = self._curvature or curvature
+        if curvature < -_FLAT * self._curvature:
+            raise indefinite("CG met a direction x with xᵀAx < 0")
+        if curvature <= _FLAT * self._curvature:  # a null vector, so all else has converged
+            self.stop()
+            return
+        self._norms.append(layout.sum(_lower_residual(self._r, image, 1 / curvature, self._inverse)))
+        if self._norms[-1] <= 100.0**-tuning.DIGITS * self._norms[0]:
+            self.forecast = self.steps
+            self.stop()
+            return
+        _turn(self._p, self._r, self._norms[-1] / norm, self._inverse)
+        self._digits.append(math.log10(sum(self._norms[0] / each for each in self._norms)) / 2)
+        if self.steps >= tuning.FEWEST_STEPS:
+            self.forecast = min(self._extrapolated(), tuning.MOST_ITERATIONS_A_ROW * layout.n)
+
+    def _extrapolated(self) -> float:
+        digits, now = self._digits, self.steps
+        earlier, rate = ((digits[k] - digits[k // 2]) / (k - k // 2) + 1e-12 for k in (now // 2, now))
+        unresolved = self._A.layout.n * 100.0 ** -digits[now]
+        slowing = min(earlier / rate, tuning.MOST_SLOWING, unresolved**tuning.SLOWING_POWER)
+        return now + (tuning.DIGITS - digits[now]) / rate * max(slowing, 1)

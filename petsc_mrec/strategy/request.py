@@ -1,0 +1,69 @@
+"""All that the user has said about one recovery."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from ..dictionaries.named import as_dictionary
+from ..engines.base import Task
+from ..errors import InputError
+from ..linalg.random import Stream
+from ..operators import Operator
+from ..operators.hints import coordinate_rows, pattern_rows
+from ..operators.survey import Survey
+from ..recovery import Recovery, parts
+from ..settings import STRUCTURES, Settings, check_choice
+from . import detect
+
+
+@dataclass(frozen=True)
+class Request:
+    settings: Settings
+    structure: str = "auto"
+    dictionary: Any = None
+    pattern: Any = None
+    coordinates: Any = None
+    start: Recovery | None = None
+
+    @classmethod
+    def of(cls, **keywords: Any) -> "Request":
+        """From the keywords of `recover`."""
+        keywords.pop("comm", None)  # the operator has its own by now
+        own = {field.name: keywords.pop(field.name) for field in fields(cls)[1:] if field.name in keywords}
+        return cls(Settings(**keywords), **own)
+
+    @property
+    def demand(self) -> str | None:
+        """What in it asks for a graph, whatever that costs."""
+        named = {
+            "the structure": self.structure != "auto",
+            "the method": self.settings.method != "auto",
+            "eps": self.settings.eps is not None,
+            "max_degree": self.settings.max_degree is not None,
+            "a dictionary": self.dictionary is not None,
+            "a pattern": self.pattern is not None,
+        }
+        return next((f"{name} was given" for name, given in named.items() if given), None)
+
+    def task(self, A: Operator) -> Task:
+        """Checked against the operator, and cut to this rank's rows. It takes no products, so its survey is blank."""
+        layout, method, start = A.layout, self.settings.method, self.start
+        check_choice("structure", self.structure, STRUCTURES)
+        if method == "entries" and not A.stored:
+            raise InputError("method 'entries' needs a matrix whose entries can be read; use 'probing' for a shell")
+        if method in ("entries", "probing") and self.dictionary is not None:
+            raise InputError(f"method '{method}' cannot fit a dictionary; use 'descent' or 'barrier'")
+        pattern = None if self.pattern is None else pattern_rows(layout, self.pattern)
+        return Task(
+            A,
+            Survey.blank(layout.m),
+            self.settings,
+            Stream(self.settings.seed),
+            self.structure,
+            None if self.dictionary is None else as_dictionary(self.dictionary, A, pattern),
+            pattern,
+            None if self.coordinates is None else coordinate_rows(layout, self.coordinates),
+            start if start and np.array_equal(parts(start).model.layout.ranges, layout.ranges) else None,
+            detect=detect.signs,
+        )

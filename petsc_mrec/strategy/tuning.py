@@ -1,0 +1,144 @@
+"""Every threshold of the decision, each with its reason. The unit of work is that of `engines.base.Cost`."""
+
+# ---- When costs are weighed at all
+
+# Up to this order a stored operator's graph takes a few milliseconds, which is what weighing it would take.
+SMALL = 1_000
+# The most products that one solve may cost a shell unasked: enough for a block of white probes and its trial, or for
+# all the columns of a small operator after the checks and a short look.
+MOST_PRODUCTS, BEYOND_COLUMNS = 320, 12
+# No recovery of a shell takes fewer products than this, unless it starts from the last one.
+LEAST_PRODUCTS, LEAST_PRODUCTS_AGAIN = 72, 10
+# Forecasts are for a solve that gains this many digits, until the KSP has shown its own tolerance.
+DIGITS = 8
+# A solve that gave up after fewer iterations than this was meant as a fixed sweep, so it says nothing of the route.
+FAILED_SOLVE = 100
+# The decision is gone through again whenever the solves since set-up have grown by this factor.
+REVIEW = 1.1
+
+# ---- The look at CG with the diagonal alone
+
+# Before any step: few operators take fewer iterations than the first, and few dense ones fewer than the second.
+PRIOR_ITERATIONS, PRIOR_DENSE_ITERATIONS = 15, 40
+# A rate and its change take three steps to show. A shell gets more, as the next thing to learn of it takes as many
+# products. The most keep the look within a sixth of a shell's budget.
+FEWEST_STEPS, FEWEST_SHELL_STEPS, MOST_STEPS = 3, 6, 48
+# The look ends when it has cost the first fraction of the solve that it forecasts. Early forecasts are erratic, so no
+# route is bought until the look has cost the second fraction of its price.
+LOOK_SHARE, CONFIRMING_SHARE = 0.1, 0.04
+# On a mesh CG's rate halves whenever the steps double, until it sees the whole domain. A forecast at the present
+# rate is raised by as much as the rate has just fallen, up to this factor, and up to this power of the number of
+# eigenvalues that are not yet resolved.
+MOST_SLOWING, SLOWING_POWER = 2.0, 1 / 6
+# In exact arithmetic CG ends in n steps. Rounding can delay it many times over, but a few steps cannot show that.
+MOST_ITERATIONS_A_ROW = 2
+
+# ---- Prices, fitted to BoomerAMG on finite elements and grids. GAMG is priced alike, so that both decide alike.
+
+# CG's own operations on each row, in an iteration.
+VECTORS = 5
+# What the interpreter takes whatever the size: for an application of the PC, and for making and judging a graph. A
+# shell is not charged the latter, as a small one that is badly scaled may never converge without its graph.
+APPLICATION, RECOVERY = 8_000, 5_000_000
+# A dense entry is read without an index.
+DENSE_ENTRY = 0.4
+# A shell is priced as a sparse matrix with its row length, within these bounds. The upper one is about a sparse
+# factorisation's solve, which is the cheapest way to get a full row.
+SHELL_ROW = 8, 150
+# For each entry of the graph: multigrid's set-up and one cycle; the same with one level of aggressive coarsening.
+CYCLE, AGGRESSIVE_CYCLE = (370, 12), (170, 8.5)
+# The same with classical coarsening, which is the one inner solver for a five-point stencil: on a regular one it takes
+# half the iterations of the others, and elsewhere as long as they do.
+CLASSICAL_CYCLE, STENCIL_DEGREE = (220, 11), 4
+# What multigrid on A adds to those for each entry that is not in the graph.
+WEAK_ENTRY = 80, 6
+# A direct solve with a graph's Cholesky factor, for each entry of the graph.
+FACTOR_SOLVE = 30
+# The smoother: its set-up for each entry of A; one use for each entry that it keeps; the most that it keeps a row.
+SMOOTHER_SETUP, SMOOTHER_USE, SMOOTHER_ROW = 2.5, 2.4, 33
+# The entries a row of a graph that has not been made yet.
+GRAPH_ROW = 7
+# Over half the edges of a ball leave it in an expander, where multigrid's coarse levels fill in, and under the first
+# figure do in a mesh. Each unit beyond it adds FILL·√n to the factor on multigrid's set-up; a cycle grows by its root.
+MESH_LEAK, FILL, AGGRESSIVE_FILL = 0.35, 0.15, 0.02
+
+# ---- Iterations for `DIGITS` digits, from the condition number κ of A relative to the graph
+
+# Times √κ: with the graph's exact inverse, and with one cycle. The latter is never taken below the third.
+EXACT_ITERATIONS, CYCLE_ITERATIONS, FEWEST_ITERATIONS = 9.0, 11.5, 10
+# Aggressive coarsening adds this many; the smoother leaves this fraction.
+AGGRESSIVE_ITERATIONS, SMOOTHED_FRACTION = 5, 0.62
+# A graph thinner than a 2D grid is made of chains, along which aggressive coarsening costs this factor more.
+CHAIN_DEGREE, CHAIN_FACTOR = 3.9, 1.5
+# Multigrid on A takes this times κ^⅓: what is hard for the graph is hard for it too, but less so.
+MULTIGRID_ITERATIONS = 7.0
+# What a graph is hoped to reach before it is made: a heuristic one, and one from descent.
+HOPED_CONDITION, REFINED_CONDITION = 3.0, 5.0
+# A diagonal that was estimated can be worse than none, so it must promise to save this factor.
+ESTIMATED_DIAGONAL = 2.0
+# A dense product with a block costs about this much a column, beside one with a vector.
+DENSE_BLOCK = 0.15
+# An engine that was stopped for overspending is next expected to cost this many times what it had spent, and
+# what it saw ahead. So the attempts that fail cost no more in all than the solves between them.
+OVERSPENT = 2.0
+
+# ---- Judging a graph
+
+# A fit with a condition number above this is called poor.
+POOR = 60
+# A patch has this many rows, and at most this fraction of all. Its centre is the least graph-like of a sample of rows.
+PATCH, PATCH_SHARE, PATCH_SAMPLE = 800, 0.2, 64
+# A ball in a chain would need hundreds of exchanges to reach that size, and shows no more than a short one.
+PATCH_RADIUS = 40
+# High-order elements stay under this on any patch. Where no graph fits, κ grows with the patch's diameter.
+PATCH_CONDITION = 30
+# Lanczos on a patch: its steps and its tolerance.
+PATCH_STEPS, PATCH_RTOL = 20, 0.05
+# With more of its diagonal in the ground than this, A is like a mass matrix and Jacobi may be as good as the graph.
+MASS_LIKE = 0.2
+# An exact graph with no negative entries gives way to Jacobi if that has a condition number below this.
+MASS_CONDITION = 10
+# A trial runs until one rival has cut the residual by the goal. It needs the fewest steps to show anything.
+TRIAL_STEPS, FEWEST_TRIAL_STEPS, TRIAL_GOAL = 60, 5, 1e-3
+# The products that a trial usually takes, which are also kept back for it.
+TRIAL_PRODUCTS = 40
+# The graph must gain this many times Jacobi's digits in a trial, as an iteration with it costs more.
+TRIAL_LEAD = 1.3
+# Up to this order a graph's Cholesky factor is cheaper than multigrid, even if it has long edges.
+FACTORED = 2_000
+
+# ---- The inner solver of a graph that was asked for
+
+# With more entries a row than this, products with A dominate CG, and smoothing saves more of them than it costs.
+LONG_ROWS = 40
+# Behind a smoother, a graph with a higher mean degree than this is best coarsened aggressively.
+AGGRESSIVE_DEGREE = 6
+# On a graph as thin as a 2D grid, classical coarsening stays sparse and is the quickest to set up.
+PLANAR_DEGREE = 4.2
+
+# ---- Where each engine applies
+
+# The products that hashed or inverse probing usually takes, with a second round.
+PROBING_PRODUCTS = 120
+# White probes: the first block, and each later one while the graph is poor. On the last graph's edges, these.
+WHITE_PROBES, WHITE_PROBES_AGAIN = (240, 192, 384), (144,)
+# Hashed decoding may take about as many products as white probes. Above the order `LARGE`, comparing all pairs of
+# rows would cost more than many products do.
+DECODING_PRODUCTS, LARGE, LARGE_DECODING_PRODUCTS = 255, 40_000, 2_000
+# The least budget on which the homotopy is worth starting, and on which three more graphs can be put to trial.
+HOMOTOPY_PRODUCTS, RETRIAL_PRODUCTS = 2_000, 100
+# Strengths to try when the usual graph is poor: anisotropy wants a high one, jumping coefficients a low one.
+OTHER_THETAS = 0.0, 0.6
+# Up to this order a full matrix is cheap to keep whole, and a pseudoinverse can pass for a Laplacian.
+TINY = 200
+# Up to this order a full matrix may still be a few finite elements.
+FEW_ELEMENTS = 1_000
+# A sparse matrix is copied to dense storage if it holds this fraction of its entries: as an inverse, as a Laplacian.
+FULL_INVERSE, FULL_LAPLACIAN = 0.1, 0.9
+# The accuracy of a descent that the user asked for without one, and of a descent that is run to save time.
+ASKED_EPS, QUICK_EPS = 0.05, 0.5
+
+# ---- Detecting the structure
+
+# The signs of this many rows decide, or of this many columns if each costs a product.
+SAMPLED_ROWS, SAMPLED_COLUMNS = 48, 4
