@@ -45,7 +45,9 @@ class Signs(NamedTuple):
 
     structure: str
     row_length: float
-    """The most non-zeros in a sampled row."""
+    """The most entries above rounding in a sampled row."""
+    reach: float
+    """The most that are not exactly zero. A product that hides a solve reaches far, however fast its entries decay."""
 
 
 @dataclass
@@ -97,7 +99,7 @@ class Task:
     notes: list[str] = field(default_factory=list)
     """What the user should know about the result."""
 
-    detect: Callable[["Task"], Signs] = lambda task: Signs(task.asked, task.layout.n)
+    detect: Callable[["Task"], Signs] = lambda task: Signs(task.asked, task.layout.n, task.layout.n)
     meter: Callable[[Cost, Cost], None] | None = None
     """Both are the planner's: see `signs` and `spend`."""
     best: Fit | None = None

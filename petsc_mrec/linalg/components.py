@@ -15,7 +15,7 @@ def _local_labels(indptr: np.ndarray, columns: np.ndarray, lo: int) -> np.ndarra
     for i in range(len(parent)):
         mine = i
         for p in range(indptr[i], indptr[i + 1]):
-            root = np.int64(columns[p] - lo)
+            root = int(columns[p]) - lo
             if 0 <= root < i:
                 while parent[root] != root:
                     parent[root] = parent[parent[root]]

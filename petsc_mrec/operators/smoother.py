@@ -18,7 +18,7 @@ from ..linalg.threads import scalar_kernel
 from .sparse import Part, SparseOperator
 
 # Entries below this fraction of the diagonal add to the cost of a sweep, and hardly to its effect.
-_SMALL = 0.015
+SMALL = 0.015
 # Dropping the positive entries leaves the graph too stiff on smooth modes by about the first factor. A cycle with
 # aggressive coarsening corrects too little besides.
 _CORRECTION, _AGGRESSIVE_CORRECTION = 1.2, 1.6
@@ -85,7 +85,7 @@ class Smoother:
         self._correction = _AGGRESSIVE_CORRECTION if aggressive else _CORRECTION
         layout, (diagonal, negative, positive, _) = A.layout, A.totals
         self._halo, self._outside = A.halo, None
-        cut, kept = A.cuts(_SMALL * diagonal), np.zeros(layout.m)
+        cut, kept = A.cuts(SMALL * diagonal), np.zeros(layout.m)
         self._lower = _lower(A.parts[0], cut, np.where(diagonal > 0, diagonal, 1), kept)
         heavy = np.zeros(layout.m)
         if layout.comm.size > 1:

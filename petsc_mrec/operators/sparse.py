@@ -69,24 +69,28 @@ def _add_totals(start: int, stop: int, part: Part, totals: np.ndarray) -> None:
         totals[3, i] = max(totals[3, i], -lowest)
 
 
-@kernel
+@scalar_kernel
 def _select(
     start: int, stop: int, part: Part, cut: np.ndarray, label: np.ndarray, names: np.ndarray, signed: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Keep an entry that reaches the cut of either end, or that joins two labels. A negative cut bars a vertex."""
-    room = part.indptr[stop] - part.indptr[start]
+    """Keep an entry that reaches the cut of either end, or that joins two labels. A negative cut bars a vertex.
+
+    Every entry is written, and kept by advancing past it: a branch on its size would be mispredicted.
+    """
+    room = part.indptr[stop] - part.indptr[start] + 1  # mostly untouched
     columns, values, lengths = np.empty(room, part.columns.dtype), np.empty(room), np.zeros(stop - start, np.int64)
-    floor, kept = np.abs(cut).min() if len(cut) and not len(label) else 0.0, 0
+    kept, labelled = np.uint64(0), len(label) > 0
     for i in range(start, stop):
-        first = kept
-        for p in range(np.uint64(part.indptr[i]), np.uint64(part.indptr[i + 1] if cut[i] >= 0 else 0)):
-            size = abs(part.values[p]) if signed else -part.values[p]
-            if size > floor:
-                j = np.uint64(part.columns[p] + part.offset)
-                if cut[j] >= 0 and j != i and (size > min(cut[i], cut[j]) or (len(label) and label[i] != label[j])):
-                    columns[kept], values[kept] = names[j], part.values[p]
-                    kept += 1
+        first, own = kept, cut[i]
+        for p in range(np.uint64(part.indptr[i]), np.uint64(part.indptr[i + 1] if own >= 0 else 0)):
+            j, value = np.uint64(part.columns[p] + part.offset), part.values[p]
+            level = min(own, cut[j])
+            wanted = 0.0 if labelled and label[i] != label[j] else level
+            columns[kept], values[kept] = j, value
+            kept += np.uint64(((abs(value) if signed else -value) > wanted) & (level >= 0) & (j != np.uint64(i)))
         lengths[i - start] = kept - first
+    for p in range(kept):
+        columns[p] = names[columns[p]]
     return values[:kept], columns[:kept], lengths
 
 

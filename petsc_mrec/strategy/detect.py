@@ -17,10 +17,11 @@ from . import tuning
 
 
 def signs(task: Task) -> Signs:
+    length = task.A.entries / task.layout.n
     if task.dense is not None:
-        return Signs(_of_dense(task, task.dense), task.layout.n)
+        return Signs(_of_dense(task, task.dense), length, length)
     if task.sparse is not None:
-        return Signs(_of_sparse(task, task.sparse), task.A.entries / task.layout.n)
+        return Signs(_of_sparse(task, task.sparse), length, length)
     return _by_products(task)
 
 
@@ -76,4 +77,5 @@ def _by_products(task: Task) -> Signs:
     ratios = np.clip(np.divide(columns, diagonal, out=np.zeros(columns.shape), where=~own & (diagonal > 0)), -1, 1)
     votes = np.clip(layout.sum((ratios**3).sum(axis=0)), -0.05, 1)
     lengths = layout.sum((np.abs(ratios) > max(1e-9, 100 * task.survey.noise)).sum(axis=0))
-    return Signs(_verdict(task, votes.sum()), lengths.max(initial=0))
+    reach = layout.sum(np.count_nonzero(columns, axis=0))
+    return Signs(_verdict(task, votes.sum()), lengths.max(initial=0), reach.max(initial=0))

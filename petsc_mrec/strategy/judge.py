@@ -14,17 +14,36 @@ from . import tuning
 from .patch import Patch
 
 
+@dataclass(frozen=True)
+class Traits:
+    """What the price of solving with a graph depends on."""
+
+    entries: float
+    condition: float
+    """Of A relative to the graph, as far as it was seen."""
+    leak: float = 0.0
+    large_entries: float = tuning.SMOOTHER_ROW
+    """See `Patch` for both."""
+
+
 @dataclass
 class Verdict:
     fit: Fit
-    condition: float
-    """Of A relative to the fit, as far as it was seen."""
-    leak: float = 0.0
-    """See `Patch.leak`; zero if it was not looked at."""
+    patch: Traits | None = None
+    """What a patch showed the ledger."""
     iterations: float | None = None
     """What a trial forecasts for a solve."""
     solver: Solver | None = None
     """The one that the trial set up. Whoever takes it from here, or drops the verdict, destroys it."""
+
+    @property
+    def condition(self) -> float:
+        return self.fit.condition if self.patch is None else self.patch.condition
+
+    @property
+    def traits(self) -> Traits:
+        unmeasured = self.fit.spectrum is None and not self.fit.exact
+        return self.patch or Traits(_entries(self.fit.graph), tuning.HOPED_CONDITION if unmeasured else self.condition)
 
     def take_solver(self) -> Solver | None:
         solver, self.solver = self.solver, None
@@ -33,6 +52,10 @@ class Verdict:
     def release(self) -> None:
         if solver := self.take_solver():
             solver.destroy()
+
+
+def _entries(graph: Graph) -> int:
+    return 2 * graph.edge_count + graph.layout.n
 
 
 def assess(task: Task, fits: list[Fit], for_ledger: bool) -> Verdict:
@@ -47,13 +70,14 @@ def assess(task: Task, fits: list[Fit], for_ledger: bool) -> Verdict:
             return plain
     A, known = task.sparse, fit.trusted or fit.exact
     if A is None or fit.inverse or len(fits) > 1 or task.layout.n <= tuning.SMALL or (known and not for_ledger):
-        return Verdict(fit, fit.condition) if known else _trial(task, fit, fits)
+        return Verdict(fit) if known else _trial(task, fit, fits)
     patch, graph = Patch(A), fit.graph
     if for_ledger:
-        return Verdict(fit, fit.condition if known else patch.condition(graph), patch.leak(graph))
+        condition = fit.condition if known else patch.condition(graph)
+        return Verdict(fit, Traits(_entries(graph), condition, patch.leak(graph), patch.large_entries()))
     mass_like = task.layout.sum(graph.ground.sum()) > tuning.MASS_LIKE * task.layout.sum(graph.degrees.sum())
     if patch.is_full and graph.x is None and not mass_like and patch.condition(graph) <= tuning.PATCH_CONDITION:
-        return Verdict(fit, 1.0)
+        return Verdict(fit)
     return _trial(task, fit, fits)
 
 
@@ -70,11 +94,11 @@ def _trial(task: Task, first: Fit, fits: list[Fit]) -> Verdict:
     steps = int(min(tuning.TRIAL_STEPS, task.A.remaining // (max(len(fits), 1) + 1)))
     if steps < tuning.FEWEST_TRIAL_STEPS:
         task.note_budget()
-        return Verdict(first, first.condition)
+        return Verdict(first)
     diagonal = task.A.diagonal() if task.stored else first.diagonal
     diagonal = np.ones(layout.m) if diagonal is None else np.where(diagonal > 0, diagonal, 1)
     model = Graph.diagonal(layout, 1 / diagonal if first.inverse else diagonal, null)
-    rivals = [Verdict(fit, 1.0) for fit in (*fits, Fit(model, first.structure, first.method, jacobi=True))]
+    rivals = [Verdict(fit) for fit in (*fits, Fit(model, first.structure, first.method, jacobi=True))]
     project: BlockMap = np.copy if null is None else null.project
     winner = None
     try:
@@ -94,7 +118,7 @@ def _trial(task: Task, first: Fit, fits: list[Fit]) -> Verdict:
         for rival in rivals:
             if rival is not winner:
                 rival.release()
-    winner.fit, winner.condition = replace(winner.fit, spectrum=spectra[best]), spectra[best].condition
+    winner.fit = replace(winner.fit, spectrum=spectra[best])
     winner.iterations = taken * tuning.DIGITS / max(digits[best], 1e-3)
     task.report(f"trial: {'Jacobi' if winner.fit.jacobi else 'the graph'} leads, κ ≥ {winner.condition:.3g}")
     return winner

@@ -2,8 +2,9 @@
 
 An *offer* costs its set-up plus `solves` solves. It must beat the standing choice in work, with a product at its
 assumed price, and for a shell in products too, as their true price may be any higher. What has been spent is not
-counted again. Between solves `solves` is one more than those done, so a route is bought when the savings forgone
-would have paid for it: rent, then buy. That is never worse than twice the better of the two, if the prices are right.
+counted again. Between solves, `solves` is a few more than those done, so a route is bought about when the savings
+forgone would have paid for it: rent, then buy. Over many solves that costs under twice the better of the two, if the
+prices are right.
 """
 
 import math
@@ -13,7 +14,7 @@ from ..engines.base import Cost, Task
 from ..operators import Operator
 from . import inner, tuning
 from .inner import Inner
-from .judge import Verdict
+from .judge import Traits, Verdict
 from .look import Look
 from .routes import PLAIN, Route
 
@@ -32,7 +33,8 @@ class Experience:
     """That the KSP asks for."""
     corrections: dict[str, float] = field(default_factory=dict)
     """For each route by name, its iterations over their forecast."""
-    row_length: float = math.inf
+    reach: float = math.inf
+    """Of a shell: see `Signs`."""
 
 
 @dataclass
@@ -57,7 +59,7 @@ class Ledger:
     def __init__(self, task: Task, last: Experience) -> None:
         self._task, self._n = task, task.layout.n
         self.experience = replace(last, solves=0, corrections=dict(last.corrections))
-        self.solves = max(task.settings.solves, last.solves)
+        self.solves: float = max(task.settings.solves, last.solves)
         self._limit_products()
         spare = task.A.remaining - self._n + 1  # the look must leave a small shell enough to read its columns
         self.look = Look(task, min(tuning.MOST_STEPS, spare if spare >= tuning.FEWEST_STEPS else math.inf))
@@ -80,8 +82,8 @@ class Ledger:
         if A.stored:
             return cost.work + cost.products * A.entries * (tuning.DENSE_ENTRY if A.dense else 1)
         if self._task.detected:
-            self.experience.row_length = self._task.signs.row_length
-        return cost.work + cost.products * self._n * min(max(self.experience.row_length, least), most)
+            self.experience.reach = self._task.signs.reach
+        return cost.work + cost.products * self._n * min(max(self.experience.reach, least), most)
 
     def expected_iterations(self, offer: Offer) -> float:
         forecast = self.look.forecast if offer is self._plain else offer.iterations
@@ -103,12 +105,11 @@ class Ledger:
         ratio = self.ratio(offer, self.choice)
         return self.look.reaches(ratio * self.look.forecast) if self.choice is self._plain else ratio < 1
 
-    def _quote(self, route: Route, way: Inner, task: Task, graph: float, condition: float, leak: float = 0.0) -> Offer:
-        """For a graph with this many entries, and this condition number on a patch or in a trial."""
-        n, root = self._n, math.sqrt(condition)
+    def _quote(self, route: Route, way: Inner, task: Task, traits: Traits) -> Offer:
+        n, graph, condition, root = self._n, traits.entries, traits.condition, math.sqrt(traits.condition)
         if way is inner.PRODUCT:
             return Offer(route, way, Cost(), graph, 2 if condition == 1 else tuning.EXACT_ITERATIONS * root)
-        leaking = max(leak - tuning.MESH_LEAK, 0) * math.sqrt(n)
+        leaking = max(traits.leak - tuning.MESH_LEAK, 0) * math.sqrt(n)
         fill = 1 + leaking * (tuning.AGGRESSIVE_FILL if way.aggressive else tuning.FILL)
         prices = tuning.CLASSICAL_CYCLE if way is inner.CLASSICAL else tuning.CYCLE
         setup, use = (price * graph for price in (tuning.AGGRESSIVE_CYCLE if way.aggressive else prices))
@@ -120,7 +121,7 @@ class Ledger:
         setup, use = setup * fill, use * math.sqrt(fill)
         if way.smoothed:
             setup += tuning.SMOOTHER_SETUP * task.A.entries
-            use += tuning.SMOOTHER_USE * min(task.A.entries, tuning.SMOOTHER_ROW * n) + tuning.VECTORS * n
+            use += tuning.SMOOTHER_USE * min(task.A.entries, traits.large_entries * n) + tuning.VECTORS * n
             iterations = max(tuning.SMOOTHED_FRACTION * iterations, tuning.FEWEST_ITERATIONS)
         if way.aggressive:
             chains = graph / n - 1 < tuning.CHAIN_DEGREE
@@ -151,7 +152,9 @@ class Ledger:
             cost = Cost(work=cost.work + cost.products * task.A.entries)
         graph = min(task.A.entries or math.inf, tuning.GRAPH_ROW * self._n)
         inverse = route.inverse or (route.afterwards and task.best is not None and task.best.inverse)
-        quotes = [self._quote(route, way, task, graph, route.hope) for way in self._ways(route, task, inverse, True)]
+        quotes = [
+            self._quote(route, way, task, Traits(graph, route.hope)) for way in self._ways(route, task, inverse, True)
+        ]
         offers = [replace(quote, setup=quote.setup + cost) for quote in quotes]
         return min(offers, key=lambda offer: self.ratio(offer, self.choice))
 
@@ -176,32 +179,21 @@ class Ledger:
 
     def enter(self, route: Route, task: Task, verdict: Verdict, guide: Verdict) -> None:
         """Take the offers that a fit makes. They are priced by its own graph or, for a stock route, by the `guide`."""
-        fit, graph = verdict.fit, 2.0 * guide.fit.graph.edge_count + self._n
+        fit, traits = verdict.fit, guide.traits
         if fit.jacobi and not route.stock:
             if task.A.stored or verdict.iterations is None:  # it is the plain route
                 return
             offers = [Offer(route, inner.DIAGONAL, Cost(), self._n, tuning.ESTIMATED_DIAGONAL * verdict.iterations)]
         elif verdict.iterations is not None:
-            use = (
-                1
-                if fit.inverse
-                else tuning.FACTOR_SOLVE
-                if verdict.solver and verdict.solver.direct
-                else tuning.CYCLE[1]
-            )
-            offers = [
-                Offer(
-                    route, inner.PRODUCT if fit.inverse else inner.FROM_TRIAL, Cost(), use * graph, verdict.iterations
-                )
-            ]
+            direct = verdict.solver is not None and verdict.solver.direct
+            use = traits.entries * (1 if fit.inverse else tuning.FACTOR_SOLVE if direct else tuning.CYCLE[1])
+            offers = [Offer(route, inner.PRODUCT if fit.inverse else inner.FROM_TRIAL, Cost(), use, verdict.iterations)]
         else:
-            unmeasured = not (guide.fit.exact or guide.condition > 1)
-            condition = tuning.HOPED_CONDITION if unmeasured else min(guide.condition, self._n**2)
             ways = self._ways(route, task, fit.inverse, not fit.exact and fit.graph.x is None)
-            stencil = graph <= (tuning.STENCIL_DEGREE + 1) * self._n and guide.leak <= tuning.MESH_LEAK
+            stencil = traits.entries <= (tuning.STENCIL_DEGREE + 1) * self._n and traits.leak <= tuning.MESH_LEAK
             if stencil and fit.exact and not fit.inverse:
                 ways = [inner.CLASSICAL]
-            offers = [self._quote(route, way, task, graph, condition, guide.leak) for way in ways]
+            offers = [self._quote(route, way, task, traits) for way in ways]
         self._offers += [replace(offer, verdict=verdict) for offer in offers]
         self.review()
 
@@ -231,8 +223,10 @@ class Ledger:
 
     def expect_another_solve(self) -> bool:
         """True if the solves have grown by enough to go through the decision again."""
-        if self.experience.solves + 1 < tuning.REVIEW * self.solves and self.experience.solves != 1:
+        done = self.experience.solves
+        expected = done + min(1 + tuning.MOMENTUM * done, tuning.MOST_AHEAD)
+        if expected < tuning.REVIEW * self.solves and done != 1:
             return False
-        self.solves = max(self.solves, self.experience.solves + 1)
+        self.solves = max(self.solves, expected)
         self._limit_products()
         return True

@@ -66,12 +66,12 @@ def _without_products(plan: Plan) -> Outcome:
     task.notes[:] = [
         why := f"the budget of max_products = {task.settings.max_products} ran out before any graph was found"
     ]
-    return Outcome(_recovery(plan, fit), "none" if known is None else "jacobi", _stock(why), Verdict(fit, 1.0))
+    return Outcome(_recovery(plan, fit), "none" if known is None else "jacobi", _stock(why), Verdict(fit))
 
 
 def _chosen(plan: Plan, ledger: Ledger) -> Outcome:
     choice, route, why = ledger.choice, _route(ledger, ledger.choice), _comparison(ledger)
-    verdict = choice.verdict or Verdict(stock.diagonal_fit(replace(plan.original, best=plan.task.best)), 1.0)
+    verdict = choice.verdict or Verdict(stock.diagonal_fit(replace(plan.original, best=plan.task.best)))
     if route == "graph":
         reason = f"by {choice.route.name}, with {choice.inner.name}; {why}"
         return Outcome(_recovery(plan, verdict.fit, *_if_poor(verdict.condition)), route, reason, verdict, choice.inner)
@@ -83,7 +83,7 @@ def _chosen(plan: Plan, ledger: Ledger) -> Outcome:
 
 def _comparison(ledger: Ledger) -> str:
     done, rival = ledger.experience.solves, ledger.beaten
-    count = done or ledger.solves
+    count = done or round(ledger.solves)
     solves = f"{'after' if done else 'for'} {count} solve{'s' * (count > 1)}"
     mine, theirs = (f"{ledger.expected_iterations(offer):.0f}" for offer in (ledger.choice, rival))
     if rival is ledger.choice:

@@ -14,7 +14,7 @@ from ..linalg.graph import Graph
 from ..linalg.lanczos import spectrum
 from ..linalg.layout import Layout
 from ..linalg.random import white
-from ..operators import SparseOperator
+from ..operators import SparseOperator, smoother
 from . import tuning
 
 # Keeps a ball that is a whole floating component definite.
@@ -35,6 +35,7 @@ class Patch:
                 break
         self.is_full = len(self.members) == tuning.PATCH
         self._local = self._mine(self.members)
+        self._entries = A.entries_of(self._local)
 
     def _mine(self, rows: np.ndarray) -> np.ndarray:
         layout = self.A.layout
@@ -66,10 +67,15 @@ class Patch:
         total = self.A.layout.sum(len(edges[0]))
         return 1 - self._restricted(*edges).nnz / total if total else 0.0
 
+    def large_entries(self) -> float:
+        """How many entries of a row the smoother would keep, on average."""
+        t, _, values = self._entries
+        return self.A.layout.count(np.abs(values) > smoother.SMALL * self.A.diagonal()[t]) / len(self.members)
+
     def condition(self, graph: Graph) -> float:
-        """Of A relative to the graph, among the vectors that live on the ball; infinite if either is indefinite."""
+        """Of A relative to the graph, among the vectors that live on the ball; n² if either is indefinite."""
         layout, local = self.A.layout, self._local
-        degrees, a = layout.gather(graph.degrees[local]), self._restricted(*self.A.entries_of(local))
+        degrees, a = layout.gather(graph.degrees[local]), self._restricted(*self._entries)
         if graph.x is not None:
             x = sp.diags(layout.gather(graph.x[local]))
             a = x @ a @ x
@@ -81,5 +87,5 @@ class Patch:
             alone = Layout(MPI.COMM_SELF, len(start))
             found = spectrum(alone, a.dot, solve, start, tuning.PATCH_STEPS, tuning.PATCH_RTOL).condition
         except (RuntimeError, InputError):
-            found = np.inf
+            found = float(layout.n) ** 2
         return layout.max(found)

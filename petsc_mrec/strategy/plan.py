@@ -105,7 +105,7 @@ class Plan:
                     self.task, self.best = self.task.about(found), None
                     break
                 if self._keep(
-                    route, Verdict(found[0], 1.0) if route.stock else judge.assess(self.task, found, bool(self.ledger))
+                    route, Verdict(found[0]) if route.stock else judge.assess(self.task, found, bool(self.ledger))
                 ):
                     break
         except StructureError:

@@ -13,6 +13,9 @@ LEAST_PRODUCTS, LEAST_PRODUCTS_AGAIN = 72, 10
 DIGITS = 8
 # A solve that gave up after fewer iterations than this was meant as a fixed sweep, so it says nothing of the route.
 FAILED_SOLVE = 100
+# A host that has solved several times will probably go on. So the next solve counts as rent paid, and so do this
+# fraction of those done, up to this many in all. That makes up for a shell's product being dearer than assumed.
+MOMENTUM, MOST_AHEAD = 0.5, 8
 # The decision is gone through again whenever the solves since set-up have grown by this factor.
 REVIEW = 1.1
 
@@ -42,8 +45,8 @@ VECTORS = 5
 APPLICATION, RECOVERY = 8_000, 5_000_000
 # A dense entry is read without an index.
 DENSE_ENTRY = 0.4
-# A shell is priced as a sparse matrix with its row length, within these bounds. The upper one is about a sparse
-# factorisation's solve, which is the cheapest way to get a full row.
+# A shell is priced as a sparse matrix with as many entries as its rows reach, within these bounds.
+# The upper one is about a sparse factorisation's solve, which is the cheapest way to get a full row.
 SHELL_ROW = 8, 150
 # For each entry of the graph: multigrid's set-up and one cycle; the same with one level of aggressive coarsening.
 CYCLE, AGGRESSIVE_CYCLE = (370, 12), (170, 8.5)
@@ -54,8 +57,8 @@ CLASSICAL_CYCLE, STENCIL_DEGREE = (220, 11), 4
 WEAK_ENTRY = 80, 6
 # A direct solve with a graph's Cholesky factor, for each entry of the graph.
 FACTOR_SOLVE = 30
-# The smoother: its set-up for each entry of A; one use for each entry that it keeps; the most that it keeps a row.
-SMOOTHER_SETUP, SMOOTHER_USE, SMOOTHER_ROW = 2.5, 2.4, 33
+# The smoother: its set-up for each entry of A; one use for each entry that it keeps; how many it usually keeps a row.
+SMOOTHER_SETUP, SMOOTHER_USE, SMOOTHER_ROW = 2.5, 2.2, 30
 # The entries a row of a graph that has not been made yet.
 GRAPH_ROW = 7
 # Over half the edges of a ball leave it in an expander, where multigrid's coarse levels fill in, and under the first

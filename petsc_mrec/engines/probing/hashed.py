@@ -33,6 +33,8 @@ _FEW = 10_000
 _POOL = 24
 # Rows whose sizes span more than this are balanced first, if the budget has this many products.
 _WIDE, _BALANCING_BUDGET = 1e9, 200
+# The mean row is taken for this fraction of the longest in a small sample.
+_MEAN_SHARE = 0.8
 # For each row of each product, and more for each entry that the row has.
 _WORK, _ENTRY_WORK = 60, 2.0
 
@@ -52,8 +54,8 @@ class Hashed(Engine):
         return task.signs.structure == "laplacian" or task.signs.row_length <= self.longest_block
 
     def cost(self, task: Task) -> Cost:
-        narrowest = Sparsity(3, 3)
-        return _cost(task, narrowest.products, narrowest)
+        guess = Sparsity(*[_MEAN_SHARE * task.signs.row_length] * 2)
+        return _cost(task, guess.products, guess)
 
     def fit(self, task: Task) -> Findings:
         layout, A = task.layout, task.A
