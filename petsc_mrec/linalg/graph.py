@@ -66,7 +66,7 @@ class Graph:
         One vertex of each null component is grounded, which changes nothing there.
         """
         diagonal = self.degrees.copy()
-        if self.null is not None:
+        if self.null is not None and self.edge_count:
             diagonal[self.null.roots] *= 2
         if self.layout.count(self.ground < 0) or self.layout.count(self.off.data > 0):
             diagonal *= 1 + _SHIFT

@@ -9,8 +9,8 @@ _Reason, _Type = PETSc.KSP.ConvergedReason, PETSc.KSP.Type
 
 
 def tolerates_change(ksp: PETSc.KSP) -> bool:
-    """Under ``preonly`` an outer method relies on a fixed PC, and Chebyshev's bounds belong to one."""
-    return ksp.getType() not in (_Type.PREONLY, _Type.CHEBYSHEV)
+    """Under ``preonly``, or with no norm, an outer method relies on a fixed PC. Chebyshev's bounds belong to one."""
+    return ksp.getType() not in (_Type.PREONLY, _Type.CHEBYSHEV) and ksp.getNormType() != PETSc.KSP.NormType.NONE
 
 
 def digits_sought(ksp: PETSc.KSP) -> float | None:

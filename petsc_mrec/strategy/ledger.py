@@ -117,7 +117,7 @@ class Ledger:
         if way is inner.ON_OPERATOR:
             weak = max(task.A.entries - graph, 0)
             setup, use = setup + tuning.WEAK_ENTRY[0] * weak, use + tuning.WEAK_ENTRY[1] * weak
-            iterations = tuning.MULTIGRID_ITERATIONS * condition ** (1 / 3)
+            iterations = tuning.MULTIGRID_ITERATIONS * min(condition, tuning.HARDEST) ** (1 / 3)
         setup, use = setup * fill, use * math.sqrt(fill)
         if way.smoothed:
             setup += tuning.SMOOTHER_SETUP * task.A.entries
@@ -202,7 +202,7 @@ class Ledger:
         others = [offer for offer in self._offers if offer is not self.choice]
         best = min(others, key=lambda offer: self.ratio(offer, self.choice), default=None)
         if best is not None and self._wins(best):
-            rival = self.choice if self.choice.route is not best.route else self.beaten
+            rival = self.beaten if self.choice.route is best.route and self.choice is not self._paid else self.choice
             self.choice, self.beaten, self._counts = best, rival, []
 
     # ---- Between solves

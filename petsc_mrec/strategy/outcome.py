@@ -100,7 +100,7 @@ def _route(ledger: Ledger, offer: Offer) -> str:
 
 def _name(ledger: Ledger, offer: Offer) -> str:
     names = {"jacobi": "Jacobi", "none": "no preconditioner", "multigrid": "multigrid on the operator"}
-    return names.get(_route(ledger, offer), f"the graph by {offer.route.name}")
+    return names.get(_route(ledger, offer), f"the graph by {offer.route.name} and {offer.inner.name}")
 
 
 def _stock(why: str) -> str:

@@ -76,6 +76,8 @@ class Patch:
         """Of A relative to the graph, among the vectors that live on the ball; n² if either is indefinite."""
         layout, local = self.A.layout, self._local
         degrees, a = layout.gather(graph.degrees[local]), self._restricted(*self._entries)
+        lone = layout.gather(self.A.lone_diagonal()[local])
+        a = a @ sp.diags(1.0 * (lone == 0)) + sp.diags(lone) if lone.any() else a  # without Dirichlet columns
         if graph.x is not None:
             x = sp.diags(layout.gather(graph.x[local]))
             a = x @ a @ x

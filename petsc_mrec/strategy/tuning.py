@@ -73,8 +73,9 @@ EXACT_ITERATIONS, CYCLE_ITERATIONS, FEWEST_ITERATIONS = 9.0, 11.5, 10
 AGGRESSIVE_ITERATIONS, SMOOTHED_FRACTION = 5, 0.62
 # A graph thinner than a 2D grid is made of chains, along which aggressive coarsening costs this factor more.
 CHAIN_DEGREE, CHAIN_FACTOR = 3.9, 1.5
-# Multigrid on A takes this times κ^⅓: what is hard for the graph is hard for it too, but less so.
-MULTIGRID_ITERATIONS = 7.0
+# Multigrid on A takes this times κ^⅓: what is hard for the graph is hard for it too, but less so. Beyond the second
+# figure κ says only that there is no graph.
+MULTIGRID_ITERATIONS, HARDEST = 7.0, 300
 # What a graph is hoped to reach before it is made: a heuristic one, and one from descent.
 HOPED_CONDITION, REFINED_CONDITION = 3.0, 5.0
 # A diagonal that was estimated can be worse than none, so it must promise to save this factor.

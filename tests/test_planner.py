@@ -1,0 +1,315 @@
+"""Which route -pc_type mrec takes, what it spends on that, and when it changes its mind.
+
+The expected routes are the same on any number of ranks, with hypre and without.
+"""
+
+from types import SimpleNamespace
+
+import numpy as np
+import problems
+import pytest
+import scipy.sparse as sp
+from meshes import assemble
+from support import WORLD, PETSc, Shell, as_mat, cg, explicit, on_all_rank_counts, options, viewed, whole
+
+from petsc_mrec import InputError, gallery, load, recover, solve
+from petsc_mrec.linalg.solvers import Solver
+
+
+def context(ksp):
+    return ksp.getPC().getPythonContext()
+
+
+def shell_of(operator, **keywords):
+    return Shell(operator.matvec, operator.shape[0], **keywords)
+
+
+def again(ksp, seed=0):
+    """One more solve, with a new right-hand side."""
+    mat = ksp.getOperators()[0]
+    x, b = mat.createVecs()
+    b.array_w[:] = np.random.default_rng(seed).standard_normal(b.getSize())[slice(*b.getOwnershipRange())]
+    ksp.solve(b, x)
+    return SimpleNamespace(x=whole(x), residual=(mat * x - b).norm() / b.norm(), iterations=ksp.getIterationNumber())
+
+
+def floating(M):
+    return sp.csr_matrix(M - sp.diags(M @ np.ones(M.shape[0])))
+
+
+@pytest.fixture
+def solvers(monkeypatch):
+    """The order of each matrix on which multigrid or a factorisation is set up."""
+    built, plain = [], Solver.__init__
+
+    def counted(self, layout, S, *rest):
+        if isinstance(S, PETSc.Mat) or layout.sum(S.nnz) > layout.n:
+            built.append(layout.n)
+        plain(self, layout, S, *rest)
+
+    monkeypatch.setattr(Solver, "__init__", counted)
+    return built
+
+
+STORED = {
+    "triangles": (lambda: assemble("poisson", "tri", 4, 30), "graph", 45),
+    "hexahedra with jumps": (lambda: assemble("jumps", "hex", 3, 6), "graph", 35),
+    "stencil": (lambda: gallery.grid((120, 120), 100), "graph", 15),
+    "short time step": (lambda: assemble("heat", "hex", 3, 5), "jacobi", 45),
+    "mass": (lambda: gallery.mass(2, 5), "jacobi", 25),
+    "expander": (lambda: problems.random_graph(20_000), "jacobi", 35),
+    "dense, well conditioned": (lambda: gallery.fractional_laplacian(35) + 30 * np.eye(35**2), "jacobi", 15),
+    "Green's matrix": (lambda: gallery.inverse(gallery.grid((36, 36), 1e4)), "graph", 2),
+    "elasticity": (lambda: assemble("elastic", "tri", 2, 30), "multigrid", 170),
+    "matting": (lambda: problems.matting(130), "multigrid", 100),
+}
+# GAMG, the multigrid of a build without hypre, takes up to this many times the iterations.
+SLACK = 1 if PETSc.Sys.hasExternalPackage("hypre") else 3
+
+
+@on_all_rank_counts
+@pytest.mark.parametrize("name", STORED)
+def test_the_route_of_a_stored_operator(name, solvers):
+    build, route, most = STORED[name]
+    result = cg(as_mat(build(), uneven=name in ("triangles", "expander", "elasticity")))
+    assert context(result.ksp).route == route
+    assert result.iterations <= most * (1 if route == "jacobi" else SLACK)
+    assert result.recovery.products <= (8 if route == "jacobi" else 40)
+    assert len(solvers) == (route != "jacobi" and result.recovery.structure == "laplacian")
+    assert (result.recovery.method == "stock") == (route != "graph") == ("no graph is used" in str(result.recovery))
+
+
+SHELLS = {
+    "Stokes": (lambda: problems.stokes(5), 16),
+    "stiffness plus inverse": (lambda: problems.stiffness_plus_inverse(40), 12),
+    "hubs": (lambda: problems.hub_inverse(1000), 25),
+    "Gaussian kernel": (lambda: problems.products_of(problems.covariance(500, "Gaussian", 0.2, 1e-4).dot, 500), 120),
+}
+
+
+@on_all_rank_counts
+@pytest.mark.parametrize("name", SHELLS)
+def test_a_shell_that_plain_cg_solves_is_left_to_it(name):
+    build, most = SHELLS[name]
+    shell = shell_of(build())
+    plain = cg(shell.mat, "-pc_type none").iterations
+    shell.count, result = 0, cg(shell.mat)
+    assert context(result.ksp).route == "none" and result.recovery.products <= most
+    assert result.iterations <= 1.1 * plain
+
+
+@on_all_rank_counts
+@pytest.mark.parametrize("inverse", [False, True])
+def test_a_shell_that_hides_a_graph_gets_it(inverse):
+    M = gallery.grid((50, 50), 1e4)
+    result = cg((Shell(problems.factorised(M), M.shape[0]) if inverse else Shell(M)).mat)
+    assert context(result.ksp).route == "graph" and result.recovery.products <= 130
+    assert abs(result.recovery.to_scipy() - M).max() <= 1e-6 * M.max()
+
+
+@pytest.mark.parametrize("n", [30, 130, 200, 300, 600])
+@pytest.mark.parametrize("kind", ["kernel", "dense graph", "its inverse", "scaled"])
+def test_unasked_a_shell_gets_few_products(kind, n):
+    rng = np.random.default_rng(0)
+    nonlocal_ = gallery.fractional_laplacian(25, 0.9)[:n, :n]
+    A = {
+        "kernel": lambda: problems.covariance(n, "Matérn", 0.5, 1e-6),
+        "dense graph": lambda: gallery.perturbed(gallery.grid((n,), 1e4)),
+        "its inverse": lambda: gallery.inverse(nonlocal_ - np.diag(nonlocal_.sum(axis=1) - 1e-6)),
+        "scaled": lambda: nonlocal_ * np.outer(*[10 ** rng.uniform(-3, 3, n)] * 2),
+    }[kind]()
+    shell, pc = Shell(A), PETSc.PC().create()
+    pc.setOperators(shell.mat)
+    pc.setType("mrec")
+    pc.setUp()
+    assert pc.getPythonContext().recovery.products == shell.count <= min(n + 12, 320)
+    assert np.linalg.eigvalsh(explicit(pc))[0] > 0
+
+
+@on_all_rank_counts
+@pytest.mark.parametrize("kind", ["python", "shell"])
+def test_a_shells_own_diagonal_is_used(kind):
+    scale = sp.diags(10 ** np.random.default_rng(0).uniform(-2, 2, 2000))
+    aij = as_mat(scale @ problems.random_graph(2000, shift=1) @ scale)
+    offers = SimpleNamespace(mult=lambda _, x, y: aij.mult(x, y), getDiagonal=lambda _, d: aij.getDiagonal(d))
+    mat = PETSc.Mat().createPython(aij.getSizes(), offers).setUp()
+    result = cg(mat if kind == "python" else PETSc.Mat().createTranspose(aij))
+    assert context(result.ksp).route == "jacobi" and result.iterations <= cg(aij, "-pc_type jacobi").iterations + 1
+
+
+@on_all_rank_counts
+@pytest.mark.parametrize("fault", ["raises", "negative"])
+def test_a_diagonal_that_cannot_be_used_is_ignored(fault):
+    aij = as_mat(problems.random_graph(2000, shift=1))
+
+    def diagonal(_, d):
+        d.array_w[:] = 1 - 2 * (WORLD.rank == 0)
+        if fault == "raises":
+            raise NotImplementedError
+
+    offers = SimpleNamespace(mult=lambda _, x, y: aij.mult(x, y), getDiagonal=diagonal)
+    assert context(cg(PETSc.Mat().createPython(aij.getSizes(), offers).setUp()).ksp).route == "none"
+
+
+@on_all_rank_counts
+@pytest.mark.parametrize(
+    "text",
+    [
+        "-pc_type mrec_laplacian",
+        "-pc_type mrec -pc_mrec_method entries",
+        "-pc_type mrec -pc_mrec_eps 0.5",
+        "-pc_type mrec -pc_mrec_smooth false",
+        "-pc_type mrec -mrec_pc_type sor",
+    ],
+)
+def test_a_graph_that_was_asked_for_is_given_though_it_does_not_pay(text):
+    A = problems.random_graph(1500)
+    result = cg(as_mat(A), text)
+    assert context(result.ksp).route == "graph" and "was given" in context(result.ksp).reason
+    assert abs(result.recovery.to_scipy() - A).max() < 1e-12 and recover(A).exact
+
+
+def test_what_is_saved_is_the_graph(tmp_path):
+    A = problems.random_graph(1500)
+    cg(as_mat(A), f"-pc_type mrec -pc_mrec_save {tmp_path}/saved")
+    assert abs(load(tmp_path / "saved").to_scipy() - A).max() < 1e-12
+    stock = cg(as_mat(A)).recovery
+    stock.save(tmp_path / "diagonal")
+    assert str(load(tmp_path / "diagonal")) == str(stock) and np.array_equal(stock.weights, A.diagonal())
+
+
+@on_all_rank_counts
+def test_the_solver_of_a_trial_is_not_built_again(solvers):
+    result = cg(as_mat(gallery.anisotropic_q1(50) + sp.eye(49**2) / 50), "-pc_type mrec_laplacian -pc_mrec_monitor")
+    assert result.recovery.products > 10 and solvers == [49**2]
+
+
+@on_all_rank_counts
+@pytest.mark.parametrize(
+    ("name", "words"), [("triangles", "by strong entries"), ("mass", "stock"), ("elasticity", "stock")]
+)
+def test_the_route_is_told_in_one_line(name, words, tmp_path):
+    lines, pc = [], PETSc.PC().create()
+    pc.setOperators(as_mat(STORED[name][0]()))
+    pc.setType("mrec")
+    pc.getPythonContext().configure(monitor=lines.append)
+    pc.setUp()
+    view = viewed(pc, tmp_path)
+    (line,) = [line.strip() for line in view.splitlines() if "route:" in line]
+    assert line.startswith(f"route: {STORED[name][1]}: ") and words in line and "iterations" in line
+    assert ("edges" in view) == ("recovered matrix" in view) == (words != "stock")
+    assert sum(line in told for told in lines) == (WORLD.rank == 0)
+
+
+@on_all_rank_counts
+@pytest.mark.parametrize("route", ["jacobi", "multigrid", "none"])
+def test_stock_routes_keep_to_the_range(route):
+    piece = floating(problems.matting(70) if route == "multigrid" else problems.random_graph(3000, 16))
+    A = sp.block_diag([piece, 5 * piece], "csr")
+    result = cg(Shell(A).mat if route == "none" else as_mat(A), in_range=True)
+    assert context(result.ksp).route == route
+    assert np.abs(result.x.reshape(2, -1).mean(axis=1)).max() < 1e-8
+
+
+@on_all_rank_counts
+@pytest.mark.parametrize("scale", [1, 1e-100])
+def test_multigrid_on_an_operator_whose_dirichlet_columns_were_kept(scale):
+    A = gallery.elasticity(6)
+    free = (np.arange(A.shape[0]) % 997 != 0) * 1.0
+    A, lines = sp.csr_matrix(sp.diags(free) @ A + sp.diags(1 - free)) * scale, []
+    b = scale * np.cos(np.arange(A.shape[0]))
+    x = solve(A, b, comm=WORLD, monitor=lines.append, solves=20)
+    assert np.linalg.norm((b - A @ x) / scale) <= 1.01e-8 * np.linalg.norm(b / scale)
+    assert WORLD.rank or "route: multigrid" in lines[-1]
+
+
+@on_all_rank_counts
+def test_multigrid_on_the_operator_has_its_block_size_and_leaves_it_alone():
+    A = STORED["elasticity"][0]()
+    lo, hi = (2 * (A.shape[0] // 2 * rank // WORLD.size) for rank in (WORLD.rank, WORLD.rank + 1))
+    rows = A[lo:hi].sorted_indices()
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    mat = PETSc.Mat().createAIJ(((hi - lo, None),) * 2, 2, csr=csr)
+    before, result = mat.copy(), cg(mat)
+    assert context(result.ksp).route == "multigrid" and result.iterations <= 30 * SLACK and mat.equal(before)
+
+
+@on_all_rank_counts
+def test_the_look_finds_an_indefinite_operator():
+    A = problems.random_graph(2000).tolil()
+    A[5, 900] = A[900, 5] = 40
+    with pytest.raises(InputError, match="indefinite"):
+        solve(A.tocsr(), np.ones(2000), comm=WORLD)
+
+
+def renting():
+    """A shell on which one plain solve costs less than the graph, and a few cost more."""
+    return Shell(gallery.grid((40, 40)) + sp.eye(1600) / 50)
+
+
+@on_all_rank_counts
+def test_a_better_route_is_bought_once_it_would_have_paid(solvers):
+    shell = renting()
+    ksp = cg(shell.mat).ksp
+    routes = [context(ksp).route]
+    for seed in range(49):
+        assert again(ksp, seed).residual < 2e-8
+        routes.append(context(ksp).route)
+    bought, total = routes.index("graph"), shell.count
+    assert 1 <= bought <= 12 and routes == ["none"] * bought + ["graph"] * (50 - bought) and len(solvers) == 1
+    assert f"after {bought} solve" in context(ksp).reason and context(ksp).recovery.edge_count == 3120
+    assert context(cg(shell.mat, "-pc_type mrec -pc_mrec_solves 50").ksp).route == "graph"
+    assert total <= 2 * (80 + 50 * (again(ksp).iterations + 2))
+    shell.mat.assemble()  # the next set-up expects as many solves again
+    again(ksp)
+    assert context(ksp).route == "graph" and context(ksp).recovery.products <= 25
+
+
+@on_all_rank_counts
+def test_a_route_that_proves_poor_gives_way():
+    """The patch does not see the corner in which the operator is far from its graph."""
+    A = sp.block_diag([gallery.spectral_poisson(3, 70, 2), gallery.elasticity(4)], "csr")
+    first = cg(as_mat(A))
+    assert context(first.ksp).route == "graph"
+    later = [again(first.ksp, seed) for seed in range(6)][-1]
+    assert "after" in context(first.ksp).reason and later.residual < 2e-8 and later.iterations < 0.7 * first.iterations
+
+
+@on_all_rank_counts
+@pytest.mark.parametrize(
+    "text",
+    [
+        "-ksp_type preonly",
+        "-ksp_type cg -ksp_max_it 150 -ksp_norm_type none",
+        "-ksp_type richardson -ksp_max_it 150",
+        "-ksp_type chebyshev -ksp_max_it 150",
+        "-ksp_type gmres -ksp_max_it 10",
+    ],
+)
+def test_a_fixed_sweep_keeps_its_pc(text):
+    ksp = PETSc.KSP().create()
+    ksp.setOperators(renting().mat)
+    with options(f"-pc_type mrec -ksp_rtol 1e-14 {text}"):
+        ksp.setFromOptions()
+    first = again(ksp).x
+    assert all(np.array_equal(again(ksp).x, first) for _ in range(12)) and context(ksp).route == "none"
+
+
+@on_all_rank_counts
+def test_a_reused_pc_is_not_replaced_for_an_operator_that_has_changed():
+    shell = renting()
+    ksp = cg(shell.mat, "-pc_type mrec -ksp_reuse_preconditioner").ksp
+    recovery = context(ksp).recovery
+    shell.mat.assemble()
+    assert all(again(ksp, seed).residual < 2e-8 for seed in range(15)) and context(ksp).recovery is recovery
+
+
+def test_an_engine_that_overspends_is_stopped_and_not_soon_tried_again():
+    lines, ksp = [], PETSc.KSP().create()
+    ksp.setOperators(shell_of(SHELLS["Gaussian kernel"][0]()).mat)
+    with options("-ksp_type cg -pc_type mrec -ksp_rtol 1e-8"):
+        ksp.setFromOptions()
+    context(ksp).configure(monitor=lines.append)
+    again(ksp)
+    again(ksp)
+    assert sum("stopped" in line for line in lines) == 1
