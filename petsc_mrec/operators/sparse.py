@@ -131,6 +131,14 @@ class SparseOperator(Operator):
             in_parallel(_add_totals, self.layout.m, len(part.values), part, totals)
         return RowTotals(*totals)
 
+    @cached_property
+    def strong_entries(self) -> float:
+        """About how many negative entries are comparable to their row's strongest, on all ranks."""
+        _, negative, _, strongest = self.totals
+        return round(
+            self.layout.sum(np.divide(negative, strongest, out=np.zeros(len(negative)), where=strongest > 0).sum())
+        )
+
     def diagonal(self) -> np.ndarray:
         return self.totals.diagonal
 

@@ -1,6 +1,5 @@
 """How good is a candidate? A patch shows that for almost nothing; a trial costs a short solve."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from ..engines.base import Fit, Task
 from ..linalg.graph import Graph
 from ..linalg.lanczos import BlockMap, race
-from ..linalg.solvers import DIRECT_LIMIT, Solver
+from ..linalg.solvers import Solver
 from ..operators.pencil import range_product
 from . import tuning
 from .patch import Patch
@@ -22,8 +21,9 @@ class Traits:
     condition: float
     """Of A relative to the graph, as far as it was seen."""
     leak: float = 0.0
-    large_entries: float = tuning.SMOOTHER_ROW
-    """See `Patch` for both."""
+    """See `Patch.leak`."""
+    smoothed: float | None = None
+    """The entries of A that the smoother would keep."""
 
 
 @dataclass
@@ -70,25 +70,23 @@ def assess(task: Task, fits: list[Fit], for_ledger: bool) -> Verdict:
             return plain
     A, known = task.sparse, fit.trusted or fit.exact
     if A is None or fit.inverse or len(fits) > 1 or task.layout.n <= tuning.SMALL or (known and not for_ledger):
-        return Verdict(fit) if known else _trial(task, fit, fits)
+        # A weak multigrid must not be taken for a poor graph where the cure would be more products with a shell.
+        return Verdict(fit) if known else _trial(task, fit, fits, accurately=not (task.A.stored or for_ledger))
     patch, graph = Patch(A), fit.graph
     if for_ledger:
         condition = fit.condition if known else patch.condition(graph)
-        return Verdict(fit, Traits(_entries(graph), condition, patch.leak(graph), patch.large_entries()))
+        return Verdict(fit, Traits(_entries(graph), condition, patch.leak(graph), patch.large_share() * A.entries))
     mass_like = task.layout.sum(graph.ground.sum()) > tuning.MASS_LIKE * task.layout.sum(graph.degrees.sum())
     if patch.is_full and graph.x is None and not mass_like and patch.condition(graph) <= tuning.PATCH_CONDITION:
         return Verdict(fit)
     return _trial(task, fit, fits)
 
 
-def _set_up(task: Task, solver: Solver) -> Callable[[np.ndarray], np.ndarray]:
-    """A weak multigrid must not be taken for a poor graph where the cure would be more products with a shell."""
-    if solver.can_factor(tuning.FACTORED if task.A.stored else DIRECT_LIMIT):
-        return solver.accurate()
-    return solver.cycle() if task.A.stored else solver.accurate()
+def _set_up(solver: Solver, accurately: bool) -> BlockMap:
+    return solver.accurate() if accurately or solver.can_factor(tuning.FACTORED) else solver.cycle()
 
 
-def _trial(task: Task, first: Fit, fits: list[Fit]) -> Verdict:
+def _trial(task: Task, first: Fit, fits: list[Fit], accurately: bool = False) -> Verdict:
     """Race CG with each of the fits and with Jacobi."""
     layout, null = task.layout, first.model.null
     steps = int(min(tuning.TRIAL_STEPS, task.A.remaining // (max(len(fits), 1) + 1)))
@@ -105,7 +103,9 @@ def _trial(task: Task, first: Fit, fits: list[Fit]) -> Verdict:
         applied: list[BlockMap] = []
         for rival in rivals[:-1]:
             rival.solver = None if rival.fit.inverse else Solver.of(rival.fit.model)
-            applied.append(range_product(rival.fit.model) if rival.solver is None else _set_up(task, rival.solver))
+            applied.append(
+                range_product(rival.fit.model) if rival.solver is None else _set_up(rival.solver, accurately)
+            )
         applied.append(lambda R: project(project(R) / diagonal[:, None]))
         size = np.sqrt(diagonal)[:, None]
         b = project(task.stream.white(layout.rows, 1) * size)

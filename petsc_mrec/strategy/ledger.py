@@ -113,6 +113,7 @@ class Ledger:
         fill = 1 + leaking * (tuning.AGGRESSIVE_FILL if way.aggressive else tuning.FILL)
         prices = tuning.CLASSICAL_CYCLE if way is inner.CLASSICAL else tuning.CYCLE
         setup, use = (price * graph for price in (tuning.AGGRESSIVE_CYCLE if way.aggressive else prices))
+        root *= math.sqrt(tuning.BEYOND_PATCH) if condition > tuning.PATCH_CONDITION else 1
         iterations = max(tuning.CYCLE_ITERATIONS * root, tuning.FEWEST_ITERATIONS)
         if way is inner.ON_OPERATOR:
             weak = max(task.A.entries - graph, 0)
@@ -121,9 +122,13 @@ class Ledger:
         setup, use = setup * fill, use * math.sqrt(fill)
         if way.smoothed:
             setup += tuning.SMOOTHER_SETUP * task.A.entries
-            use += tuning.SMOOTHER_USE * min(task.A.entries, traits.large_entries * n) + tuning.VECTORS * n
+            use += (
+                tuning.SMOOTHER_USE * (traits.smoothed or min(task.A.entries, tuning.SMOOTHER_ROW * n))
+                + tuning.VECTORS * n
+            )
             iterations = max(tuning.SMOOTHED_FRACTION * iterations, tuning.FEWEST_ITERATIONS)
         if way.aggressive:
+            setup += tuning.AGGRESSIVE_ROW * n
             chains = graph / n - 1 < tuning.CHAIN_DEGREE
             iterations = (iterations + tuning.AGGRESSIVE_ITERATIONS) * (tuning.CHAIN_FACTOR if chains else 1)
         return Offer(route, way, Cost(work=setup), use, iterations)
@@ -150,7 +155,7 @@ class Ledger:
             cost += Cost(tuning.TRIAL_PRODUCTS)
         if task.A is not self._task.A:  # products with a copy
             cost = Cost(work=cost.work + cost.products * task.A.entries)
-        graph = min(task.A.entries or math.inf, tuning.GRAPH_ROW * self._n)
+        graph = self._n + (tuning.GRAPH_ROW * self._n if task.sparse is None else task.sparse.strong_entries)
         inverse = route.inverse or (route.afterwards and task.best is not None and task.best.inverse)
         quotes = [
             self._quote(route, way, task, Traits(graph, route.hope)) for way in self._ways(route, task, inverse, True)
@@ -167,11 +172,13 @@ class Ledger:
         return route.stock or self._wins(self._hoped_for(route, task, cost))
 
     def spend(self, cost: Cost, ahead: Cost) -> None:
-        """Stop the engine that is running if it would not have been admitted at what it now seems to cost."""
+        """Stop the engine that is running if what it has `ahead` does not pay, or if it is far over its price."""
         assert self._running is not None
         route, task, spent = self._running
         self._running = route, task, (spent := spent + cost)
-        if not self._wins(self._hoped_for(route, task, spent + ahead)):
+        if not all(
+            self._wins(self._hoped_for(route, task, cost)) for cost in (ahead, (spent + ahead) * (1 / tuning.OVERRUN))
+        ):
             self._overspent[route] = spent * tuning.OVERSPENT + ahead
             raise Overspent
 

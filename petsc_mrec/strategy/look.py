@@ -43,6 +43,7 @@ class Look:
         layout, survey, diagonal = task.layout, task.survey, usable_diagonal(task)
         self.has_diagonal = diagonal is not None
         self.forecast: float = tuning.PRIOR_DENSE_ITERATIONS if task.A.dense else tuning.PRIOR_ITERATIONS
+        self._forecasts: list[float] = []
         self._A, self._most_steps = task.A, most_steps
         self._inverse = np.ones(layout.m) if diagonal is None else 1 / diagonal
         self._p, self._image = survey.probes[:, 0].copy(), np.ascontiguousarray(survey.images[:, 0])
@@ -71,8 +72,10 @@ class Look:
             return True
         if self.forecast > iterations:
             return 0 < self.steps < tuning.CONFIRMING_SHARE * iterations
-        within_reach = self.forecast * self._most_steps > iterations * self.steps  # on a mesh it grows with the steps
-        return not self.steps or (within_reach and self.steps < tuning.LOOK_SHARE * self.forecast)
+        # A cluster of eigenvalues makes the forecast dip for a few steps, so it is the recent peak that ends the look.
+        peak = max([self.forecast, *self._forecasts[self.steps // 2 :]])
+        within_reach = peak * self._most_steps > iterations * self.steps  # on a mesh it grows with the steps
+        return not self.steps or (within_reach and self.steps < tuning.LOOK_SHARE * peak)
 
     def stop(self) -> None:
         self._most_steps = 0
@@ -97,6 +100,7 @@ class Look:
         self._digits.append(math.log10(sum(self._norms[0] / each for each in self._norms)) / 2)
         if self.steps >= tuning.FEWEST_STEPS:
             self.forecast = min(self._extrapolated(), tuning.MOST_ITERATIONS_A_ROW * layout.n)
+        self._forecasts.append(self.forecast)
 
     def _extrapolated(self) -> float:
         digits, now = self._digits, self.steps

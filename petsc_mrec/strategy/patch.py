@@ -67,10 +67,10 @@ class Patch:
         total = self.A.layout.sum(len(edges[0]))
         return 1 - self._restricted(*edges).nnz / total if total else 0.0
 
-    def large_entries(self) -> float:
-        """How many entries of a row the smoother would keep, on average."""
-        t, _, values = self._entries
-        return self.A.layout.count(np.abs(values) > smoother.SMALL * self.A.diagonal()[t]) / len(self.members)
+    def large_share(self) -> float:
+        """The fraction of its rows' entries that the smoother would keep."""
+        layout, (t, _, values) = self.A.layout, self._entries
+        return layout.count(np.abs(values) > smoother.SMALL * self.A.diagonal()[t]) / max(layout.sum(len(t)), 1)
 
     def condition(self, graph: Graph) -> float:
         """Of A relative to the graph, among the vectors that live on the ball; n² if either is indefinite."""

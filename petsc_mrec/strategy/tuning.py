@@ -49,18 +49,20 @@ DENSE_ENTRY = 0.4
 # The upper one is about a sparse factorisation's solve, which is the cheapest way to get a full row.
 SHELL_ROW = 8, 150
 # For each entry of the graph: multigrid's set-up and one cycle; the same with one level of aggressive coarsening.
-CYCLE, AGGRESSIVE_CYCLE = (370, 12), (170, 8.5)
+CYCLE, AGGRESSIVE_CYCLE = (370, 12), (100, 8.5)
+# What the latter's set-up takes for each row besides.
+AGGRESSIVE_ROW = 750
 # The same with classical coarsening, which is the one inner solver for a five-point stencil: on a regular one it takes
 # half the iterations of the others, and elsewhere as long as they do.
 CLASSICAL_CYCLE, STENCIL_DEGREE = (220, 11), 4
 # What multigrid on A adds to those for each entry that is not in the graph.
 WEAK_ENTRY = 80, 6
 # A direct solve with a graph's Cholesky factor, for each entry of the graph.
-FACTOR_SOLVE = 30
+FACTOR_SOLVE = 50
 # The smoother: its set-up for each entry of A; one use for each entry that it keeps; how many it usually keeps a row.
 SMOOTHER_SETUP, SMOOTHER_USE, SMOOTHER_ROW = 2.5, 2.2, 30
-# The entries a row of a graph that has not been made yet.
-GRAPH_ROW = 7
+# The edges at a vertex of a graph that has not been made yet, where no sparse rows suggest a number.
+GRAPH_ROW = 6
 # Over half the edges of a ball leave it in an expander, where multigrid's coarse levels fill in, and under the first
 # figure do in a mesh. Each unit beyond it adds FILL·√n to the factor on multigrid's set-up; a cycle grows by its root.
 MESH_LEAK, FILL, AGGRESSIVE_FILL = 0.35, 0.15, 0.02
@@ -82,6 +84,8 @@ HOPED_CONDITION, REFINED_CONDITION = 3.0, 5.0
 ESTIMATED_DIAGONAL = 2.0
 # A dense product with a block costs about this much a column, beside one with a vector.
 DENSE_BLOCK = 0.15
+# An engine may overrun what it can save by this factor before it is stopped, as stopping wastes what it has spent.
+OVERRUN = 1.5
 # An engine that was stopped for overspending is next expected to cost this many times what it had spent, and
 # what it saw ahead. So the attempts that fail cost no more in all than the solves between them.
 OVERSPENT = 2.0
@@ -96,6 +100,8 @@ PATCH, PATCH_SHARE, PATCH_SAMPLE = 800, 0.2, 64
 PATCH_RADIUS = 40
 # High-order elements stay under this on any patch. Where no graph fits, κ grows with the patch's diameter.
 PATCH_CONDITION = 30
+# Above that, κ on the whole is taken for this many times κ on the patch.
+BEYOND_PATCH = 2.5
 # Lanczos on a patch: its steps and its tolerance.
 PATCH_STEPS, PATCH_RTOL = 20, 0.05
 # With more of its diagonal in the ground than this, A is like a mass matrix and Jacobi may be as good as the graph.

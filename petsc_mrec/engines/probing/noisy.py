@@ -21,11 +21,12 @@ from ..candidates import column_lists, distinct, two_steps_away
 from ..entries.strong import THETA
 from ..grounding import grounded
 from .again import last_edges
-from .pursuit import ROUNDING, Rows, Rule, pursue
+from .pursuit import ROUNDING, Rows, Rule, pursue, work
 
 _MATCHES = 12
 _NEAREST = 48
-_ROUNDS = 3
+# Rounds of fitting, and how many of them search for candidates far away.
+_ROUNDS, _SEARCHES = 3, 2
 # A candidate from a short list is worth keeping at this t-statistic.
 _SIGNIFICANT = 3.0
 # For each row and probe, and for each pair of rows and probe when all pairs are compared.
@@ -82,6 +83,8 @@ class Estimate:
         self.off = sp.csr_matrix((self.layout.m, self.layout.n))
         self.diagonal = 1 / unit**2
         """Of A."""
+        self._work = 0.0
+        """Since it was last reported."""
 
     def widen(self, count: int) -> None:
         Z = self.task.stream.white(self.layout.rows, count)
@@ -90,7 +93,9 @@ class Estimate:
 
     def _fit(self, pools: np.ndarray, significance: float) -> Rows:
         layout, rule = self.layout, Rule(False, self.Z.shape[1] // 3, significance, 1e-12, ROUNDING)
-        return pursue(layout, self.Z, self.Y, layout.rows, pools, sp.csr_matrix((layout.m, layout.n)), rule)
+        fitted = pursue(layout, self.Z, self.Y, layout.rows, pools, sp.csr_matrix((layout.m, layout.n)), rule)
+        self._work += work(layout, pools, np.count_nonzero(fitted.values, axis=1), self.Z.shape[1])
+        return fitted
 
     def _pools(self, *candidates: sp.csr_matrix | np.ndarray) -> np.ndarray:
         width = self.Z.shape[1] // 3
@@ -104,6 +109,7 @@ class Estimate:
         if task.coordinates is not None:
             return search.nearest(layout, layout.rows, task.coordinates, _NEAREST)
         R = (residuals / np.maximum(np.abs(residuals).max(axis=1, initial=0.0), 1e-300)[:, None]).astype(np.float32)
+        self._work += _PAIR_WORK * self.Z.shape[1] * layout.n**2 / _SEARCHES
         block = (-self.Z.astype(np.float32),)  # edges are negative entries
         return search.best_pairs(layout, layout.m, layout.rows, block, lambda t, _, Z: R[t] @ Z.T, _MATCHES)[0]
 
@@ -136,6 +142,9 @@ class Estimate:
             self.off = sparse.from_entries(layout, i[keep], j[keep], (total / joint)[keep])
             fitted = self._fit(self._pools(self.off), 0.0)
             self.task.report(f"probing, white, {k} probes: {layout.sum(self.off.nnz) / layout.n:.1f} entries a row")
+            if step < _ROUNDS - 1:
+                cost, self._work = Cost(work=self._work), 0.0
+                self.task.spend(cost, ahead=cost * (_ROUNDS - 1 - step))
         self.diagonal = np.where(fitted.diagonal > 0, fitted.diagonal, 1) / self.unit**2
 
     def graphs(self) -> list[Fit]:

@@ -22,7 +22,7 @@ from ..peeling import Peeling
 from ..structure import pseudoinverse_graph, require_positive, require_row_sums, require_signs
 from .again import last_edges
 from .on_pattern import pattern_probes
-from .pursuit import ROUNDING, Rows, Rule, pursue
+from .pursuit import ROUNDING, Rows, Rule, pursue, work
 
 # The numbers of probes that are tried in turn.
 _PROBES = (64, 112, 176, 240)
@@ -38,8 +38,8 @@ _TOLERANCE = 1e-9
 _STALLS = 4
 # Work for a row of a plane mesh over all its rounds, and for the search of one row in one round.
 _ROW_WORK, _SEARCH_WORK = 70_000, 20_000
-# Work for each probe: of each choice and candidate in a fit, and of each pair of rows that is compared.
-_FIT_WORK, _PAIR_WORK = 0.5, 0.2
+# For each probe and each pair of rows that is compared.
+_PAIR_WORK = 0.2
 
 
 @dataclass(frozen=True)
@@ -149,9 +149,9 @@ def _peel(task: Task, probes: _Probes, peeling: Peeling, pattern: sp.csr_matrix 
         if task.survey.noise > ROUNDING and (floor := _noise_floor(layout, fitted, probes.G, peeling.rows)):
             rule = rule._replace(tolerance=max(rule.tolerance, floor))
             fitted = pursue(layout, probes.F, probes.G, peeling.rows, pools, peeling.known, rule)
-        work = _round_cost(layout, pools, fitted, rule)
+        cost = _round_cost(layout, pools, fitted, rule)
         peeling.settle(pools, fitted.values, fitted.done)
-        task.spend(work, ahead=work * min(peeling.open_count / (before - peeling.open_count + 1), 2 * _STALLS))
+        task.spend(cost, ahead=cost * min(peeling.open_count / (before - peeling.open_count + 1), 2 * _STALLS))
         fitted = fitted._replace(residuals=fitted.residuals[~fitted.done])
         task.report(f"probing, inverse, round {peeling.round}: {peeling.open_count} of {layout.n} rows open")
         stalls = stalls + 1 if peeling.open_count > 0.95 * before - 1 else 0
@@ -161,8 +161,7 @@ def _round_cost(layout: Layout, pools: np.ndarray, fitted: Rows, rule: Rule) -> 
     """A row that does not finish goes on choosing for as long as it may."""
     candidates = np.count_nonzero(pools >= 0, axis=1)
     chosen = np.where(fitted.done, np.count_nonzero(fitted.values, axis=1), np.minimum(candidates, rule.most))
-    fitting = _FIT_WORK * fitted.residuals.shape[1] * layout.dot(chosen, chosen + candidates)
-    return Cost(work=fitting + _SEARCH_WORK * layout.sum(len(pools)))
+    return Cost(work=work(layout, pools, chosen, fitted.residuals.shape[1]) + _SEARCH_WORK * layout.sum(len(pools)))
 
 
 def _noise_floor(layout: Layout, fitted: Rows, G: np.ndarray, rows: np.ndarray) -> float:

@@ -16,6 +16,8 @@ from ...linalg.threads import in_parallel, kernel
 
 # The relative error of a product that is exact but for rounding.
 ROUNDING = 100 * float(np.finfo(float).eps)
+# For each probe, choice and candidate.
+_WORK = 0.5
 
 
 class Rule(NamedTuple):
@@ -175,3 +177,8 @@ def pursue(
     out = Rows(np.zeros(pools.shape), np.zeros(len(rows)), np.empty(target.shape), np.zeros(len(rows), bool))
     in_parallel(_pursue, len(rows), 10 * slots.size * F.shape[1], extended, target, floor, slots, rule, out)
     return out
+
+
+def work(layout: Layout, pools: np.ndarray, chosen: np.ndarray, probes: int) -> float:
+    """Of a call of `pursue` in which each row chose this many of its pool, in the unit of `Cost`."""
+    return _WORK * probes * layout.dot(chosen + 1, chosen + 1 + np.count_nonzero(pools >= 0, axis=1))
