@@ -6,7 +6,7 @@ import pytest
 from support import ROOT
 
 
-@pytest.mark.parametrize("script", ["dense_inverse.py", "matrix_free.py --parts stencil"])
+@pytest.mark.parametrize("script", ["dense_inverse.py", "matrix_free.py --parts stencil", "scoreboard.py"])
 def test_quick_mode(launch, script):
     name, *arguments = script.split()
     table = launch(sys.executable, ROOT / "benchmarks" / name, "--quick", *arguments).splitlines()

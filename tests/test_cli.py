@@ -76,6 +76,14 @@ def test_the_report_on_a_real_matrix(command):
     assert float(lines["true residual"]) <= 1e-8 and {"condition", "products", "iterations", "seconds"} <= lines.keys()
 
 
+@pytest.mark.parallel([1, 2])
+def test_the_report_says_when_a_stock_method_did_the_work(command):
+    lines = {line[:16].strip(): line[17:] for line in command("solve A", A=gallery.mass(2, 4)).out.splitlines()}
+    assert lines["route"].startswith("jacobi: a stock method") and not {"edges", "structure"} & lines.keys()
+    facts = command("solve A --json -pc_mrec_method entries", A=ELEMENTS).facts
+    assert facts["route"] == "graph" and "the method was given" in facts["reason"]
+
+
 def test_a_zero_right_hand_side(command):
     assert command("solve A b -o x.npy", A=GREEN, b=np.zeros(42)).status == 0
     assert not np.load("x.npy").any()

@@ -8,12 +8,17 @@ from types import SimpleNamespace
 import numpy as np
 import problems
 import pytest
+import scipy.linalg as la
 import scipy.sparse as sp
 from meshes import assemble
 from support import WORLD, PETSc, Shell, as_mat, cg, explicit, on_all_rank_counts, options, viewed, whole
 
 from petsc_mrec import InputError, gallery, load, recover, solve
 from petsc_mrec.linalg.solvers import Solver
+from petsc_mrec.operators import as_operator
+from petsc_mrec.operators.smoother import Smoother
+from petsc_mrec.recovery import parts
+from petsc_mrec.strategy.patch import Patch
 
 
 def context(ksp):
@@ -313,3 +318,31 @@ def test_an_engine_that_overspends_is_stopped_and_not_soon_tried_again():
     again(ksp)
     again(ksp)
     assert sum("stopped" in line for line in lines) == 1
+
+
+@on_all_rank_counts
+def test_a_dip_in_the_forecast_does_not_end_the_look():
+    """The penalty puts most eigenvalues in a cluster, which CG clears in a few steps; Jacobi then takes hundreds."""
+    assert context(cg(as_mat(problems.interior_penalty(1, 70))).ksp).route == "graph"
+
+
+@on_all_rank_counts
+def test_the_patch_is_the_same_on_any_ranks_and_agrees_with_a_dense_eigensolve():
+    A = assemble("jumps", "tri", 3, 25)
+    shared, alone = Patch(as_operator(as_mat(A, uneven=True))), Patch(as_operator(A))
+    assert np.array_equal(shared.members, alone.members) and len(alone.members) == 800
+    recovery = recover(as_mat(A, uneven=True))
+    values = la.eigvalsh(*(M[alone.members][:, alone.members].toarray() for M in (A, recovery.to_scipy())))
+    assert 0.7 <= shared.condition(parts(recovery).model) / (values[-1] / values[0]) <= 1.001
+
+
+@on_all_rank_counts
+def test_the_smoother_is_a_symmetric_sweep():
+    """With no correction in between, it is Gauss-Seidel forward and then backward within each rank's rows."""
+    A = gallery.shuffled(gallery.spectral_poisson(2, 4, 2))
+    mat, n = as_mat(A, uneven=True), A.shape[0]
+    rows = np.eye(n)[slice(*mat.getOwnershipRange())]
+    applied = np.vstack(WORLD.allgather(Smoother(as_operator(mat).sparse).around(np.zeros_like, rows)))
+    np.testing.assert_allclose(applied, applied.T, atol=1e-12)
+    values = la.eigvals(applied @ A).real
+    assert 0 < values.min() < values.max() < 1.1

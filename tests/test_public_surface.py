@@ -112,6 +112,11 @@ def test_each_pc_type_has_a_whole_recovery(text, A, structure):
     assert isinstance(recovery.matrix, PETSc.Mat) and np.isfinite(recovery.bounds).all()
 
 
+def test_the_pc_names_its_route():
+    context = cg(as_mat(GRID)).ksp.getPC().getPythonContext()
+    assert context.route == "graph" and "small" in context.reason
+
+
 def test_the_options_are_kept():
     assert set(PC_OPTIONS.split()) <= set(OPTIONS)
 

@@ -106,8 +106,9 @@ def applicable(A: PETSc.Mat) -> list[str]:
 
 
 def warm(comm: Any) -> None:
-    """Load the compiled kernels by two small solves, so that a timed run does not."""
-    for whole in (gallery.inverse(gallery.shuffled(gallery.grid((16, 16), 1e4))), gallery.spectral_poisson(8, 7, 2)):
+    """Load the compiled kernels by a few small solves, so that a timed run does not."""
+    green = gallery.inverse(gallery.shuffled(gallery.grid((16, 16), 1e4)))
+    for whole in (green, gallery.spectral_poisson(8, 2, 2), gallery.spectral_poisson(3, 12, 2)):
         A = distribute(comm, whole)
         b = random_rhs(A)
         _Solve("mrec", A, b, "peer_warm_").run(1e-8, 100, {})

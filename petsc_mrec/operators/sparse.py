@@ -105,6 +105,7 @@ class SparseOperator(Operator):
         """`source` is an AIJ Mat, or this rank's rows."""
         super().__init__(layout)
         self.mat = source if isinstance(source, PETSc.Mat) else None
+        self.block_size: int = 1 if self.mat is None else self.mat.getBlockSize()
         if self.mat is None:
             self.halo = Halo(layout, source.indices)
             pattern = (_frozen(array, PETSc.IntType) for array in (source.indptr, self.halo.slots))

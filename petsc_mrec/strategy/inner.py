@@ -112,7 +112,7 @@ def _on_operator(A: SparseOperator, recovery: Recovery, host: Host) -> Solver:
     is_free = (lone == 0).astype(float)
     keeps_columns = layout.count(lone) and layout.count(is_free * A.as_given(1 - is_free[:, None])[:, 0])
     if A.mat is not None and null is None and not keeps_columns and Solver.suits(layout, A.diagonal()):
-        systems = _boomeramg(strong_threshold=0.5) if A.mat.getBlockSize() > 1 else {}
+        systems = _boomeramg(strong_threshold=0.5) if A.block_size > 1 else {}
         return Solver(layout, A.mat).cycle(host.prefix, systems)
     rows = sparse.scaled(layout, A.rows(), is_free) + sparse.from_entries(layout, layout.rows, layout.rows, lone)
     return Solver.of(Combination(layout, rows, np.empty(0), null)).cycle(host.prefix)

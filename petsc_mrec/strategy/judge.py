@@ -24,6 +24,7 @@ class Traits:
     """See `Patch.leak`."""
     smoothed: float | None = None
     """The entries of A that the smoother would keep."""
+    mixes_fields: bool = False
 
 
 @dataclass
@@ -75,7 +76,8 @@ def assess(task: Task, fits: list[Fit], for_ledger: bool) -> Verdict:
     patch, graph = Patch(A), fit.graph
     if for_ledger:
         condition = fit.condition if known else patch.condition(graph)
-        return Verdict(fit, Traits(_entries(graph), condition, patch.leak(graph), patch.large_share() * A.entries))
+        smoothed, mixes = patch.large_share() * A.entries, not known and patch.mixes_fields(graph)
+        return Verdict(fit, Traits(_entries(graph), condition, patch.leak(graph), smoothed, mixes))
     mass_like = task.layout.sum(graph.ground.sum()) > tuning.MASS_LIKE * task.layout.sum(graph.degrees.sum())
     if patch.is_full and graph.x is None and not mass_like and patch.condition(graph) <= tuning.PATCH_CONDITION:
         return Verdict(fit)

@@ -63,9 +63,8 @@ def _without_products(plan: Plan) -> Outcome:
     diagonal = np.ones(task.layout.m) if known is None else np.where(known > 0, known, 1)
     graph = Graph.diagonal(task.layout, 1 / diagonal if task.asked in INVERSE_STRUCTURES else diagonal)
     fit = Fit(graph, "laplacian" if task.asked == "auto" else task.asked, "probing")
-    task.notes[:] = [
-        why := f"the budget of max_products = {task.settings.max_products} ran out before any graph was found"
-    ]
+    why = f"the budget of max_products = {task.settings.max_products} ran out before any graph was found"
+    task.notes[:] = [why]
     return Outcome(_recovery(plan, fit), "none" if known is None else "jacobi", _stock(why), Verdict(fit))
 
 

@@ -67,6 +67,11 @@ class Patch:
         total = self.A.layout.sum(len(edges[0]))
         return 1 - self._restricted(*edges).nnz / total if total else 0.0
 
+    def mixes_fields(self, graph: Graph) -> bool:
+        """Whether edges join different components of the host's blocks."""
+        layout, (t, columns, _) = self.A.layout, self._edges(graph)
+        return bool(layout.count((t + layout.lo - columns) % self.A.block_size))
+
     def large_share(self) -> float:
         """The fraction of its rows' entries that the smoother would keep."""
         layout, (t, _, values) = self.A.layout, self._entries

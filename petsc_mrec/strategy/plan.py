@@ -24,9 +24,7 @@ class Plan:
         """Survey A and decide. A `demand` is the reason why a graph is wanted whatever it costs."""
         A.products, A.budget = 0, request.settings.max_products or math.inf
         self.original = self.task = request.task(A)
-        self.demand = (
-            demand or request.demand or ("the operator is small" if A.stored and A.layout.n <= tuning.SMALL else None)
-        )
+        self.demand = demand or request.demand(A)
         self.ledger: Ledger | None = None
         self.best: tuple[Route, Verdict] | None = None
         """The best graph so far."""
@@ -34,7 +32,8 @@ class Plan:
         self._tried: set[Route] = set()
         self._found_enough = False
         try:
-            self.task.survey = survey(A, self.task.stream)
+            with limited_blas():
+                self.task.survey = survey(A, self.task.stream)
         except BudgetSpent:
             return
         if self.demand is None:
@@ -45,24 +44,15 @@ class Plan:
         """It can be run again when more solves are expected. No engine that has finished is then run twice."""
         try:
             with limited_blas():
-                if self.ledger is not None:
-                    self.ledger.review()
-                    if not self.ledger.any_can_pay(self.task):
-                        return
-                self._search()
-                if self._no_inverse_found():
-                    self.task.fallen_back = True
-                    self._search()
-                if self.task.asked == "laplacian" and self.task.best and self.task.best.condition > tuning.POOR:
-                    require_signs(self.task)
-                for route in ROUTES:
-                    if route.afterwards:
-                        self._try(route)
+                if self.ledger is None or self.ledger.any_can_pay(self.task):
+                    self._go_down_the_table()
         except BudgetSpent:
             self.task.note_budget()
         except BaseException:
             self.release()
             raise
+        if self.ledger is not None:
+            self.ledger.review()
 
     def reconsider(self) -> bool:
         """Before another solve, after those that the ledger has recorded. Returns whether the choice has changed."""
@@ -71,6 +61,17 @@ class Plan:
         if self.ledger.expect_another_solve():
             self.decide()
         return self.ledger.choice is not before
+
+    def _go_down_the_table(self) -> None:
+        self._search()
+        if self._no_inverse_found():
+            self.task.fallen_back = True
+            self._search()
+        if self.task.asked == "laplacian" and self.task.best and self.task.best.condition > tuning.POOR:
+            require_signs(self.task)
+        for route in ROUTES:
+            if route.afterwards:
+                self._try(route)
 
     def _search(self) -> None:
         for route in ROUTES:
@@ -102,11 +103,10 @@ class Plan:
         try:
             for found in route.engine.fit(task):
                 if isinstance(found, Operator):
-                    self.task, self.best = self.task.about(found), None
+                    self.task, self.best = task.about(found), None
                     break
-                if self._keep(
-                    route, Verdict(found[0]) if route.stock else judge.assess(self.task, found, bool(self.ledger))
-                ):
+                verdict = Verdict(found[0]) if route.stock else judge.assess(task, found, for_ledger=bool(self.ledger))
+                if self._keep(route, verdict):
                     break
         except StructureError:
             if self.task.asked != "auto":

@@ -14,7 +14,7 @@ from ..operators.hints import coordinate_rows, pattern_rows
 from ..operators.survey import Survey
 from ..recovery import Recovery, parts
 from ..settings import STRUCTURES, Settings, check_choice
-from . import detect
+from . import detect, tuning
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,8 @@ class Request:
         own = {field.name: keywords.pop(field.name) for field in fields(cls)[1:] if field.name in keywords}
         return cls(Settings(**keywords), **own)
 
-    @property
-    def demand(self) -> str | None:
-        """What in it asks for a graph, whatever that costs."""
+    def demand(self, A: Operator) -> str | None:
+        """Why the graph is wanted whatever it costs, if it is."""
         named = {
             "the structure": self.structure != "auto",
             "the method": self.settings.method != "auto",
@@ -44,7 +43,8 @@ class Request:
             "a dictionary": self.dictionary is not None,
             "a pattern": self.pattern is not None,
         }
-        return next((f"{name} was given" for name, given in named.items() if given), None)
+        small = "the operator is small" if A.stored and A.layout.n <= tuning.SMALL else None
+        return next((f"{name} was given" for name, given in named.items() if given), small)
 
     def task(self, A: Operator) -> Task:
         """Checked against the operator, and cut to this rank's rows. It takes no products, so its survey is blank."""

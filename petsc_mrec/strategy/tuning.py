@@ -16,6 +16,8 @@ FAILED_SOLVE = 100
 # A host that has solved several times will probably go on. So the next solve counts as rent paid, and so do this
 # fraction of those done, up to this many in all. That makes up for a shell's product being dearer than assumed.
 MOMENTUM, MOST_AHEAD = 0.5, 8
+# A route's iterations are the mean over this many of the latest solves.
+REMEMBERED = 10
 # The decision is gone through again whenever the solves since set-up have grown by this factor.
 REVIEW = 1.1
 
@@ -102,6 +104,9 @@ PATCH_RADIUS = 40
 PATCH_CONDITION = 30
 # Above that, κ on the whole is taken for this many times κ on the patch.
 BEYOND_PATCH = 2.5
+# A graph that joins different fields of a system, as in elasticity, takes a rotation for a strain. No patch is large
+# enough to show how poor it is, so its κ is taken for at least this.
+MIXED_CONDITION = 500
 # Lanczos on a patch: its steps and its tolerance.
 PATCH_STEPS, PATCH_RTOL = 20, 0.05
 # With more of its diagonal in the ground than this, A is like a mass matrix and Jacobi may be as good as the graph.

@@ -16,6 +16,7 @@ from ...dictionaries import Dictionary
 from ...linalg.graph import Graph
 from ...linalg.lanczos import BlockMap, Krylov, Spectrum, spectrum
 from ...linalg.layout import Layout
+from ...linalg.solvers import DIRECT_LIMIT
 from ..base import Cost, Task
 from . import dense
 from .active_edges import CLIP, ActiveEdges, Samples
@@ -24,8 +25,8 @@ _STEPS_BETWEEN_CHECKS = 4
 _CHECK_STEPS, _CHECK_RTOL = 60, 0.02
 # The mean degree allowed when the user sets none.
 _DEGREE = 12.0
-# For each row of each product: a solve with the graph, and a share of the pricing of edges.
-_WORK = 400
+# For each product and each entry of the graph: a solve with the graph, and a share of the pricing of edges.
+_FACTORED_WORK, _ITERATED_WORK = 80, 250
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,8 @@ def schedule(eps: float) -> list[Step]:
 def cost(task: Task, eps: float) -> Cost:
     """Of a whole schedule, for the user's eps or else this one."""
     products = sum(step.samples * step.lanczos for step in schedule(task.settings.eps or eps))
-    return Cost(products, _WORK * products * task.layout.n)
+    n, edges = task.layout.n, 0 if task.best is None else task.best.graph.edge_count
+    return Cost(products, products * (n + 2 * edges) * (_FACTORED_WORK if n <= DIRECT_LIMIT else _ITERATED_WORK))
 
 
 def _sample(task: Task, A: BlockMap, dictionary: Dictionary, w: np.ndarray, inverse: bool, step: Step) -> Samples:
