@@ -46,6 +46,6 @@ def test_no_module_reads_the_private_attributes_of_another():
     assert reached == []
 
 
-def test_only_the_operators_know_their_classes():
-    asking = [name for name, path in SOURCES.items() if re.search(r"isinstance\(.*Operator", path.read_text())]
-    assert asking == ["operators.wrap"]
+def test_nothing_asks_for_an_operators_class():
+    asking = [name for name, path in SOURCES.items() if re.search(r"isinstance\(.*\wOperator", path.read_text())]
+    assert asking == []

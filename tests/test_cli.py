@@ -1,5 +1,6 @@
 """The command, mostly in this process. Only the first rank prints."""
 
+import gc
 import json
 import os
 import pty
@@ -139,6 +140,20 @@ def test_a_mistake_gets_one_line(line, files, message, command):
     done = command(line, **files)
     assert (done.status, done.out, done.err.count("\n")) == (2, "", 1), done.err
     assert message in done.err and sorted(os.listdir()) == sorted(files)
+
+
+def test_a_failure_leaves_no_petsc_object_to_the_collector(command):
+    gc.collect()
+    gc.disable()
+    try:
+        assert command("solve A", A=np.triu(GREEN)).status == 2
+        gc.set_debug(gc.DEBUG_SAVEALL)
+        gc.collect()
+        assert [thing for thing in gc.garbage if isinstance(thing, PETSc.Object) and thing.handle] == []
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+        gc.enable()
 
 
 def test_usage(command):

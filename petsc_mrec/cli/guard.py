@@ -1,6 +1,7 @@
 """How a command ends: a mistake gets one line and no traceback, and no rank is left waiting for another."""
 
 import ctypes
+import gc
 import os
 import re
 import sys
@@ -85,6 +86,9 @@ def exit_status(command: Callable[[], None], options: list[str]) -> int:
             comm.Abort(status)
         warn(message)
         comm.Barrier()  # mpiexec stops every rank when one exits, perhaps before the first has printed
-        return status
     finally:
         comm.Free()
+    # The traceback's frames hold PETSc objects in a cycle. Were each rank to collect them in its own time, some would
+    # free PETSc's inner communicator before others, and the next collective would hang.
+    gc.collect()
+    return status
