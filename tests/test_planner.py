@@ -346,3 +346,11 @@ def test_the_smoother_is_a_symmetric_sweep():
     np.testing.assert_allclose(applied, applied.T, atol=1e-12)
     values = la.eigvals(applied @ A).real
     assert 0 < values.min() < values.max() < 1.1
+
+
+def test_multigrid_is_not_run_on_an_operator_with_scaled_rows():
+    d = 10 ** np.random.default_rng(0).uniform(-6, 6, 91**2)
+    A, lines = sp.diags(d) @ assemble("anisotropic", "tri", 3, 30) @ sp.diags(d), []
+    b = A @ (np.cos(np.arange(91**2)) / d)
+    assert np.linalg.norm(b - A @ solve(A, b, solves=20, monitor=lines.append)) <= 1.01e-8 * np.linalg.norm(b)
+    assert "route: multigrid" not in lines[-1]

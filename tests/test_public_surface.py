@@ -113,7 +113,8 @@ def test_each_pc_type_has_a_whole_recovery(text, A, structure):
 
 
 def test_the_pc_names_its_route():
-    context = cg(as_mat(GRID)).ksp.getPC().getPythonContext()
+    ksp = cg(as_mat(GRID)).ksp
+    context = ksp.getPC().getPythonContext()
     assert context.route == "graph" and "small" in context.reason
 
 

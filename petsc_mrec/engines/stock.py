@@ -1,5 +1,7 @@
 """The engines that recover nothing. Their model is A's diagonal, with A's null space."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..linalg.components import Components
@@ -47,8 +49,18 @@ class Diagonal(Engine):
         yield [diagonal_fit(task)]
 
 
+@dataclass(frozen=True)
 class Itself(Diagonal):
-    """For multigrid on A, where A has more to it than its graph."""
+    """For multigrid on A, where A has more to it than its graph.
+
+    Multigrid takes the constants for smooth, so it does not apply where the graph had to undo a scaling of the rows.
+    """
+
+    above: int
+    """The order up to which it is not worth a second solver."""
 
     def applies(self, task: Task) -> bool:
-        return task.sparse is not None and task.best is not None and not (task.best.exact or task.best.inverse)
+        best = task.best
+        if task.sparse is None or task.layout.n <= self.above or best is None:
+            return False
+        return not (best.exact or best.inverse) and best.graph.x is None

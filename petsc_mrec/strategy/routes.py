@@ -66,7 +66,7 @@ ROUTES = (
     Route("all the columns", probing.Columns(_WHITE, despite_hints=False)),
     Route("white probes", probing.White(tuning.WHITE_PROBES, tuning.TRIAL_PRODUCTS), _POOR, _HOPED),
     # Afterwards.
-    Route("the operator itself", stock.Itself(), inners=(inner.ON_OPERATOR,), afterwards=True, stock=True),
+    Route("the operator itself", stock.Itself(tuning.SMALL), inners=(inner.ON_OPERATOR,), afterwards=True, stock=True),
     Route("descent", Refine(tuning.ASKED_EPS, on_request=True), afterwards=True),
     Route("descent", Refine(tuning.QUICK_EPS, on_request=False), hope=_REFINED, afterwards=True, optional=True),
 )
