@@ -91,18 +91,18 @@ def solve(
     """
     if not 0 < rtol < 1:
         raise InputError(f"rtol must be between 0 and 1, exclusive, not {rtol!r}")
-    operator = as_operator(A, comm)
+    operator, host = as_operator(A, comm), Host()
     layout, given = operator.layout, b.array_r if isinstance(b, PETSc.Vec) else b
     columns = local_rows(layout, given, "right-hand side")
     if recovery is None:
         options.setdefault("solves", int(np.prod(columns.shape[1:])) or 1)
-        with Plan(operator, Request.of(**options)) as plan:
-            preconditioner = outcome(plan).preconditioner(Host())
+        with Plan(operator, Request.of(**options), host.demand) as plan:
+            preconditioner = outcome(plan).preconditioner(host)
     elif not np.array_equal(parts(recovery).model.layout.ranges, layout.ranges):
         raise InputError(f"the recovery, of order {recovery.size}, does not have the operator's size and layout")
     else:
         survey(operator, Stream(0))  # checks it, and finds its Dirichlet rows
-        preconditioner = precondition(recovery, operator, Host())
+        preconditioner = precondition(recovery, operator, host)
     shape, columns = columns.shape, columns.reshape(layout.m, int(np.prod(columns.shape[1:])))
     x = np.empty(columns.shape)
     with limited_blas():

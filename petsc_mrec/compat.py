@@ -112,6 +112,12 @@ def shell_diagonal(mat: PETSc.Mat) -> np.ndarray | None:
         diagonal.destroy()
 
 
+def options_under(prefix: str) -> dict[str, str]:
+    """A copy of the options that have this prefix, named without it."""
+    given = PETSc.Options().getAll().items()
+    return {name[len(prefix) :]: value or "" for name, value in given if name.lower().startswith(prefix.lower())}
+
+
 @contextmanager
 def default_options(prefix: str, values: dict[str, str]) -> Iterator[None]:
     """Put options in the database for the length of a block, except those that are there already."""

@@ -8,6 +8,7 @@ from typing import Any
 
 from .errors import InputError
 
+INNER_PREFIX = "mrec_"
 STRUCTURES = ("auto", "laplacian", "inverse", "pinv")
 METHODS = ("auto", "entries", "probing", "descent", "barrier")
 DICTIONARIES = ("edges", "signed", "pattern", "diagonal")

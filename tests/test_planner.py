@@ -174,6 +174,16 @@ def test_a_graph_that_was_asked_for_is_given_though_it_does_not_pay(text):
     assert abs(result.recovery.to_scipy() - A).max() < 1e-12 and recover(A).exact
 
 
+def test_the_inner_pcs_options_count_without_setfromoptions(tmp_path):
+    A, pc, lines = problems.random_graph(1500), PETSc.PC().create(), []
+    pc.setOperators(as_mat(A))
+    pc.setType("mrec")
+    with options("-mrec_pc_type sor"):
+        pc.setUp()
+        solve(A, np.ones(1500), monitor=lines.append)
+    assert "route: graph" in lines[-1] and all(words in viewed(pc, tmp_path) for words in ("route: graph", "type: sor"))
+
+
 def test_what_is_saved_is_the_graph(tmp_path):
     A = problems.random_graph(1500)
     cg(as_mat(A), f"-pc_type mrec -pc_mrec_save {tmp_path}/saved")

@@ -131,9 +131,8 @@ def random_rhs(A: PETSc.Mat, in_range: bool = False) -> PETSc.Vec:
 def _dirichlet_values(A: PETSc.Mat, b: PETSc.Vec) -> np.ndarray:
     """The solution on rows that have only a diagonal. CG that starts from it never meets those rows' columns."""
     stored, x = as_operator(A).sparse, np.zeros(b.getLocalSize())
-    return (
-        x if stored is None else np.divide(b.array_r, stored.lone_diagonal(), out=x, where=stored.lone_diagonal() > 0)
-    )
+    lone = x if stored is None else stored.lone_diagonal()
+    return np.divide(b.array_r, lone, out=x, where=lone > 0)
 
 
 @dataclass

@@ -35,7 +35,8 @@ def check_picture(path: str) -> None:
 
 def _ritz_values(recovery: Recovery) -> dict[str, np.ndarray]:
     """Estimates of the spectrum of A on its range, without and with the preconditioner. Collective."""
-    A, null, layout = parts(recovery).operator, parts(recovery).model.null, parts(recovery).model.layout
+    model, A, _, _ = parts(recovery)
+    null, layout = model.null, model.layout
     assert A is not None
     project = np.copy if null is None else null.project
     rank = layout.n - (0 if null is None else null.count)

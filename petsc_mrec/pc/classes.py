@@ -14,10 +14,11 @@ from ..linalg.solvers import by_columns
 from ..operators import as_operator
 from ..preconditioner import Preconditioner
 from ..recovery import Recovery, description, load, parts
+from ..settings import INNER_PREFIX
 from ..strategy import Experience, Host, Outcome, Plan, Request, outcome, precondition
 from . import solves
 from .coordinates import host_coordinates
-from .options import INNER_PREFIX, inner_options, print_help, read_options
+from .options import print_help, read_options
 from .registry import track, untrack
 
 CITATION = """@misc{jambulapati2018efficient,
@@ -93,19 +94,20 @@ class AutoPC:
         print_help(pc, prefix)
         with errors_to_host("PCSetFromOptions_MRec"):
             self.configure(**read_options(prefix))
-        self._inner_options.update(inner_options(prefix))
+        self._inner_options.update(compat.options_under(prefix + INNER_PREFIX))
 
     def _request(self, P: PETSc.Mat, keywords: dict[str, Any]) -> Request:
         return Request.of(**{"structure": self.structure, **keywords})
 
-    def _demand(self) -> str | None:
+    def _demand(self, pc: PETSc.PC) -> str | None:
         """What the user has said that is about a graph."""
-        named = [f"-pc_mrec_{name}" for name, value in self._own.items() if value is not None]
-        named += [f"-{INNER_PREFIX}{name}" for name in self._inner_options]
-        return f"{named[0]} was given" if named else None
+        named = (f"-pc_mrec_{name} was given" for name, value in self._own.items() if value is not None)
+        return next(named, self._host(pc).demand)
 
     def _host(self, pc: PETSc.PC) -> Host:
-        return Host((pc.getOptionsPrefix() or "") + INNER_PREFIX, self._inner_options, self._own["smooth"])
+        """Some hosts delete their options before the set-up, and others never call `setFromOptions`."""
+        prefix = (pc.getOptionsPrefix() or "") + INNER_PREFIX
+        return Host(prefix, self._inner_options | compat.options_under(prefix), self._own["smooth"])
 
     def setUp(self, pc: PETSc.PC) -> None:
         A, P = pc.getOperators()
@@ -119,7 +121,7 @@ class AutoPC:
                 known = {"start": self.recovery, "coordinates": host_coordinates(pc, self._coordinates)}
                 with event("MRecRecover"):
                     request = self._request(P, known | self._keywords)
-                    plan = stack.enter_context(Plan(as_operator(P), request, self._demand(), self._experience))
+                    plan = stack.enter_context(Plan(as_operator(P), request, self._demand(pc), self._experience))
                 self._install(pc, outcome(plan))
                 if plan.ledger is not None:
                     self._plan, self._experience, self._state = plan, plan.ledger.experience, (P.handle, P.stateGet())

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 
 from ..compat import PETSc, help_wanted
 from ..errors import InputError
-from ..settings import DICTIONARIES, Settings
+from ..settings import DICTIONARIES, INNER_PREFIX, Settings
 
-INNER_PREFIX = "mrec_"
 _DEFAULTS = asdict(Settings())
 
 
@@ -73,13 +72,6 @@ def read_options(prefix: str) -> dict[str, Any]:
             except ValueError:
                 raise InputError(f"-{name} takes {option.value}, not {text!r}") from None
     return found
-
-
-def inner_options(prefix: str) -> dict[str, str]:
-    """A copy of the inner PC's options. It is set up later, when some hosts have deleted them."""
-    start = prefix + INNER_PREFIX
-    given = PETSc.Options().getAll().items()
-    return {name[len(start) :]: value or "" for name, value in given if name.lower().startswith(start.lower())}
 
 
 _helped: set[str] = set()

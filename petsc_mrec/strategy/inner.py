@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..compat import has_package
+from ..compat import has_package, options_under
 from ..dictionaries import Combination
 from ..linalg import sparse
 from ..linalg.graph import Graph
@@ -13,6 +13,7 @@ from ..operators import Operator, SparseOperator
 from ..operators.smoother import Smoother
 from ..preconditioner import Preconditioner
 from ..recovery import INVERSE_STRUCTURES, Recovery, parts
+from ..settings import INNER_PREFIX
 from . import tuning
 
 
@@ -42,10 +43,15 @@ def _boomeramg(**values: object) -> dict[str, str]:
 class Host:
     """What the user has said of the inner PC."""
 
-    prefix: str = "mrec_"
-    options: dict[str, str] = field(default_factory=dict)
+    prefix: str = INNER_PREFIX
+    options: dict[str, str] = field(default_factory=lambda: options_under(INNER_PREFIX))
     """Named without the prefix."""
     smooth: bool | None = None
+
+    @property
+    def demand(self) -> str | None:
+        """Options of the inner PC are about a graph, and so ask for one."""
+        return next((f"-{self.prefix}{name} was given" for name in self.options), None)
 
 
 def precondition(

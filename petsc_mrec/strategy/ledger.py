@@ -3,8 +3,8 @@
 An *offer* costs its set-up plus `solves` solves. It must beat the standing choice in work, with a product at its
 assumed price, and for a shell in products too, as their true price may be any higher. What has been spent is not
 counted again. Between solves, `solves` is a few more than those done, so a route is bought about when the savings
-forgone would have paid for it: rent, then buy. Over many solves that costs under twice the better of the two, if the
-prices are right.
+forgone would have paid for it: rent, then buy. Over many solves that costs at most about twice the better of the two,
+if the prices are right.
 """
 
 import math
