@@ -49,3 +49,8 @@ def test_no_module_reads_the_private_attributes_of_another():
 def test_nothing_asks_for_an_operators_class():
     asking = [name for name, path in SOURCES.items() if re.search(r"isinstance\(.*\wOperator", path.read_text())]
     assert asking == []
+
+
+def test_the_table_of_routes_loads_no_optimiser(launch):
+    code = "import sys, petsc_mrec.strategy; print('scipy.optimize' in sys.modules)"
+    assert launch("python", "-c", code).split()[-1] == "False"

@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from ...linalg.random import Stream
 from .identity import Decomposition, IdentityCase, condition
@@ -142,6 +141,8 @@ def _longest(
 
 def _advanced(barriers: Barriers, A: Decomposition, least: float, eps: float) -> Barriers:
     """The barriers moved by at `least` the paper's distance, and further while that lowers Φ."""
+    from scipy.optimize import minimize_scalar  # slow to load, and the table of routes imports this module
+
     start = barriers.moved(least, eps)
     below, above = (distance.min() for distance in start.distances(A.values))
     if below <= max(above, 0):
