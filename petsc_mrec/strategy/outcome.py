@@ -87,7 +87,7 @@ def _comparison(ledger: Ledger) -> str:
     mine, theirs = (f"{ledger.expected_iterations(offer):.0f}" for offer in (ledger.choice, rival))
     if rival is ledger.choice:
         return f"it needs about {mine} iterations, and no other route pays {solves}"
-    bound = "at least" if rival.verdict is None else "about"
+    bound = "about" if rival.verdict else "at least" if ledger.look.steps else "an assumed"
     return f"{solves}, about {mine} iterations cost less than {bound} {theirs} with {_name(ledger, rival)}"
 
 
