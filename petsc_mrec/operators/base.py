@@ -85,7 +85,7 @@ class Operator:
             return self.as_given(X)
         rows, free = np.flatnonzero(self.fixed != 0), X.copy()
         free[rows] = 0
-        Y = np.require(self.as_given(free), requirements="W")
+        Y = np.array(self.as_given(free))  # a copy, as it may be the buffer of the user's own product
         Y[rows] += X[rows] * self.fixed[rows, None]
         return Y
 

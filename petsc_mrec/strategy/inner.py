@@ -100,9 +100,8 @@ def _coarsening(graph: Graph, smoothed: bool, host: Host, inner: Inner | None) -
     degree = 2 * graph.edge_count / graph.layout.n
     if not degree or host.options.get("pc_type", "hypre") != "hypre":
         return {}
-    if (
-        inner is not None and inner is not CLASSICAL
-    ):  # long-range interpolation is poor along weak edges, so fewer of them count as strong
+    if inner is not None and inner is not CLASSICAL:
+        # Long-range interpolation is poor along weak edges, so fewer of them count as strong.
         return _boomeramg(agg_nl=1, strong_threshold=0.5) if inner.aggressive else {}
     if smoothed:
         return _boomeramg(agg_nl=1) if degree > tuning.AGGRESSIVE_DEGREE else {}
