@@ -2,17 +2,20 @@
 
 import argparse
 import ctypes
+import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from problems import factorised
 
 from petsc_mrec.cli import peers
-from petsc_mrec.compat import MPI, PETSc
+from petsc_mrec.compat import MPI, PETSc, default_options, has_package
 from petsc_mrec.linalg.layout import Layout
 
 WORLD = MPI.COMM_WORLD
+MULTIGRID = "boomeramg_tuned" if has_package("hypre") else "gamg_tuned"
 
 
 def arguments(doc: str, *parts: str) -> argparse.Namespace:
@@ -42,6 +45,34 @@ def best(name: str, A: PETSc.Mat, repeats: int = 3, in_range: bool = False, **ke
         runs.append(peers.run(name, A, b, **keywords))
     b.destroy()
     return min(runs, key=lambda run: (not run.converged, run.total))
+
+
+class Solves(NamedTuple):
+    seconds: float
+    """Infinite if they passed their limit, or one failed."""
+    route: str | None
+    iterations: int
+    """Both are those of the last solve."""
+
+
+def solves(A: PETSc.Mat, options: dict, count: int, limit: float = np.inf, P: PETSc.Mat | None = None) -> Solves:
+    """Random right-hand sides on one set-up."""
+    ksp, (x, b), rng = PETSc.KSP().create(), A.createVecs(), np.random.default_rng(WORLD.rank)
+    ksp.setOperators(A, P)
+    with default_options("", {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_rtol": "1e-8", **options}):
+        ksp.setFromOptions()
+        started, seconds = time.perf_counter(), 0.0
+        for _ in range(count):
+            b.array_w[:] = rng.standard_normal(b.getLocalSize())
+            ksp.solve(b, x)
+            seconds = max(WORLD.allgather(time.perf_counter() - started))
+            if seconds > limit or ksp.getConvergedReason() < 0:
+                seconds = np.inf
+                break
+    route = ksp.getPC().getPythonContext().route if options["pc_type"] == "mrec" else None
+    result = Solves(seconds, route, ksp.getIterationNumber())
+    ksp.destroy()
+    return result
 
 
 def cell(run: peers.Run) -> str:

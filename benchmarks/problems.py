@@ -5,7 +5,7 @@ Each is a SciPy matrix, an array, or a LinearOperator that has only `matvec`. Th
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, splu
+from scipy.sparse.linalg import LinearOperator, cg, splu
 from scipy.spatial.distance import cdist
 
 from petsc_mrec import gallery
@@ -79,8 +79,9 @@ def matting(side):
     return (sp.csr_matrix((blocks.ravel(), (i.ravel(), j.ravel()))) + sp.diags(100.0 * known)).tocsr()
 
 
-def _schur(K, B):
-    solve, transposed = factorised(K), B.T.tocsr()
+def _schur(K, B, rtol=None):
+    jacobi, transposed = sp.diags(1 / K.diagonal()), B.T.tocsr()
+    solve = factorised(K) if rtol is None else lambda b: cg(K, b, rtol=rtol, M=jacobi)[0]
     return products_of(lambda p: B @ solve(transposed @ p), B.shape[0])
 
 
@@ -96,9 +97,15 @@ def stokes(refinements):
     return _schur(vector_laplace.assemble(velocity)[free][:, free], B[:, free])
 
 
-def darcy(refinements):
-    """The Schur complement of mixed Poisson, which is like a Laplacian."""
-    return _schur(*gallery.mixed_poisson(refinements))
+def darcy(refinements, rtol=None):
+    """The Schur complement of mixed Poisson, which is like a Laplacian. With `rtol` its inner solve is by CG."""
+    return _schur(*gallery.mixed_poisson(refinements), rtol)
+
+
+def single(A):
+    """Products in single precision."""
+    rounded = A.astype(np.float32)
+    return products_of(lambda x: (rounded @ x.astype(np.float32)).astype(float), A.shape[0])
 
 
 def stiffness_plus_inverse(side):

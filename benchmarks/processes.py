@@ -11,7 +11,7 @@ petsc_mrec.solve(np.minimum.outer(np.arange(1.0, 101), np.arange(1.0, 101)), np.
 
 
 def time_problems(quick: bool) -> None:
-    from common import WORLD, best, greens_matrix, peers, sparse_mat
+    from common import WORLD, best, greens_matrix, peers, shell, sparse_mat
     from elements import PROBLEMS
 
     from petsc_mrec import gallery
@@ -21,9 +21,11 @@ def time_problems(quick: bool) -> None:
         "Green's matrix": lambda: greens_matrix(gallery.shuffled(gallery.grid((15 if quick else 100,) * 2, 1e4)))
     }
     builders |= {name: lambda name=name: sparse_mat(PROBLEMS[name](quick)) for name in ("2D Q8", "3D Q4", "3D Q6")}
+    for name in ("2D Q8", "3D Q4"):
+        builders[f"{name}, as a shell"] = lambda name=name: shell((A := builders[name]()).mult, A.getSize()[0])
     for name, build in builders.items():
         A = build()
-        run = best("mrec", A)
+        run = best("mrec", A, options={"pc_mrec_method": "probing"} if "shell" in name else {})
         assert run.converged
         if WORLD.rank == 0:
             print(name, run.total, sep="\t")

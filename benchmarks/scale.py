@@ -47,17 +47,15 @@ def cases(k: int) -> dict:
     def grid(side: int, contrast: float = 100):
         return gallery.grid((max(side // k, 12),) * 2, contrast)
 
-    def schur():
-        mass, divergence = gallery.mixed_poisson(5 if k == 1 else 4)
-        solve = factorised(mass)
-        return function_shell(lambda x: divergence @ solve(divergence.T @ x), divergence.shape[0])
+    def free(M):
+        return shell(sparse_mat(M).mult, M.shape[0])
 
     return {
         "entries, inverse": (lambda: greens_matrix(grid(70, 1e4)), {}),
         "entries, forward": (lambda: sparse_mat(gallery.spectral_poisson(4, 80 // k, 2)), {}),
-        "probing, hashed": (lambda: shell(sparse_mat(M := grid(300)).mult, M.shape[0]), {}),
+        "probing, hashed": (lambda: free(grid(300)), {}),
         "probing, inverse": (lambda: function_shell(factorised(M := grid(120)), M.shape[0]), {}),
-        "probing, white": (schur, {}),
+        "probing, landmarks": (lambda: free(gallery.spectral_poisson(8, 40 // k, 2)), {}),
         "descent": (lambda: sparse_mat(gallery.anisotropic_q1(100 // min(k, 8))), {"eps": 0.9}),
         "barrier": (lambda: greens_matrix(gallery.grid((6, 6) if k == 1 else (3, 3))), {"method": "barrier"}),
     }

@@ -9,21 +9,31 @@ import os
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 import statistics
-import time
 
 import numpy as np
 import problems
 import scipy.sparse as sp
-from common import WORLD, arguments, best, cell, function_shell, header, peers, row, shell, sparse_mat
+from common import (
+    MULTIGRID,
+    WORLD,
+    arguments,
+    best,
+    cell,
+    function_shell,
+    header,
+    peers,
+    row,
+    shell,
+    solves,
+    sparse_mat,
+)
 from meshes import SHAPES, assemble
 
 from petsc_mrec import MrecError, gallery
-from petsc_mrec.compat import PETSc, default_options, has_package
 from petsc_mrec.io.inputs import distribute
 from petsc_mrec.warm import warm
 
 FAILED, SECONDS, SOLVES = 0.01, 10, 50
-MULTIGRID = "boomeramg_tuned" if has_package("hypre") else "gamg_tuned"
 SCALAR = [
     ("poisson", "tri", 4, 70),
     ("poisson", "tri", 6, 45),
@@ -130,33 +140,14 @@ def score(name, operator, rtol=1e-8, in_range=False, **pose):
     return speed
 
 
-def fifty(A, options, limit):
-    """The seconds for all the solves and the last route; infinite if they pass the limit or one fails."""
-    ksp, (x, b), rng = PETSc.KSP().create(), A.createVecs(), np.random.default_rng(WORLD.rank)
-    ksp.setOperators(A)
-    with default_options("", {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_rtol": "1e-8", **options}):
-        ksp.setFromOptions()
-        started, seconds = time.perf_counter(), 0.0
-        for _ in range(SOLVES):
-            b.array_w[:] = rng.standard_normal(b.getLocalSize())
-            ksp.solve(b, x)
-            seconds = max(WORLD.allgather(time.perf_counter() - started))
-            if seconds > limit or ksp.getConvergedReason() < 0:
-                seconds = np.inf
-                break
-    route = ksp.getPC().getPythonContext().route if options["pc_type"] == "mrec" else None
-    ksp.destroy()
-    return seconds, route
-
-
 def repeated(name, operator, **pose):
     A, _, _ = posed(operator, **pose)
     stored = A.getType() != "python"
     fixed = {"graph": {"pc_type": "mrec", "pc_mrec_method": "entries" if stored else "probing"}}
     fixed |= {stock: peers.PEERS[stock] for stock in ((MULTIGRID, "jacobi") if stored else ("none",))}
-    (ours, route), totals = fifty(A, {"pc_type": "mrec"}, np.inf), {}
+    (ours, route, _), totals = solves(A, {"pc_type": "mrec"}, SOLVES), {}
     for way, options in fixed.items():
-        totals[way] = fifty(A, options, min([2 * ours, *totals.values()]))[0]
+        totals[way] = solves(A, options, SOLVES, min([2 * ours, *totals.values()])).seconds
     leader = min(totals, key=totals.get)
     row(name, operator.shape[0], route, f"{ours:.3g} s", leader, f"{totals[leader]:.3g} s", totals[leader] / ours)
     return totals[leader] / ours

@@ -1,4 +1,4 @@
-"""Poisson's equation at degree 4 with DOLFINx: assembled through `LinearProblem`, and then matrix-free.
+"""Poisson's equation at degree 6 with DOLFINx: assembled through `LinearProblem`, and then matrix-free.
 
 Run it as ``mpiexec -n 2 python dolfinx_poisson.py``.
 """
@@ -15,8 +15,8 @@ from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 
 WORLD = MPI.COMM_WORLD
-domain = mesh.create_unit_square(WORLD, 12, 12, mesh.CellType.quadrilateral)
-V = fem.functionspace(domain, ("Lagrange", 4))
+domain = mesh.create_unit_square(WORLD, 7, 7, mesh.CellType.quadrilateral)
+V = fem.functionspace(domain, ("Lagrange", 6))
 domain.topology.create_connectivity(1, 2)
 boundary = fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(domain.topology)), V)
 
@@ -73,7 +73,7 @@ shell.setUp()
 ksp = PETSc.KSP().create(WORLD)
 ksp.setOperators(shell)
 ksp.setType("cg")
-ksp.getPC().setType("mrec")
+ksp.getPC().setType("mrec_laplacian")  # on so small a mesh, plain `mrec` would leave one solve to CG
 ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
 ksp.setTolerances(rtol=1e-10)
 ksp.setFromOptions()

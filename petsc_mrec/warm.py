@@ -19,6 +19,7 @@ def warm() -> None:
     weighed = gallery.spectral_poisson(8, 7, 2)
     solve(weighed, np.ones(weighed.shape[0]), 1e-4)
     recover(aslinearoperator(grid), pattern=grid)
+    recover(aslinearoperator(elements), coordinates=np.arange(elements.shape[0]))
     recover(grid, dictionary=[grid])
     recover(stored[2], eps=0.9)
 

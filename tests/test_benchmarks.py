@@ -6,7 +6,10 @@ import pytest
 from support import ROOT
 
 
-@pytest.mark.parametrize("script", ["dense_inverse.py", "matrix_free.py --parts stencil", "scoreboard.py"])
+@pytest.mark.parametrize(
+    "script",
+    ["dense_inverse.py", "matrix_free.py --parts stencil", "landmarks.py --parts growth hubs", "scoreboard.py"],
+)
 def test_quick_mode(launch, script):
     name, *arguments = script.split()
     table = launch(sys.executable, ROOT / "benchmarks" / name, "--quick", *arguments).splitlines()

@@ -23,7 +23,9 @@ def test_scikit_fem_converges_at_the_order_of_its_elements(launch, lacking):
 def test_dolfinx_assembled_and_matrix_free_on_two_ranks(launch, lacking):
     if not find_spec("dolfinx"):
         lacking("dolfinx", "DOLFINx is not installed; scripts/setup-current makes an environment that has it")
-    iterations, residuals, errors = figures(launch("python", ROOT / "examples/dolfinx_poisson.py", ranks=2))
+    output = launch("python", ROOT / "examples/dolfinx_poisson.py", "-pc_mrec_monitor", ranks=2)
+    iterations, residuals, errors = figures(output)
+    assert "by landmarks" in output and int(output.split()[-1]) <= 150
     assert len(errors) == 2 and errors.max() < 1e-6
     np.testing.assert_allclose(errors[0], errors[1], rtol=1e-2)
     assert residuals.max() < 2e-10

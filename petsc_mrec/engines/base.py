@@ -48,6 +48,10 @@ class Signs(NamedTuple):
     """The most entries above rounding in a sampled row."""
     reach: float
     """The most that are not exactly zero. A product that hides a solve reaches far, however fast its entries decay."""
+    large: float
+    """The most above a hundredth of the diagonal."""
+    inexact: bool = False
+    """Whether it looks like a Laplacian and yet has positive entries, so that at best it is close to a graph."""
 
 
 @dataclass
@@ -99,7 +103,7 @@ class Task:
     notes: list[str] = field(default_factory=list)
     """What the user should know about the result."""
 
-    detect: Callable[["Task"], Signs] = lambda task: Signs(task.asked, task.layout.n, task.layout.n)
+    detect: Callable[["Task"], Signs] = lambda task: Signs(task.asked, task.layout.n, task.layout.n, task.layout.n)
     meter: Callable[[Cost, Cost], None] | None = None
     """Both are the planner's: see `signs` and `spend`."""
     best: Fit | None = None

@@ -13,6 +13,8 @@ import numpy as np
 from ..compat import MPI, PETSc
 from ..errors import InputError, MrecError
 
+_LEVELS = 256
+
 
 class Layout:
     """Contiguous ownership of `n` rows: this rank has the `m` rows from `lo` up to `hi`."""
@@ -79,10 +81,13 @@ class Layout:
         positive = values[values > 0]
         lesser = len(positive) - 1 - int(min(most, len(positive)))  # these cannot change the answer
         ordered = np.sort(np.partition(positive, lesser)[lesser:] if lesser > 0 else positive).view(np.int64)
-        while low < high:
-            middle = (low + high) // 2
-            few = self.sum(len(ordered) - np.searchsorted(ordered, middle, side="right")) <= most
-            low, high = (low, middle) if few else (middle + 1, high)
+        while low < high:  # each reduction tries many levels, so eight of them do
+            levels = np.minimum(low + max((high - low) // _LEVELS, 1) * np.arange(_LEVELS), high)
+            failed = np.count_nonzero(self.sum(len(ordered) - np.searchsorted(ordered, levels, side="right")) > most)
+            low, high = (
+                int(levels[failed - 1]) + 1 if failed else low,
+                int(levels[failed]) if failed < _LEVELS else high,
+            )
         return float(np.int64(low).view(np.float64))
 
     def dot(self, X: np.ndarray, Y: np.ndarray) -> Any:

@@ -12,7 +12,9 @@ from .base import Operator
 
 # Relative asymmetry that can be rounding: of entries stored to six digits, and of products that hide an inner solve.
 _ROUNDED_ENTRIES = 3e-6
-_ROUNDED_PRODUCTS = 1e-3
+_ROUNDED_PRODUCTS = 2e-4
+# The largest relative error of a product: several times that of an inner solve to 1e-3.
+_NOISIEST = 5e-3
 # ‖A·1‖ below this fraction of a typical product marks the constants as null; the second if it is one-sided.
 _NULL = 1e-4
 _WEAK_GROUND = 1e-8
@@ -42,6 +44,11 @@ class Survey:
         """The size of each row of A, roughly: that of its larger image. It is zero on zero rows."""
         return np.maximum(np.abs(self.images[:, 0]), np.abs(self.images[:, 1]))
 
+    @cached_property
+    def lone(self) -> np.ndarray:
+        """Which rows have nothing off the diagonal, as Dirichlet rows do."""
+        return _lone(self.ones, self.probes, self.images, self.noise)
+
     @classmethod
     def blank(cls, m: int) -> "Survey":
         """Before any product."""
@@ -66,6 +73,12 @@ def survey(A: Operator, stream: Stream) -> Survey:
     if total < -slack * np.sqrt(layout.n) * typical:
         raise indefinite("the sum of its entries, 1ᵀA1, is negative")
     return result
+
+
+def _lone(ones: np.ndarray, probes: np.ndarray, images: np.ndarray, noise: float) -> np.ndarray:
+    rtol = max(1e-12, 30 * noise)
+    first, second = (np.abs(y - x * ones) <= rtol * np.abs(ones) for x, y in zip(probes.T, images.T, strict=True))
+    return first & second
 
 
 def _norm(A: Operator, vector: np.ndarray) -> float:
@@ -127,7 +140,7 @@ def _survey_products(A: Operator, probes: np.ndarray) -> Survey:
     images = A(np.hstack([block, (block @ mixture)[:, None]]))
     size = _norm(A, np.abs(images[:, :3]) @ np.abs(mixture))
     noise = _norm(A, images[:, :3] @ mixture - images[:, 3]) / size if size else 0.0
-    if noise > _ROUNDED_PRODUCTS:
+    if noise > _NOISIEST:
         raise InputError(
             f"the operator is not linear: A(x + y) and Ax + Ay differ by a relative {noise:.0e} "
             "(if it hides an iterative solve, tighten that solve's tolerance)"
@@ -135,10 +148,10 @@ def _survey_products(A: Operator, probes: np.ndarray) -> Survey:
     images = images[:, :3]
     asymmetry = _asymmetry(A, block, images)
     if asymmetry > max(_ROUNDED_ENTRIES, 30 * noise):
-        alone = np.all(np.abs(images - block * images[:, :1]) <= 1e-12 * np.abs(images), axis=1)
+        alone = _lone(images[:, 0], probes, images[:, 1:], noise)
         if _fix_rows(A, np.where(alone, images[:, 0], 0)):
             images = A(block)
             asymmetry = _asymmetry(A, block, images)
-    if asymmetry > max(_ROUNDED_PRODUCTS / 5, 30 * noise):
+    if asymmetry > max(_ROUNDED_PRODUCTS, 30 * noise):
         raise _not_symmetric(asymmetry)
     return Survey(images[:, 0].copy(), probes, images[:, 1:].copy(), False, noise)

@@ -19,9 +19,9 @@ from . import tuning
 def signs(task: Task) -> Signs:
     length = task.A.entries / task.layout.n
     if task.dense is not None:
-        return Signs(_of_dense(task, task.dense), length, length)
+        return Signs(_of_dense(task, task.dense), length, length, length)
     if task.sparse is not None:
-        return Signs(_of_sparse(task, task.sparse), length, length)
+        return Signs(_of_sparse(task, task.sparse), length, length, length)
     return _by_products(task)
 
 
@@ -66,9 +66,9 @@ def _of_sparse(task: Task, A: SparseOperator) -> str:
 
 
 def _by_products(task: Task) -> Signs:
-    """From a few columns, each relative to its own diagonal entry."""
+    """From a few columns, each relative to its own diagonal entry. Those of Dirichlet rows are the last choice."""
     layout = task.layout
-    keys = np.where(task.survey.sizes > 0, 1 + task.stream.white(layout.rows, 1)[:, 0] ** 2, 0)
+    keys = np.where(task.survey.sizes > 0, 1 + task.stream.white(layout.rows, 1)[:, 0] ** 2 + 3 * ~task.survey.lone, 0)
     sample = layout.gather(layout.rows[keys > layout.cutoff(keys, tuning.SAMPLED_COLUMNS)])
     columns = unit_columns(task.A, sample)
     reached = np.flatnonzero(reduce(np.logical_or, columns.T != 0))
@@ -76,6 +76,9 @@ def _by_products(task: Task) -> Signs:
     diagonal = layout.sum((columns * own).sum(axis=0))
     ratios = np.clip(np.divide(columns, diagonal, out=np.zeros(columns.shape), where=~own & (diagonal > 0)), -1, 1)
     votes = np.clip(layout.sum((ratios**3).sum(axis=0)), -0.05, 1)
-    lengths = layout.sum((np.abs(ratios) > max(1e-9, 100 * task.survey.noise)).sum(axis=0))
-    reach = layout.sum(np.count_nonzero(columns, axis=0))
-    return Signs(_verdict(task, votes.sum()), lengths.max(initial=0), reach.max(initial=0))
+    floor, structure = max(1e-9, 100 * task.survey.noise), _verdict(task, votes.sum())
+    length, reach, large = (
+        layout.sum(mask.sum(axis=0)).max(initial=0)
+        for mask in (np.abs(ratios) > floor, columns != 0, np.abs(ratios) > tuning.LARGE_ENTRY)
+    )
+    return Signs(structure, length, reach, large, structure == "laplacian" and layout.count(ratios > floor) > 0)

@@ -111,6 +111,17 @@ def _coarsening(graph: Graph, smoothed: bool, host: Host, inner: Inner | None) -
     return _boomeramg(coarsen_type="Falgout" if graph.layout.comm.size > 1 else "Ruge-Stueben", interp_type="classical")
 
 
+def unpriced(graph: Graph, solves: float | None) -> dict[str, str]:
+    """BoomerAMG's settings for a shell's graph, whose solver is built before anything is known of its quality.
+
+    In three dimensions the usual set-up costs as much as a solve, and aggressive coarsening saves two thirds of it.
+    """
+    if 2 * graph.edge_count <= tuning.SOLID_DEGREE * graph.layout.n:
+        return {}
+    aggressive = solves is not None and solves <= tuning.FEW_SOLVES
+    return _boomeramg(strong_threshold=0.5, agg_nl=int(aggressive))
+
+
 def _on_operator(A: SparseOperator, recovery: Recovery, host: Host) -> Solver:
     """On the host's own Mat, with its block size and near-null space, if that is symmetric and definite."""
     layout, null, lone = A.layout, parts(recovery).model.null, A.lone_diagonal()

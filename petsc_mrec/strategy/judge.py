@@ -9,7 +9,7 @@ from ..linalg.graph import Graph
 from ..linalg.lanczos import BlockMap, race
 from ..linalg.solvers import Solver
 from ..operators.pencil import range_product
-from . import tuning
+from . import inner, tuning
 from .patch import Patch
 
 
@@ -59,17 +59,20 @@ def _entries(graph: Graph) -> int:
     return 2 * graph.edge_count + graph.layout.n
 
 
-def assess(task: Task, fits: list[Fit], for_ledger: bool) -> Verdict:
+def assess(task: Task, fits: list[Fit], solves: float | None) -> Verdict:
     """The best of these candidates, or Jacobi if a trial finds that better.
 
-    The ledger has its own forecast for Jacobi, so for it a patch is always enough.
+    The ledger says how many `solves` it expects. It has its own forecast for Jacobi, so for it a patch is enough.
     """
+    for_ledger = solves is not None
     fit = next((fit for fit in fits if fit.exact), fits[0])
     if fit.exact and not fit.trusted:
         plain = _trial(task, fit, [])  # which raises if it finds A indefinite
         if plain.condition < tuning.MASS_CONDITION and not task.layout.count(fit.graph.off.data < 0):
             return plain
     A, known = task.sparse, fit.trusted or fit.exact
+    if not (task.stored or known or fit.inverse) and (verdict := _check(task, fit, solves)):
+        return verdict
     if A is None or fit.inverse or len(fits) > 1 or task.layout.n <= tuning.SMALL or (known and not for_ledger):
         # A weak multigrid must not be taken for a poor graph where the cure would be more products with a shell.
         return Verdict(fit) if known else _trial(task, fit, fits, accurately=not (task.A.stored or for_ledger))
@@ -84,8 +87,34 @@ def assess(task: Task, fits: list[Fit], for_ledger: bool) -> Verdict:
     return _trial(task, fit, fits)
 
 
-def _set_up(solver: Solver, accurately: bool) -> BlockMap:
-    return solver.accurate() if accurately or solver.can_factor(tuning.FACTORED) else solver.cycle()
+def _check(task: Task, fit: Fit, solves: float | None) -> Verdict | None:
+    """A few steps of CG with a shell's graph alone, if they show that it beats Jacobi, or that Jacobi is poor.
+
+    So short a race would not, as Jacobi starts well. But a smooth z has κ(D⁻¹A) ≥ zᵀDz/zᵀAz, and the cycle makes one.
+    """
+    layout, null, steps = task.layout, fit.model.null, int(min(tuning.CHECK_PRODUCTS, task.A.remaining)) - 1
+    if steps < tuning.FEWEST_TRIAL_STEPS or fit.diagonal is None:
+        return None
+    solver, diagonal, size = Solver.of(fit.model), fit.diagonal[:, None], np.sqrt(fit.diagonal)[:, None]
+    verdict = Verdict(fit, solver=solver)
+    try:
+        cycle = _set_up(solver, accurately=False, options=inner.unpriced(fit.graph, solves))
+        b = task.stream.white(layout.rows, 1) * size
+        z, b = cycle(diagonal * cycle(np.abs(b) * size)), b if null is None else null.project(b)
+        z /= layout.max(np.abs(z).max(initial=0.0)) or 1
+        mass, energy = layout.dot(z, diagonal * z)[0], layout.dot(z, task.A(z))[0]
+        reached, (found,), taken = race(layout, task.A, [cycle], b, 1 / size, steps, tuning.CHECK_GOAL, null)
+        if not mass > min(found.condition, tuning.HOPELESS_JACOBI) * energy > 0:
+            return None
+        task.report(f"check: κ ≥ {found.condition:.3g}, and with Jacobi κ ≥ {mass / energy:.3g}")
+        digits = max(-np.log10(max(reached[0], 1e-12)), tuning.CHECK_DIGITS)
+        return Verdict(replace(fit, spectrum=found), None, taken * tuning.DIGITS / digits, verdict.take_solver())
+    finally:
+        verdict.release()
+
+
+def _set_up(solver: Solver, accurately: bool, options: dict[str, str] | None = None) -> BlockMap:
+    return solver.accurate() if accurately or solver.can_factor(tuning.FACTORED) else solver.cycle(options=options)
 
 
 def _trial(task: Task, first: Fit, fits: list[Fit], accurately: bool = False) -> Verdict:

@@ -124,7 +124,7 @@ class Ledger:
         if self._task.A.stored:
             cost += Cost(work=tuning.RECOVERY)
         elif not task.stored and route.hope > 1:
-            cost += Cost(tuning.TRIAL_PRODUCTS)
+            cost += Cost(tuning.CHECK_PRODUCTS)
         if task.A is not self._task.A:  # products with a copy
             cost = Cost(work=cost.work + cost.products * task.A.entries)
         edges = tuning.GRAPH_ROW * self._n if task.sparse is None else task.sparse.strong_entries

@@ -93,7 +93,9 @@ class Plan:
             return False
         if self.ledger is not None:
             return self.ledger.admits(route, self.task)
-        return not route.stock and (not route.optional or saves_products(route, self.task, self.original.A))
+        if route.stock or route.for_stock:
+            return False
+        return not route.optional or saves_products(route, self.task, self.original.A)
 
     def _try(self, route: Route) -> None:
         if not self._admits(route):
@@ -105,7 +107,8 @@ class Plan:
                 if isinstance(found, Operator):
                     self.task, self.best = task.about(found), None
                     break
-                verdict = Verdict(found[0]) if route.stock else judge.assess(task, found, for_ledger=bool(self.ledger))
+                solves = None if self.ledger is None else self.ledger.solves
+                verdict = Verdict(found[0]) if route.stock else judge.assess(task, found, solves)
                 if self._keep(route, verdict):
                     break
         except StructureError:

@@ -29,16 +29,15 @@ class Route:
     """Whether it must pay for itself even when a graph was asked for."""
     stock: bool = False
     """Whether it recovers nothing, and so cannot serve when a graph was asked for."""
+    for_stock: bool = False
+    """Whether it is run only for the sake of such a route."""
 
 
 _POOR, _HOPED, _REFINED = tuning.POOR, tuning.HOPED_CONDITION, tuning.REFINED_CONDITION
-_WHITE = tuning.WHITE_PROBES[0]
 _SMALL_PINV = entries.SmallPseudoinverse(tuning.TINY)
 _STRONG = entries.Strong(tuning.OTHER_THETAS, tuning.RETRIAL_PRODUCTS)
-_HASHED = probing.Hashed(
-    tuning.DECODING_PRODUCTS, tuning.LARGE, tuning.LARGE_DECODING_PRODUCTS, tuning.PROBING_PRODUCTS
-)
-_WHITE_AGAIN = probing.White(tuning.WHITE_PROBES_AGAIN, tuning.TRIAL_PRODUCTS, again=True)
+_DECODING = tuning.DECODING_PRODUCTS, tuning.EXACT_PRODUCTS, tuning.PROBING_PRODUCTS
+_PROBES = tuning.WHITE_PROBES, tuning.MORE_PROBES, tuning.CHECK_PRODUCTS
 
 PLAIN = Route("the diagonal", stock.Diagonal(), inners=(inner.DIAGONAL,), stock=True)
 """What every other route has to beat."""
@@ -48,12 +47,12 @@ ROUTES = (
     Route("barrier", Proved()),
     Route("descent over a dictionary", OverDictionary(tuning.ASKED_EPS)),
     # From products. Those that find every entry of A hand a copy to the routes for stored operators.
-    Route("all the columns", probing.Columns(tuning.PROBING_PRODUCTS, on_tight_budget=_WHITE)),
+    Route("all the columns", probing.Columns(tuning.PROBING_PRODUCTS, on_tight_budget=tuning.EXACT_PRODUCTS)),
     Route("the last pattern", probing.OnPattern(again=True)),
-    Route("the last graph", _WHITE_AGAIN, _POOR / 4, _HOPED),
-    Route("the last inverse", probing.Potentials(again=True), _POOR, inverse=True),
+    Route("the last graph", probing.LastGraph(*_PROBES), _POOR / 4, _HOPED),
+    Route("the last inverse", probing.LastInverse(), _POOR, inverse=True),
     Route("the given pattern", probing.OnPattern()),
-    Route("hashed probes", _HASHED),
+    Route("hashed probes", probing.Hashed(*_DECODING)),
     # From entries.
     Route("a dense copy", entries.DenseCopy(_SMALL_PINV, tuning.FULL_INVERSE, tuning.FULL_LAPLACIAN), inverse=True),
     Route("regression, as a pseudoinverse", _SMALL_PINV, inverse=True),
@@ -63,8 +62,9 @@ ROUTES = (
     # From products again, where A is not exactly sparse.
     Route("potentials", probing.Potentials(), _POOR, inverse=True),
     Route("the homotopy", LastResort(tuning.HOMOTOPY_PRODUCTS), _POOR, _REFINED, inverse=True),
-    Route("all the columns", probing.Columns(_WHITE, despite_hints=False)),
-    Route("white probes", probing.White(tuning.WHITE_PROBES, tuning.TRIAL_PRODUCTS), _POOR, _HOPED),
+    Route("all the columns", probing.Columns(tuning.EXACT_PRODUCTS, last_chance=True)),
+    Route("landmarks", probing.Landmarks(*_PROBES), _POOR, _HOPED),
+    Route("hashed probes", probing.HashedAfterAll(*_DECODING), hope=_REFINED, for_stock=True),
     # Afterwards.
     Route("the operator itself", stock.Itself(tuning.SMALL), inners=(inner.ON_OPERATOR,), afterwards=True, stock=True),
     Route("descent", Refine(tuning.ASKED_EPS, on_request=True), afterwards=True),

@@ -4,7 +4,7 @@
 
 # Up to this order a stored operator's graph takes a few milliseconds, which is what weighing it would take.
 SMALL = 1_000
-# The most products that one solve may cost a shell unasked: enough for a block of white probes and its trial, or for
+# The most products that one solve may cost a shell unasked: enough for an inverse with hubs and its trial, or for
 # all the columns of a small operator after the checks and a short look.
 MOST_PRODUCTS, BEYOND_COLUMNS = 320, 12
 # No recovery of a shell takes fewer products than this, unless it starts from the last one.
@@ -115,14 +115,18 @@ MASS_LIKE = 0.2
 MASS_CONDITION = 10
 # A trial runs until one rival has cut the residual by the goal. It needs the fewest steps to show anything.
 TRIAL_STEPS, FEWEST_TRIAL_STEPS, TRIAL_GOAL = 60, 5, 1e-3
-# The products that a trial usually takes, which are also kept back for it.
-TRIAL_PRODUCTS = 40
+# A shell's graph first runs alone, to this goal. The products that this may take are kept back for it.
+CHECK_PRODUCTS, CHECK_GOAL = 14, 1e-2
+# If Jacobi's condition number is surely above this, a poor graph is kept without the hundred products of a trial.
+HOPELESS_JACOBI = 2 * POOR
+# CG's residual can stall in its first steps, so a run of that length is taken to have gained at least these digits.
+CHECK_DIGITS = 0.3
 # The graph must gain this many times Jacobi's digits in a trial, as an iteration with it costs more.
 TRIAL_LEAD = 1.3
 # Up to this order a graph's Cholesky factor is cheaper than multigrid, even if it has long edges.
 FACTORED = 2_000
 
-# ---- The inner solver of a graph that was asked for
+# ---- The inner solver of a graph that was asked for, or that is checked
 
 # With more entries a row than this, products with A dominate CG, and smoothing saves more of them than it costs.
 LONG_ROWS = 40
@@ -130,16 +134,17 @@ LONG_ROWS = 40
 AGGRESSIVE_DEGREE = 6
 # On a graph as thin as a 2D grid, classical coarsening stays sparse and is the quickest to set up.
 PLANAR_DEGREE = 4.2
+# A shell's graph is taken for three-dimensional above this mean degree. It is coarsened aggressively for so few solves.
+SOLID_DEGREE, FEW_SOLVES = 6.2, 2
 
 # ---- Where each engine applies
 
 # The products that hashed or inverse probing usually takes, with a second round.
 PROBING_PRODUCTS = 120
-# White probes: the first block, and each later one while the graph is poor. On the last graph's edges, these.
-WHITE_PROBES, WHITE_PROBES_AGAIN = (240, 192, 384), (144,)
-# Hashed decoding may take about as many products as white probes. Above the order `LARGE`, comparing all pairs of
-# rows would cost more than many products do.
-DECODING_PRODUCTS, LARGE, LARGE_DECODING_PRODUCTS = 255, 40_000, 2_000
+# White probes beside the landmarks: for stencils, narrow rows and wide ones; and to add if too few entries stood out.
+WHITE_PROBES, MORE_PROBES = (48, 64, 96), 160
+# Exact decoding may take about as many products as landmarks do; or, where A may be exactly a graph, the second figure.
+DECODING_PRODUCTS, EXACT_PRODUCTS = 122, 240
 # The least budget on which the homotopy is worth starting, and on which three more graphs can be put to trial.
 HOMOTOPY_PRODUCTS, RETRIAL_PRODUCTS = 2_000, 100
 # Strengths to try when the usual graph is poor: anisotropy wants a high one, jumping coefficients a low one.
@@ -157,3 +162,5 @@ ASKED_EPS, QUICK_EPS = 0.05, 0.5
 
 # The signs of this many rows decide, or of this many columns if each costs a product.
 SAMPLED_ROWS, SAMPLED_COLUMNS = 48, 4
+# An entry above this fraction of its diagonal counts as large.
+LARGE_ENTRY = 0.01

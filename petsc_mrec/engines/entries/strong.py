@@ -76,11 +76,24 @@ def recover(task: Task, A: SparseOperator, theta: float = THETA) -> Fit:
         graph.null = null_space(layout, floating) if x is None else None
         return Fit(graph, "laplacian", "entries", exact=True, trusted=_certified(graph))
     cut, ground = theta * A.totals.strongest, np.maximum(rounded(sums, diagonal), 0)
-    graph = Graph(layout, A.entries_above(cut, signed=False), ground, x)
-    floating = np.where(A.totals.negative > 0, graph.floating, -1)
-    if layout.count(floating > (0 if task.survey.singular else -1)):  # pieces fell off; weak entries rejoin them
-        graph = Graph(layout, A.entries_above(cut, False, floating), ground, x)
+    graph = edges_above(task, A, cut, ground, x)
     return Fit(anchored(task, graph, A.uncounted, diagonal), "laplacian", "entries")
+
+
+def edges_above(
+    task: Task, A: SparseOperator, cut: np.ndarray, ground: np.ndarray, x: np.ndarray | None = None
+) -> Graph:
+    """The negative entries above the cut of either row and, if pieces fall off, the weak ones that rejoin them."""
+    graph = Graph(A.layout, A.entries_above(cut, signed=False), ground, x)
+    floating = np.where(A.totals.negative > 0, graph.floating, -1)
+    if has_fallen_apart(task, floating):
+        return Graph(A.layout, A.entries_above(cut, False, floating), ground, x)
+    return graph
+
+
+def has_fallen_apart(task: Task, floating: np.ndarray) -> bool:
+    """Whether any piece has no ground, beyond the one that a singular operator accounts for."""
+    return task.layout.count(floating > (0 if task.survey.singular else -1)) > 0
 
 
 def _certified(graph: Graph) -> bool:

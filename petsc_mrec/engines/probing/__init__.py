@@ -1,9 +1,9 @@
 """The engines that need only products with A, and a few hundred at most."""
 
 from .columns import Columns
-from .hashed import Hashed
-from .noisy import White
+from .hashed import Hashed, HashedAfterAll
+from .landmarks import Landmarks, LastGraph
 from .on_pattern import OnPattern
-from .potentials import Potentials
+from .potentials import LastInverse, Potentials
 
-__all__ = ["Columns", "Hashed", "OnPattern", "Potentials", "White"]
+__all__ = ["Columns", "Hashed", "HashedAfterAll", "Landmarks", "LastGraph", "LastInverse", "OnPattern", "Potentials"]

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+from ...linalg import sparse
 from ...operators import SparseOperator
 from ...operators.columns import read_columns
 from ..base import Cost, Engine, Findings, Task
+from .pursuit import ROUNDING
 
 # The products that it takes to find that no other engine suits.
 _TRYING = 20
@@ -16,15 +18,20 @@ class Columns(Engine):
     """The products that the engines after this one would take. Reading is better if it takes no more."""
     on_tight_budget: int = 0
     """What to take for that if trying those engines would leave too little to read the columns afterwards."""
-    despite_hints: bool = True
+    last_chance: bool = False
+    """Whether landmarks come next, which are cheaper with a hint and as good where A cannot be a graph."""
 
     def applies(self, task: Task) -> bool:
         n, hinted = task.layout.n, task.pattern is not None or task.coordinates is not None
         rival = max(self.rival, self.on_tight_budget if task.A.remaining < n + _TRYING else 0)
-        return not task.stored and n <= min(rival, task.A.remaining) and (self.despite_hints or not hinted)
+        affordable = not task.stored and n <= min(rival, task.A.remaining)
+        return affordable and not (self.last_chance and (hinted or task.signs.inexact))
 
     def cost(self, task: Task) -> Cost:
         return Cost(task.layout.n, 10 * task.layout.n**2)
 
     def fit(self, task: Task) -> Findings:
-        yield SparseOperator(task.layout, read_columns(task.A))
+        rows = read_columns(task.A)
+        if task.survey.noise > ROUNDING:  # each column has an error of its own, which is no asymmetry of A
+            rows = (rows + sparse.transpose(task.layout, rows)) / 2
+        yield SparseOperator(task.layout, rows)

@@ -15,6 +15,7 @@ from ...linalg import search, sparse
 from ...linalg.layout import Layout
 from ...linalg.threads import in_parallel
 from ...operators import FunctionOperator, Operator
+from ...operators.columns import unit_columns
 from ...operators.scaling import balancing
 from ...recovery import INVERSE_STRUCTURES
 from ..base import FREE, Cost, Engine, Findings, Task
@@ -42,9 +43,8 @@ _WORK, _ENTRY_WORK = 60, 2.0
 @dataclass(frozen=True)
 class Hashed(Engine):
     most_products: int
-    large: int
-    most_if_large: int
-    """Above the order `large`, and with no coordinates, it may take this many products instead."""
+    most_if_exact: int
+    """If A may be exactly a graph."""
     longest_block: int
     """An operator that looks like an inverse may still be sparse, if its rows are no longer than this."""
 
@@ -57,6 +57,11 @@ class Hashed(Engine):
         guess = Sparsity(*[_MEAN_SHARE * task.signs.row_length] * 2)
         return _cost(task, guess.products, guess)
 
+    def _is_worth(self, task: Task, estimate: Sparsity) -> bool:
+        if task.signs.inexact:
+            return estimate.products + estimate.stragglers(task.layout.n) <= self.most_products
+        return estimate.products <= self.most_if_exact
+
     def fit(self, task: Task) -> Findings:
         layout, A = task.layout, task.A
         size, unit = task.survey.sizes, None
@@ -66,16 +71,25 @@ class Hashed(Engine):
         balanced = A if unit is None else FunctionOperator(layout, lambda X: A(X * unit[:, None]) * unit[:, None])
         size = np.where(size > 0, size, 1)
         estimate = sparsity(task, balanced, size)
-        large = layout.n > self.large and task.coordinates is None
-        most = self.most_if_large if large else 0 if estimate.has_tail else self.most_products
-        if estimate.products > min(most, A.remaining, 0.8 * layout.n):  # nearer n, the columns are as cheap
+        affordable = estimate.products <= min(A.remaining, 0.8 * layout.n)  # nearer n, the columns are as cheap
+        if estimate.has_tail or not affordable or not self._is_worth(task, estimate):
             return
         task.spend(FREE, ahead=_cost(task, estimate.products, estimate))
-        rows = _decode(task, balanced, estimate, size, min(A.remaining, layout.n, 2 * most))
+        rows = _decode(task, balanced, estimate, size, min(A.remaining, layout.n, 2 * self.most_if_exact))
         if rows is not None and (
             decoded := completed(task, rows if unit is None else sparse.scaled(layout, rows, 1 / unit))
         ):
             yield decoded
+
+
+class HashedAfterAll(Hashed):
+    """For wider rows, once their graph has turned out poor: with the entries, multigrid can work on A itself."""
+
+    def applies(self, task: Task) -> bool:
+        return task.best is not None and not task.best.inverse and super().applies(task) and task.signs.inexact
+
+    def _is_worth(self, task: Task, estimate: Sparsity) -> bool:
+        return not super()._is_worth(task, estimate) and estimate.products <= self.most_if_exact
 
 
 def _cost(task: Task, products: int, estimate: Sparsity) -> Cost:
@@ -172,6 +186,19 @@ class _Decoder:
         self.found = self.found + sparse.from_entries(self.layout, *map(np.concatenate, entries))
         return True
 
+    def read_open_rows(self) -> None:
+        """As columns, for a product each. They replace whatever was found in those rows and columns."""
+        layout = self.layout
+        names = layout.gather(self.rows + layout.lo)
+        columns = unit_columns(self.A, names)
+        t, place = np.nonzero(columns)
+        i, j, values = layout.rows[t], names[place], columns[t, place]
+        once = ~np.isin(i, names)
+        old = sparse.entries(layout, self.found)
+        kept = ~(np.isin(old[0], names) | np.isin(old[1], names))
+        pieces = (i, j, values), layout.route(j[once], i[once], values[once]), [array[kept] for array in old]
+        self.found = sparse.from_entries(layout, *map(np.concatenate, zip(*pieces, strict=True)))
+
 
 def _decode(task: Task, A: Operator, estimate: Sparsity, row_size: np.ndarray, limit: float) -> sp.csr_matrix | None:
     """This rank's rows of A, or None if they are not all found within `limit` products."""
@@ -183,6 +210,9 @@ def _decode(task: Task, A: Operator, estimate: Sparsity, row_size: np.ndarray, l
         left = decoder.peel()
         task.report(f"probing, hashed: {left} of {layout.n} rows open")
         if not left or (left <= min(_FEW, layout.n / 10) and decoder.finish()):
+            return _cleaned(layout, decoder.found)
+        if left <= min(2 * FEWEST_BUCKETS, limit):  # cheaper than another round, which might not finish them
+            decoder.read_open_rows()
             return _cleaned(layout, decoder.found)
         ahead = _cost(task, estimate.products, estimate) * (2 * left / layout.n)
         task.spend(_cost(task, 2 * sum(rounds), estimate), ahead)

@@ -158,9 +158,19 @@ def _pursue(
 
 
 def pursue(
-    layout: Layout, F: np.ndarray, G: np.ndarray, rows: np.ndarray, pools: np.ndarray, known: sp.csr_matrix, rule: Rule
+    layout: Layout,
+    F: np.ndarray,
+    G: np.ndarray,
+    rows: np.ndarray,
+    pools: np.ndarray,
+    known: sp.csr_matrix,
+    rule: Rule,
+    stand_in: np.ndarray | None = None,
 ) -> Rows:
-    """Fit the given global rows on their pools, after taking the `known` entries to the right-hand side."""
+    """Fit the given global rows on their pools, after taking the `known` entries to the right-hand side.
+
+    A `stand_in` is one more row of F, which joins every pool. A row that needs it is not done.
+    """
     local, known = rows - layout.lo, known[rows - layout.lo]
     members = np.hstack([rows[:, None], pools])
     halo = Halo(layout, np.concatenate((members[members >= 0], known.indices)))
@@ -174,9 +184,11 @@ def pursue(
         floor += rule.rounding * weight * np.sqrt(np.einsum("ik,ik->i", own, own))
         if rule.differences:
             target -= weight[:, None] * own
-    out = Rows(np.zeros(pools.shape), np.zeros(len(rows)), np.empty(target.shape), np.zeros(len(rows), bool))
+    if stand_in is not None:
+        slots, extended = np.insert(slots, 1, len(extended), axis=1), np.vstack([extended, stand_in])
+    out = Rows(np.zeros(slots[:, 1:].shape), np.zeros(len(rows)), np.empty(target.shape), np.zeros(len(rows), bool))
     in_parallel(_pursue, len(rows), 10 * slots.size * F.shape[1], extended, target, floor, slots, rule, out)
-    return out
+    return out if stand_in is None else out._replace(values=out.values[:, 1:], done=out.done & (out.values[:, 0] == 0))
 
 
 def work(layout: Layout, pools: np.ndarray, chosen: np.ndarray, probes: int) -> float:

@@ -17,7 +17,7 @@ _DENSITIES = (1 / 14, 1 / 100, 1 / 600)
 
 @dataclass(frozen=True)
 class Sparsity:
-    """Mean entries a row, as estimated by `sparsity`: all that are above rounding, and those above 1e-5 of the row."""
+    """Mean entries of a row that has several: all that are above rounding, and those above 1e-5 of the row."""
 
     entries: float
     large: float
@@ -38,20 +38,28 @@ class Sparsity:
     def products(self) -> int:
         return 2 * sum(self.rounds)
 
+    def stragglers(self, n: int) -> float:
+        """The further products for the rows that those leave open: a small round for each factor of about five."""
+        crowded = self.entries > 0.6 * sum(self.rounds)
+        return 2 * FEWEST_BUCKETS * float(np.log(max(n / 300, 1)) / np.log(5)) if crowded else 0.0
+
 
 def sparsity(task: Task, A: Operator, row_size: np.ndarray) -> Sparsity:
     """From probes on random subsets: a subset of density p misses a row of d entries with probability e^(-pd)."""
-    layout, found = task.layout, np.full(2, np.inf)
+    layout, found, linked = task.layout, np.full(2, np.inf), ~task.survey.lone
+    if not layout.count(linked):
+        return Sparsity(1, 1)
     levels = np.maximum([1e-13, 1e-5], 100 * task.survey.noise)
     for density in _DENSITIES:
         draws = uniform(task.stream.key(), layout.rows, 1) / max(density, 4 / layout.n)
         x = np.where(draws < 1, 1 + draws, 0)
-        outside, chosen = x[:, 0] == 0, max(layout.count(x), 1)
+        outside, share = (x[:, 0] == 0) & linked, layout.count(x[linked]) / layout.count(linked)
+        if not share:
+            continue
         image = np.abs(A(x)[:, 0])
-        missed = np.array([layout.count(outside & (image <= level * row_size)) for level in levels]) / max(
-            layout.n - chosen, 1
-        )
-        entries = 1 - np.log(np.maximum(missed, 1e-9)) * layout.n / chosen
+        unheard = [layout.count(outside & (image <= level * row_size)) for level in levels]
+        missed = np.array(unheard) / max(layout.count(outside), 1)
+        entries = 1 - np.log(np.maximum(missed, 1e-9)) / share
         found = np.where(np.isinf(found) & (missed > 0.08), entries, found)
         if np.isfinite(found).all():
             break

@@ -1,0 +1,11 @@
+"""probing, forward: the graph of an operator with wide, decaying or noisy rows, in time and memory linear in n.
+
+White probes hold the large entries of every row (`estimate`), but testing all pairs of rows for them is quadratic. So a
+few sparse probes first sort the rows into clusters of near neighbours (`clusters`). Pairs are tested (`matching`)
+within those, and then onward from what has been found (`search`). The result is a graph (`weights`).
+Heuristic.
+"""
+
+from .engine import Landmarks, LastGraph
+
+__all__ = ["Landmarks", "LastGraph"]

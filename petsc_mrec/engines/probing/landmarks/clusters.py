@@ -1,0 +1,176 @@
+"""Clusters of rows that are near each other, from a few products.
+
+A probe is non-zero on a random set of columns, the *landmarks*. Where a row hears one of them far above the others,
+further probes that are multiplied by the digits of each landmark's number say which. Rows that hear the same landmark
+share a column, and two rows are the likelier to do so the more of their columns they share.
+
+If A's zeros are exact and its rounding is local, the landmarks' heights span many decades, so that the tallest in a row
+nearly always drowns the rest. Otherwise they are equal, and so few that a row often hears only one.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ....linalg.edges import Edges
+from ....linalg.random import scramble, unit
+from ....linalg.threads import kernel, scalar_kernel
+from ...base import Task
+from .matching import Groups
+
+# The noise of products in double precision, and in single.
+_DOUBLE, _SINGLE = 1e-13, 1e-6
+# The heights, as powers of ten, that leave those precisions room for A's own entries.
+_DOUBLE_RANGE, _SINGLE_RANGE = (-200, 0), (-34, 6)
+# The products that it takes, with such heights in double precision and otherwise, to leave few neighbours apart.
+_EXACT_PRODUCTS, _PRODUCTS = 18, 30
+# If A reaches this many times as far as its entries are above the noise, they decay or its zeros are rounded.
+_DECAYING = 1.5
+# Rows up to this long are all alike, or nearly, so that one density of landmarks suits them.
+_SHORT = 20
+# Equal landmarks are a row's length apart, within these bounds; among longer rows, these multiples of it in turn.
+_DENSEST, _LONG, _FACTORS = 4, 200, (0.5, 1, 2.5)
+# How far from a whole number a digit may be: at least, and at most.
+_STRICTEST, _SLACKEST = 0.02, 0.3
+# Different heights are given up if fewer than this fraction of the rows hear a landmark.
+_HEARD = 0.35
+# A number's base: at least, at most where a second landmark is always faintly heard, and at most times the noise.
+_LEAST_BASE, _FAINT_BASE, _NOISY_BASE = 30, 300, 0.003
+# `grown` takes this many steps through clusters, and as many along edges.
+_STEPS = 3
+
+
+class Round(NamedTuple):
+    spacing: int
+    """There is one landmark among every so many consecutive rows."""
+    base: int
+    digits: int
+    slack: float
+    """How far from a whole number a digit may be."""
+    top: float = 1.0
+    tallest: float = 1.0
+    power: float = 0.0
+    """The fraction `tallest` have the height `top`. Below them, height falls as this power of a landmark's rank."""
+
+
+def _numbered(task: Task, spacing: float, base: float, slack: float | None = None) -> Round:
+    noise, spacing = task.survey.noise, max(int(spacing), 1)
+    count, base = -(-task.layout.n // spacing), max(min(base, _NOISY_BASE / max(noise, 1e-16)), _LEAST_BASE)
+    digits = max(1, math.ceil(math.log(count) / math.log(base)))
+    least = math.ceil(count ** (1 / digits)) + 1
+    return Round(spacing, least, digits, slack or min(max(100 * noise * least, _STRICTEST), _SLACKEST))
+
+
+def _graded(task: Task) -> Round | None:
+    """The round with different heights, if it may work and is needed."""
+    noise, signs = task.survey.noise, task.signs
+    if signs.reach > _DECAYING * signs.row_length or noise > (_SINGLE if signs.reach > _SHORT else _DOUBLE):
+        return None
+    reach, double = max(signs.reach, _SHORT), noise <= _DOUBLE
+    plain = _numbered(task, reach / 40, math.inf) if double else _numbered(task, reach / 20, _FAINT_BASE, _SLACKEST / 2)
+    (low, high), tallest = _DOUBLE_RANGE if double else _SINGLE_RANGE, plain.spacing / (reach * (20 if double else 8))
+    return plain._replace(top=10.0**high, tallest=tallest, power=(low - high) / math.log10(tallest))
+
+
+def _equal(task: Task) -> list[Round]:
+    """The rounds with equal heights, to be taken in turn."""
+    length = max(task.signs.row_length, _DENSEST)
+    decays = task.signs.reach > _DECAYING * length  # the nearest landmark then drowns the others, if only just
+    spacings = [min(length, _LONG) * factor for factor in _FACTORS] if length > _SHORT else [length]
+    return [
+        _numbered(task, each, _FAINT_BASE, _SLACKEST) if decays else _numbered(task, each, math.inf)
+        for each in spacings
+    ]
+
+
+def products(task: Task) -> int:
+    """As many as `clusters` should have."""
+    return _EXACT_PRODUCTS if task.survey.noise <= _DOUBLE and _graded(task) else _PRODUCTS
+
+
+def clusters(task: Task, most: int) -> list[Groups]:
+    """Of each round that at most so many products allow."""
+    layout, graded, found = task.layout, _graded(task), list[Groups]()
+    rounds, linked = itertools.cycle([graded] if graded else _equal(task)), ~task.survey.lone
+    while (most := most - 1 - (one := next(rounds)).digits) >= 0:
+        labels = _heard(task, one)
+        if one is graded and not found and layout.count(linked & (labels >= 0)) < _HEARD * layout.count(linked):
+            rounds = itertools.cycle(_equal(task))
+        else:
+            found.append(Groups.labelled(layout, labels))
+    return found
+
+
+@kernel
+def _landmark(key: int, spacing: int, number: int) -> int:
+    return number * spacing + scramble(key, number) % spacing
+
+
+@kernel
+def _rough_power(x: float, power: float) -> float:
+    """About x to the -power, ten times as fast: a number's bits are nearly linear in its logarithm."""
+    one = np.float64(1).view(np.int64)
+    return float(np.int64(one - np.int64(power * (np.float64(x).view(np.int64) - one))).view(np.float64))
+
+
+@kernel
+def _fill(key: int, lo: int, one: Round, X: np.ndarray) -> None:
+    for number in range(lo // one.spacing, (lo + X.shape[1]) // one.spacing + 1):
+        t, rest = _landmark(key, one.spacing, number) - lo, number
+        if 0 <= t < X.shape[1]:
+            X[0, t] = one.top * _rough_power(max(unit(key + 1, number) / one.tallest, 1.0), one.power)
+            for digit in range(1, len(X)):
+                X[digit, t], rest = X[0, t] * (rest % one.base + 1) / one.base, rest // one.base
+
+
+@kernel
+def _decode(key: int, n: int, one: Round, Y: np.ndarray) -> np.ndarray:
+    labels = np.full(Y.shape[1], -1)
+    for t in range(len(labels)):
+        number = 0
+        for digit in range(len(Y) - 1, 0, -1):
+            value = Y[digit, t] / Y[0, t] * one.base - 1
+            if not (-0.5 < value < one.base - 0.5 and abs(value - np.rint(value)) <= one.slack):
+                break
+            number = number * one.base + int(np.rint(value))
+        else:
+            name = _landmark(key, one.spacing, number)
+            labels[t] = name if name < n else -1
+    return labels
+
+
+def _heard(task: Task, one: Round) -> np.ndarray:
+    """For each local row the landmark that it hears, or -1. A wrong answer wastes a few tests."""
+    layout, key, X = task.layout, task.stream.key(), np.zeros((1 + one.digits, task.layout.m))
+    _fill(key, layout.lo, one, X)
+    return _decode(key, layout.n, one, np.ascontiguousarray(task.A(X.T).T))
+
+
+@scalar_kernel
+def _lowest(ends: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    lowest = marks.copy()
+    for e in range(len(ends)):
+        i, j = ends[e, 0], ends[e, 1]
+        lowest[i], lowest[j] = min(lowest[i], marks[j]), min(lowest[j], marks[i])
+    return lowest
+
+
+@kernel
+def _marks(key: int, names: np.ndarray, n: int) -> np.ndarray:
+    """Numbers in a random order, whose remainders modulo n are the names."""
+    marks = np.empty_like(names)
+    for t in range(len(names)):
+        marks[t] = (scramble(key, names[t]) >> 36) * n + names[t]
+    return marks
+
+
+def grown(edges: Edges, near: list[Groups], key: int) -> np.ndarray:
+    """Labels of larger clusters, without products: for each row, the first in a random order that a few steps reach."""
+    marks = _marks(key, edges.layout.rows, edges.layout.n)
+    for turn in range(min(len(near), _STEPS)):
+        marks = near[(key + turn) % len(near)].lowest(marks)
+    for _ in range(_STEPS):
+        marks = _lowest(edges.ends, edges.halo.extend(marks))[: len(marks)]
+    return marks % edges.layout.n

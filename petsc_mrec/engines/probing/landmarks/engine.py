@@ -1,0 +1,141 @@
+"""How many probes of each kind are sent, and in what order."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....linalg import sparse
+from ....linalg.bits import LANES
+from ....linalg.edges import Pairs
+from ....linalg.search import nearest
+from ....operators.scaling import balancing
+from ...base import Cost, Engine, Findings, Fit, Task
+from ..again import last_edges
+from . import clusters, weights
+from .estimate import Estimate
+from .matching import Groups
+from .search import Search
+
+# The most large entries in the rows of a stencil, and in narrow ones.
+_STENCIL, _NARROW = 6, 12
+# The neighbours of a point that are tested.
+_NEAREST = 32
+# More white probes can mend a poor graph only if this fraction of the rows were loose.
+_TOO_LOOSE = 0.1
+# While any row is left without an edge, the landmarks are sent again, up to so many times. Long noisy rows need that.
+_MORE_LANDMARKS = 4
+# The standard deviations that an entry needs if it was an edge of the last graph.
+_LAST_BAR = 1.0
+# For each row: the search of narrow rows and of wide ones, and the handling of one probe.
+_NARROW_WORK, _WIDE_WORK, _PROBE_WORK = 4_000, 7_000, 10
+
+
+@dataclass(frozen=True)
+class Landmarks(Engine):
+    probes: tuple[int, int, int]
+    """White ones: for a stencil, for narrow rows and for wide ones."""
+    more_probes: int
+    """To add if the graph is poor."""
+    reserve: int
+    """Products kept back for judging a graph."""
+
+    def applies(self, task: Task) -> bool:
+        return not task.stored and task.structure == "laplacian"
+
+    def cost(self, task: Task) -> Cost:
+        products = self._probes(task) + (0 if _is_hinted(task) else clusters.products(task))
+        work = _NARROW_WORK if task.signs.large <= _NARROW else _WIDE_WORK
+        return Cost(products, task.layout.n * (work + _PROBE_WORK * products))
+
+    def _probes(self, task: Task) -> int:
+        if _is_full(task):
+            return self.probes[1 if _is_hinted(task) else 2]
+        return self.probes[int(task.signs.large > _STENCIL) + int(task.signs.large > _NARROW)]
+
+    def fit(self, task: Task) -> Findings:
+        layout, hinted, full = task.layout, _is_hinted(task), _is_full(task)
+        estimate = Estimate(task, balancing(task.A, task.survey, task.stream) if full else None)
+        if not self._widen(estimate, self._probes(task)):
+            return
+        near = [_hint(task)] if hinted else self._clusters(task)
+        search = Search(estimate, near).run()
+        unclear = full or layout.count(search.loose) > _TOO_LOOSE * layout.n
+        for _ in range(0 if unclear else _MORE_LANDMARKS):
+            if not (layout.count(search.loose & (search.weight == 0)) and (more := self._clusters(task))):
+                break
+            search = Search(estimate, near := near + more).run()
+        fits = _fits(search)
+        descending = task.settings.eps is not None or task.settings.method == "descent"  # a better use of products
+        if descending or not (unclear or hinted):
+            del search, estimate, near  # before multigrid takes its memory
+            yield fits
+            return
+        yield fits
+        widened, more = unclear and self._widen(estimate, self.more_probes), self._clusters(task) if hinted else []
+        if widened or more:
+            yield _fits(Search(estimate, near + more).run())
+
+    def _spare(self, task: Task, wanted: int) -> int:
+        """As many of the products wanted as the budget allows."""
+        spare = max(task.A.remaining - self.reserve, 0.8 * task.A.remaining - 1, 0)
+        if spare < wanted:
+            task.note_budget()
+        return int(min(wanted, spare))
+
+    def _widen(self, estimate: Estimate, wanted: int) -> bool:
+        count = self._spare(estimate.task, wanted) // LANES * LANES
+        if count:
+            estimate.widen(count)
+        return count > 0
+
+    def _clusters(self, task: Task) -> list[Groups]:
+        return clusters.clusters(task, self._spare(task, clusters.products(task)))
+
+
+class LastGraph(Landmarks):
+    """The edges of the last set-up take the place of the landmarks."""
+
+    def applies(self, task: Task) -> bool:
+        return last_edges(task, "laplacian") is not None
+
+    def cost(self, task: Task) -> Cost:
+        return Cost(self.probes[1], task.layout.n * (_NARROW_WORK + _PROBE_WORK * self.probes[1]))
+
+    def fit(self, task: Task) -> Findings:
+        estimate = Estimate(task)
+        if self._widen(estimate, self.probes[1]):
+            i, j, _ = sparse.entries(task.layout, last_edges(task, "laplacian"))
+            estimate.edges.add([(Pairs(i, j, np.zeros(len(i))), _LAST_BAR)])
+            yield _fits(Search(estimate, []).run())
+
+
+def _is_hinted(task: Task) -> bool:
+    return task.pattern is not None or task.coordinates is not None
+
+
+def _is_full(task: Task) -> bool:
+    """In a full row the largest columns would drown the others, so the probes are balanced.
+
+    In any other that would hide the edges between a soft material and a stiff one.
+    """
+    return task.signs.row_length > task.layout.n / 2
+
+
+def _hint(task: Task) -> Groups:
+    layout = task.layout
+    if task.pattern is not None:
+        return Groups.paired(layout, *sparse.entries(layout, task.pattern)[:2])
+    assert task.coordinates is not None
+    lists = nearest(layout, layout.rows, task.coordinates, _NEAREST)
+    return Groups.paired(layout, np.repeat(layout.rows, _NEAREST), lists.ravel())
+
+
+def _fits(search: Search) -> list[Fit]:
+    task, estimate = search.task, search.estimate
+    graph = weights.chosen(estimate)
+    if task.layout.count(torn := weights.torn(task, graph, estimate.diagonal)):
+        task.report(f"probing, landmarks: the graph has fallen apart at {task.layout.count(torn)} rows")
+        search.mend(torn, graph.floating >= 0)
+        graph = weights.chosen(estimate)
+    diagonal = estimate.diagonal
+    return [Fit(each, "laplacian", "probing", diagonal=diagonal) for each in weights.finished(task, graph, diagonal)]
