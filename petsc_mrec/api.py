@@ -15,7 +15,7 @@ from .operators.hints import local_rows
 from .operators.survey import survey
 from .recovery import Recovery, parts
 from .settings import Settings
-from .strategy import Host, Plan, Request, outcome, precondition
+from .strategy import Host, Plan, Request, outcome, precondition, usual
 
 
 def recover(
@@ -42,7 +42,7 @@ def recover(
 ) -> Recovery:
     """Find a sparse matrix that is spectrally close to A, to A⁻¹ or to A⁺.
 
-    A is symmetric positive semidefinite: a PETSc Mat of any type, a NumPy array, a SciPy sparse matrix or a
+    A is symmetric and semidefinite, of either sign: a PETSc Mat of any type, a NumPy array, a SciPy sparse matrix or a
     LinearOperator. It is never modified. For a Mat the call is collective; the others are each rank's own problem
     unless they are the same on all ranks of `comm`, which then share the work.
 
@@ -101,8 +101,9 @@ def solve(
     elif not np.array_equal(parts(recovery).model.layout.ranges, layout.ranges):
         raise InputError(f"the recovery, of order {recovery.size}, does not have the operator's size and layout")
     else:
-        survey(operator, Stream(0))  # checks it, and finds its Dirichlet rows
-        preconditioner = precondition(recovery, operator, host)
+        reduced, flips = survey(operator, Stream(0)).operator, np.sign(parts(recovery).frame.sides(layout)[1])
+        reduced = reduced.scaled(flips, flips) if layout.count(flips < 0) else reduced
+        preconditioner = precondition(recovery, reduced, host, usual(recovery, host))
     shape, columns = columns.shape, columns.reshape(layout.m, int(np.prod(columns.shape[1:])))
     x = np.empty(columns.shape)
     with limited_blas():

@@ -112,6 +112,21 @@ def shell_diagonal(mat: PETSc.Mat) -> np.ndarray | None:
         diagonal.destroy()
 
 
+def least_pivot(pc: PETSc.PC) -> float:
+    """Of this rank's factor in a PC of the type ``icc``, or ``bjacobi`` with one such block a rank."""
+    handle, factor = ctypes.c_void_p(pc.handle), ctypes.c_void_p()
+    if pc.getType() == "bjacobi":
+        solvers = ctypes.POINTER(ctypes.c_void_p)()
+        call("PCBJacobiGetSubKSP", pc, None, None, ctypes.byref(solvers))
+        call("KSPGetPC", ctypes.c_void_p(solvers[0]), ctypes.byref(handle))
+    call("PCFactorGetMatrix", handle, ctypes.byref(factor))
+    pivots = PETSc.Vec().createSeq(pc.getOperators()[1].getLocalSize()[0], comm=PETSc.COMM_SELF)
+    call("MatGetDiagonal", factor, pivots)
+    least = pivots.array_r.min(initial=np.inf)
+    pivots.destroy()
+    return least
+
+
 def options_under(prefix: str) -> dict[str, str]:
     """A copy of the options that have this prefix, named without it."""
     given = PETSc.Options().getAll().items()

@@ -72,7 +72,6 @@ def to_true_residual(
     rhs, step = layout.vec(), layout.vec()
     try:
         for passes in range(_PASSES + 1):
-            # The KSP may ignore the columns of Dirichlet rows; this residual has them, for the next pass.
             residual = b - A(x[:, None].copy())[:, 0] if layout.count(x) else b
             left = float(np.sqrt(layout.dot(residual, residual)))
             solution.residual, solution.converged = left / norm, left <= goal
@@ -99,7 +98,7 @@ def require_definite(solution: Solution) -> None:
 def conjugate_gradients(
     A: Operator, preconditioner: Preconditioner, b: np.ndarray, rtol: float, max_it: int
 ) -> Solution:
-    """Solve A x = b for this rank's rows of one vector."""
+    """Solve A x = b, for the operator as it was given and this rank's rows of one vector."""
     layout = A.layout
     size = layout.max(np.abs(b).max(initial=0.0)) or 1.0
     require_in_range(preconditioner.null, b / size, rtol)
@@ -114,7 +113,8 @@ def conjugate_gradients(
         ksp.setTolerances(rtol=rtol, atol=0, divtol=1e100, max_it=max_it)
         pc.setType("python")
         pc.setPythonContext(_Inverse(preconditioner))
-        solution = to_true_residual(ksp, A.as_given, layout, b / size, np.zeros(layout.m), preconditioner.null)
+        x = preconditioner.frame.boundary_values(b / size, np.zeros(layout.m))
+        solution = to_true_residual(ksp, A.uncounted, layout, b / size, x, preconditioner.null)
     finally:
         for petsc_object in (pc, ksp, mat):
             petsc_object.destroy()

@@ -6,10 +6,13 @@ import numpy as np
 
 from .compat import PETSc
 from .linalg import sparse
+from .linalg.components import Components
 from .linalg.graph import Graph
+from .linalg.layout import Layout
 from .linalg.random import Stream
 from .linalg.solvers import Solver, by_columns, dense_mat
 from .operators import Operator
+from .operators.frame import Frame
 from .operators.smoother import Smoother
 from .recovery import INVERSE_STRUCTURES, Recovery, parts
 
@@ -18,10 +21,31 @@ from .recovery import INVERSE_STRUCTURES, Recovery, parts
 _RICHARDSON_TOP, _POWER_STEPS = 1.4, 12
 
 
+class _Door:
+    """From a residual of the operator as given to one of the reduced operator, and from its solution back."""
+
+    def __init__(self, layout: Layout, frame: Frame) -> None:
+        left, right = frame.sides(layout)
+        rows = sparse.csr(1 / left, layout.rows, np.arange(layout.m + 1), layout.n)
+        if frame.coupling is not None:  # the Dirichlet rows are solved first
+            rows = rows - sparse.scaled(layout, frame.coupling, 1 / left, np.ones(layout.m))
+        self.entering, self.leaving, self.work = sparse.to_mat(layout, rows), layout.vec(), layout.vec()
+        self.leaving.array_w[:] = 1 / right
+
+    @staticmethod
+    def is_needed(frame: Frame) -> bool:
+        return frame.left is not None or frame.coupling is not None
+
+    def destroy(self) -> None:
+        for petsc_object in (self.entering, self.leaving, self.work):
+            petsc_object.destroy()
+
+
 class Preconditioner:
     """One sparse product if the recovery approximates A⁻¹; otherwise an inner PC.
 
     It takes over the solver `inner`, which is one multigrid cycle by default. A `smoother` goes around that.
+    All of those, and `A`, are about the reduced operator; `apply` goes through the frame to the one that was given.
     """
 
     def __init__(
@@ -33,31 +57,57 @@ class Preconditioner:
     ) -> None:
         model = parts(recovery).model
         self._operator, self.inner, self.smoother = A, inner, smoother
-        self.layout, self.null = model.layout, model.null
+        self.layout, self._null = model.layout, model.null
+        self.frame = parts(recovery).frame if A is None else A.frame
+        self._door = _Door(self.layout, self.frame) if _Door.is_needed(self.frame) else None
         if recovery.structure in INVERSE_STRUCTURES:
             self.mat = sparse.to_mat(self.layout, model.rows())
             # A Laplacian keeps to the range by itself; one that had to be pinned does not.
             on_range = isinstance(model, Graph) and not self.layout.count(model.ground)
-            self._projection = None if on_range else self.null
+            self._projection = None if on_range else self._null
         elif inner is None:
             self.inner = Solver.of(model).cycle()
 
+    @cached_property
+    def null(self) -> Components | None:
+        """What a right-hand side must be orthogonal to."""
+        return self.frame.null(self._null)
+
     def apply(self, _pc: PETSc.PC | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y ≈ A⁻¹x, in the signature of a PCPYTHON context."""
+        if self._door is None:
+            return self._reduced(x, y)
+        self._door.entering.mult(x, self._door.work)
+        self._reduced(self._door.work, y)
+        return y.pointwiseMult(y, self._door.leaving)
+
+    def apply_transpose(self, _pc: PETSc.PC | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if self._door is None:
+            return self._reduced(x, y)
+        y.pointwiseMult(x, self._door.leaving)
+        self._reduced(y, self._door.work)
+        return self._door.entering.multTranspose(self._door.work, y)
+
+    def apply_block(self, X: np.ndarray) -> np.ndarray:
+        if self._door is None:
+            return self.reduced_block(X)
+        return by_columns(self.layout, lambda x, y: self.apply(None, x, y), X)
+
+    def _reduced(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         if self.inner is not None and self.smoother is None:
             self.inner.apply(x, y)
         elif self.inner is None and self._projection is None:
             self.mat.mult(x, y)
         else:
-            y.array_w[:] = self.apply_block(x.array_r[:, None])[:, 0]
+            y.array_w[:] = self.reduced_block(x.array_r[:, None])[:, 0]
 
-    def apply_block(self, X: np.ndarray) -> np.ndarray:
+    def reduced_block(self, X: np.ndarray) -> np.ndarray:
         if self.inner is not None:
             if self.smoother is None:
                 return self.inner(X)
-            if self.null is None:
+            if self._null is None:
                 return self.smoother.around(self.inner, X)
-            return self.null.project(self.smoother.around(self.inner, self.null.project(X)))
+            return self._null.project(self.smoother.around(self.inner, self._null.project(X)))
         if self._projection is None:
             return self._product(X)
         return self._projection.project(self._product(self._projection.project(X)))
@@ -84,9 +134,11 @@ class Preconditioner:
             if not energy > 0:
                 return 1.0
             image /= np.sqrt(energy)
-            X = self.apply_block(image)
+            X = self.reduced_block(image)
             top = float(self.layout.dot(X, image)[0])
         return 1.0 if 1 / _RICHARDSON_TOP <= top <= _RICHARDSON_TOP else _RICHARDSON_TOP / top
 
     def destroy(self) -> None:
         (self.inner or self.mat).destroy()
+        if self._door is not None:
+            self._door.destroy()

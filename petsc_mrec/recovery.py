@@ -17,6 +17,7 @@ from .linalg.graph import Graph
 from .linalg.layout import mpi_comm
 from .linalg.random import Stream
 from .operators import Operator, as_operator
+from .operators.frame import Frame
 from .operators.pencil import pencil_spectrum
 
 INVERSE_STRUCTURES = ("inverse", "pinv")
@@ -45,7 +46,10 @@ class Recovery:
         operator: Operator | None = None,
         extremes: tuple[float, float] | None = None,
         decoded: sp.csr_matrix | None = None,
+        frame: Frame | None = None,
     ) -> None:
+        """The model, the operator and what was decoded are of the reduced operator, which the frame relates to A."""
+        self._frame = frame or Frame()
         self._model, self._operator, self._decoded = model, operator, decoded
         self._extremes = (1.0, 1.0) if exact else extremes
         self.structure = structure
@@ -65,14 +69,19 @@ class Recovery:
     @cached_property
     def matrix(self) -> PETSc.Mat:
         """The recovered matrix: AIJ, in the operator's layout."""
-        mat = sparse.to_mat(self._model.layout, self._model.rows().copy())
-        mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        layout = self._model.layout
+        mat = sparse.to_mat(layout, self._rows().copy())
+        mat.setOption(PETSc.Mat.Option.SYMMETRIC, not self._frame.is_rescaled(layout))
         return mat
+
+    def _rows(self) -> sp.csr_matrix:
+        return self._frame.outside(self._model.layout, self._model.rows(), self.structure in INVERSE_STRUCTURES)
 
     @cached_property
     def decoded(self) -> PETSc.Mat | None:
         """A itself as an AIJ Mat, if it was matrix-free and probing found all its entries."""
-        return None if self._decoded is None else sparse.to_mat(self._model.layout, self._decoded)
+        layout = self._model.layout
+        return None if self._decoded is None else sparse.to_mat(layout, self._frame.outside(layout, self._decoded))
 
     @cached_property
     def _entries(self) -> tuple[np.ndarray | None, np.ndarray]:
@@ -126,15 +135,14 @@ class Recovery:
 
     def to_scipy(self) -> sp.csr_matrix:
         """A copy of the whole recovered matrix, on every rank."""
-        whole = sparse.gather(self._model.layout, self._model.rows()).copy()
+        whole = sparse.gather(self._model.layout, self._rows()).copy()
         whole.eliminate_zeros()
         return whole
 
     def save(self, path: FilePath) -> None:
         """Write the recovery to exactly this path, atomically, for `load` to read on any number of ranks."""
         attributes = {name: getattr(self, name) for name in archive.ATTRIBUTES} | {"extremes": self._extremes}
-        fixed = None if self._operator is None else self._operator.fixed
-        archive.write(path, archive.Contents(self._model, attributes, self._decoded, fixed))
+        archive.write(path, archive.Contents(self._model, attributes, self._decoded, self._frame))
 
     def __str__(self) -> str:
         return "\n  ".join(["Recovery", *description(self)])
@@ -150,15 +158,16 @@ class Parts(NamedTuple):
     operator: Operator | None
     decoded: sp.csr_matrix | None
     extremes: tuple[float, float] | None
+    frame: Frame
 
 
 def parts(recovery: Recovery) -> Parts:
-    return Parts(recovery._model, recovery._operator, recovery._decoded, recovery._extremes)
+    return Parts(recovery._model, recovery._operator, recovery._decoded, recovery._extremes, recovery._frame)
 
 
 def description(recovery: Recovery) -> list[str]:
     """Lines for people. They take no products and no communication."""
-    model, _, _, extremes = parts(recovery)
+    model, _, _, extremes, _ = parts(recovery)
     lines = [f"structure: {recovery.structure} (the matrix approximates {_TARGETS.get(recovery.structure, 'A')})"]
     lines.append(f"method: {recovery.method}, {recovery.products} products")
     if recovery.edge_count is not None:
@@ -184,7 +193,7 @@ def load(path: FilePath, like: Any = None, comm: Any = None) -> Recovery:
     """
     operator = None if like is None else as_operator(like, comm)
     comm = operator.layout.comm if operator else MPI.COMM_SELF if comm is None else mpi_comm(comm)
-    model, attributes, decoded, fixed = archive.read(path, comm, operator.layout if operator else None)
-    if operator is not None and operator.fixed is None:
-        operator.fixed = fixed
-    return Recovery(model, **attributes, operator=operator, decoded=decoded)
+    model, attributes, decoded, frame = archive.read(path, comm, operator.layout if operator else None)
+    if operator is not None:
+        operator = operator.in_frame(frame)
+    return Recovery(model, **attributes, operator=operator, decoded=decoded, frame=frame)

@@ -3,6 +3,7 @@
 import time
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 from . import gallery
@@ -22,6 +23,9 @@ def warm() -> None:
     recover(aslinearoperator(elements), coordinates=np.arange(elements.shape[0]))
     recover(grid, dictionary=[grid])
     recover(stored[2], eps=0.9)
+    signs = np.sign(np.sin(np.arange(len(green)) + 0.5))
+    recover(green * signs * signs[:, None])
+    recover(-sp.kron(elements, np.eye(2) + 0.2, "csr"))
 
 
 if __name__ == "__main__":

@@ -132,7 +132,7 @@ def _dirichlet_values(A: PETSc.Mat, b: PETSc.Vec) -> np.ndarray:
     """The solution on rows that have only a diagonal. CG that starts from it never meets those rows' columns."""
     stored, x = as_operator(A).sparse, np.zeros(b.getLocalSize())
     lone = x if stored is None else stored.lone_diagonal()
-    return np.divide(b.array_r, lone, out=x, where=lone > 0)
+    return np.divide(b.array_r, lone, out=x, where=lone != 0)
 
 
 @dataclass
@@ -159,8 +159,7 @@ class _Solve:
                 with self._timed("setup"):
                     ksp.setUp()
                 if context is not None:
-                    assert context.recovery is not None
-                    require_in_range(parts(context.recovery).model.null, self.b.array_r, ksp.getTolerances()[0])
+                    self._check(ksp, context)
                 with self._timed("solve"):
                     self._iterate(ksp)
                 if context is not None:
@@ -172,6 +171,13 @@ class _Solve:
                     raise cause from None
                 self.result.failure = petsc_message(cause) if isinstance(cause, PETSc.Error) else str(cause)
         return self.result
+
+    def _check(self, ksp: PETSc.KSP, context: AutoPC) -> None:
+        assert context.recovery is not None
+        model, *_, frame = parts(context.recovery)
+        if ksp.getType() == "cg" and frame.is_skew(self.layout):
+            raise InputError("the operator is not symmetric, as CG needs; it is near enough for -ksp_type gmres")
+        require_in_range(frame.null(model.null), self.b.array_r, ksp.getTolerances()[0])
 
     def _configure(self, ksp: PETSc.KSP, pc: PETSc.PC, rtol: float, max_it: int) -> AutoPC | None:
         ksp.setOptionsPrefix(self.prefix or None)

@@ -35,7 +35,7 @@ def check_picture(path: str) -> None:
 
 def _ritz_values(recovery: Recovery) -> dict[str, np.ndarray]:
     """Estimates of the spectrum of A on its range, without and with the preconditioner. Collective."""
-    model, A, _, _ = parts(recovery)
+    model, A, *_ = parts(recovery)
     null, layout = model.null, model.layout
     assert A is not None
     project = np.copy if null is None else null.project
@@ -45,7 +45,7 @@ def _ritz_values(recovery: Recovery) -> dict[str, np.ndarray]:
     try:
         runs = {
             name: Krylov(layout, lambda X: project(A.uncounted(X)), K, start, K(start), steps)
-            for name, K in (("A", project), ("preconditioned", preconditioner.apply_block))
+            for name, K in (("A", project), ("preconditioned", preconditioner.reduced_block))
         }
     finally:
         preconditioner.destroy()

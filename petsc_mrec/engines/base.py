@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +16,7 @@ from ..linalg.lanczos import Spectrum
 from ..linalg.layout import Layout
 from ..linalg.random import Stream
 from ..operators import DenseOperator, Operator, SparseOperator
+from ..operators.fields import System, system
 from ..operators.survey import Survey, survey
 from ..recovery import INVERSE_STRUCTURES, Recovery
 from ..settings import Settings
@@ -52,6 +53,12 @@ class Signs(NamedTuple):
     """The most above a hundredth of the diagonal."""
     inexact: bool = False
     """Whether it looks like a Laplacian and yet has positive entries, so that at best it is close to a graph."""
+    blocks: bool = False
+    """Whether a sparse operator is a union of dense blocks, with positive entries."""
+    mixed: bool = False
+    """Whether a dense one has large entries of both signs."""
+    flips: np.ndarray | None = None
+    """For a shell: signs S for which the sampled columns of S A S are those of an inverse, if A's own are not."""
 
 
 @dataclass
@@ -100,6 +107,8 @@ class Task:
     """A point for each local row."""
     start: Recovery | None = None
     """Of a similar operator, in the same layout."""
+    lenient: bool = False
+    """Whether A may be slightly unsymmetric."""
     notes: list[str] = field(default_factory=list)
     """What the user should know about the result."""
 
@@ -130,10 +139,19 @@ class Task:
     def dense(self) -> DenseOperator | None:
         return self.A.dense if self.stored else None
 
+    @property
+    def is_symmetric(self) -> bool:
+        """False for a slightly unsymmetric shell. Only entries give the symmetric part."""
+        return self.A.stored or not self.A.frame.asymmetry
+
     @cached_property
     def signs(self) -> Signs:
         """Found on first use, which takes a shell a few products."""
         return self.detect(self)
+
+    @cached_property
+    def system(self) -> System:
+        return System() if self.sparse is None else system(self.sparse, self.coordinates)
 
     @property
     def detected(self) -> bool:
@@ -144,11 +162,23 @@ class Task:
         """The one to fit."""
         return "laplacian" if self.fallen_back else self.signs.structure if self.asked == "auto" else self.asked
 
-    def about(self, copy: Operator) -> "Task":
-        """The same task for a stored copy of the operator, whose products are outside the budget."""
-        decoded = self.decoded if self.stored else copy.sparse
-        afresh: dict[str, Any] = {"best": None, "fallen_back": False, "meter": None}
-        return replace(self, A=copy, survey=survey(copy, self.stream), decoded=decoded, **afresh)
+    def look_at(self, A: Operator) -> None:
+        """Survey an operator, and take what it reduces to."""
+        self.survey = survey(A, self.stream, self.lenient)
+        self.A = self.survey.operator
+
+    def about(self, other: Operator) -> "Task":
+        """The same task for a reduction of A, or for a stored copy, whose products are outside the budget."""
+        is_copy = other.tally is not self.A.tally
+        if is_copy:
+            other.frame = self.A.frame
+        task = replace(self, best=None, fallen_back=False, meter=None)
+        task.look_at(other)
+        if not self.stored:
+            task.decoded = task.A.sparse if is_copy else None
+        elif self.decoded is not None and not is_copy:
+            task.decoded = task.A.sparse or SparseOperator(self.layout, task.A.dense.rows())  # type: ignore[union-attr]
+        return task
 
     def spend(self, cost: Cost, ahead: Cost = FREE) -> None:
         """An engine whose work depends on what it finds reports each step, and what it sees `ahead` of that.
@@ -162,11 +192,11 @@ class Task:
     def reserving(self, products: float) -> Iterator[None]:
         """Keep some of the budget back, up to half of what remains, for the length of a block."""
         reserve = int(min(products, self.A.remaining / 2))
-        self.A.budget -= reserve
+        self.A.tally.budget -= reserve
         try:
             yield
         finally:
-            self.A.budget += reserve
+            self.A.tally.budget += reserve
 
     def report(self, line: str) -> None:
         """One line of progress, on the first rank."""
@@ -202,5 +232,5 @@ class Engine(ABC):
     def fit(self, task: Task) -> Findings:
         """Yield candidates to be judged together, and then better ones for as long as the planner asks for them.
 
-        Or yield a stored copy of A, for other engines to go on with. Yield nothing if A turns out not to suit.
+        Or yield a stored copy or a reduction of A, for other engines to go on with; or nothing, if A does not suit.
         """

@@ -16,7 +16,9 @@ METHOD = "stock"
 def usable_diagonal(task: Task) -> np.ndarray | None:
     """For Jacobi; None for no preconditioner, which alone keeps CG in the range when the null space is not known."""
     diagonal = None if task.survey.singular and task.A.sparse is None else task.A.offered_diagonal()
-    return None if diagonal is None else np.where(diagonal > 0, diagonal, 1)
+    if diagonal is None or (not task.A.stored and task.layout.count(diagonal < 0)):
+        return None
+    return np.where(diagonal > 0, diagonal, 1)
 
 
 def _null(task: Task) -> Components | None:
@@ -51,16 +53,13 @@ class Diagonal(Engine):
 
 @dataclass(frozen=True)
 class Itself(Diagonal):
-    """For multigrid on A, where A has more to it than its graph.
-
-    Multigrid takes the constants for smooth, so it does not apply where the graph had to undo a scaling of the rows.
-    """
+    """For multigrid on A or incomplete Cholesky, where A has more to it than its graph."""
 
     above: int
     """The order up to which it is not worth a second solver."""
 
     def applies(self, task: Task) -> bool:
-        best = task.best
-        if task.sparse is None or task.layout.n <= self.above or best is None:
+        A, best = task.sparse, task.best
+        if A is None or task.layout.n <= self.above or best is None or best.inverse:
             return False
-        return not (best.exact or best.inverse) and best.graph.x is None
+        return not best.exact or A.unsymmetric is not None

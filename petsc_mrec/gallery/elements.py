@@ -61,7 +61,7 @@ def mass(degree: int, refinements: int) -> sp.csr_matrix:
 
 
 def elasticity(refinements: int) -> sp.csr_matrix:
-    """Plane elasticity with P1 triangles, clamped on one side: positive definite, but close to no graph."""
+    """Plane elasticity with P1 triangles, clamped on one side, with the two components interleaved."""
     import skfem
     from skfem.models.elasticity import lame_parameters, linear_elasticity
 

@@ -6,7 +6,9 @@ name and version and the recovery's attributes. The others are whole arrays, in 
 a graph        ``off`` and ``ground``, and ``x`` if it is scaled
 a combination  ``matrix`` and ``weights``
 either         ``null`` (component labels), ``decoded`` and ``fixed`` (Dirichlet rows), if there are any
+version 2      ``left`` and ``right``, or ``asymmetry`` in the header: see `Frame`
 
+A file has the lowest version that can hold it.
 A sparse matrix is three members, such as ``off.data``, ``off.indices`` and ``off.indptr``.
 """
 
@@ -21,14 +23,15 @@ from ..errors import InputError
 from ..linalg.components import Components
 from ..linalg.graph import Graph
 from ..linalg.layout import Layout
+from ..operators.frame import Frame
 from .arrays import ZIP_MAGIC, read_npz
 from .disk import FilePath, reading, replacing
 from .ranks import collect, collect_rows, on_first, spread
 
-FORMAT, VERSION = "petsc_mrec.recovery", 1
+FORMAT, VERSIONS = "petsc_mrec.recovery", (1, 2)
 ATTRIBUTES = ("structure", "method", "products", "exact", "notes")
 _CSR = ("data", "indices", "indptr")
-_MATRICES, _VECTORS = ("off", "matrix", "decoded"), ("ground", "x", "null", "fixed")
+_MATRICES, _VECTORS = ("off", "matrix", "decoded"), ("ground", "x", "null", "fixed", "left", "right")
 
 
 class Contents(NamedTuple):
@@ -36,15 +39,15 @@ class Contents(NamedTuple):
     attributes: dict[str, Any]
     """Those in `ATTRIBUTES`, and ``extremes``."""
     decoded: sp.csr_matrix | None
-    fixed: np.ndarray | None
+    frame: Frame
 
 
 def write(path: FilePath, contents: Contents) -> None:
     """Collective. The first rank collects the sparse result and writes it."""
-    model, layout = contents.model, contents.model.layout
+    model, layout, frame = contents.model, contents.model.layout, contents.frame
     parts = {name: getattr(model, name, None) for name in ("off", "matrix", "ground", "x")}
     parts["null"] = None if model.null is None else model.null.labels
-    parts["decoded"], parts["fixed"] = contents.decoded, contents.fixed
+    parts |= {"decoded": contents.decoded, "fixed": frame.fixed, "left": frame.left, "right": frame.right}
     arrays: dict[str, Any] = {}
     for name, part in parts.items():
         if sp.issparse(part):
@@ -54,7 +57,9 @@ def write(path: FilePath, contents: Contents) -> None:
             arrays[name] = collect(layout, np.asarray(part, np.int64 if name == "null" else np.float64))
     if isinstance(model, Combination):
         arrays["weights"] = model.weights if model.whole else collect(layout, model.weights)
-    header = {"format": FORMAT, "version": VERSION, "size": layout.n, **contents.attributes}
+    header = {"format": FORMAT, "version": 1, "size": layout.n, **contents.attributes}
+    if frame.left is not None or frame.asymmetry:
+        header |= {"version": 2, "asymmetry": frame.asymmetry}
 
     def store() -> None:
         with replacing(path) as temporary, open(temporary, "wb") as file:
@@ -71,8 +76,8 @@ def _whole(path: FilePath) -> tuple[dict[str, Any], dict[str, Any]]:
         header = json.loads(str(parts.pop("header", "{}")))
         if header.get("format") != FORMAT:
             raise InputError("it is not a recovery written by Recovery.save")
-        if header["version"] != VERSION:
-            raise InputError(f"it has format version {header['version']}, but this petsc_mrec reads version {VERSION}")
+        if (version := header["version"]) not in VERSIONS:
+            raise InputError(f"it has format version {version}, but this petsc_mrec reads up to version {VERSIONS[-1]}")
         n = header["size"]
         for name in _MATRICES:
             if f"{name}.data" in parts:
@@ -84,7 +89,10 @@ def _whole(path: FilePath) -> tuple[dict[str, Any], dict[str, Any]]:
             finite = np.isfinite(part.data if sp.issparse(part) else part).all()
             if not finite or (name in _VECTORS and part.shape != (n,)) or (name == "null" and part.max() >= n):
                 raise ValueError(f"its array {name!r} is not valid")
-        return {name: header[name] for name in ("size", "extremes", *ATTRIBUTES)}, parts
+        if any(name in parts for name in ("left", "right")) and not (parts["left"].all() and parts["right"].all()):
+            raise ValueError("its scaling has a zero")
+        header["asymmetry"] = float(header.get("asymmetry", 0))
+        return {name: header[name] for name in ("size", "extremes", "asymmetry", *ATTRIBUTES)}, parts
 
 
 def read(path: FilePath, comm: Any, layout: Layout | None) -> Contents:
@@ -103,4 +111,5 @@ def read(path: FilePath, comm: Any, layout: Layout | None) -> Contents:
     else:
         model = Combination(layout, parts["matrix"], weights, null, whole=True)
     header["extremes"] = extremes and tuple(extremes)
-    return Contents(model, header, parts.get("decoded"), parts.get("fixed"))
+    frame = Frame(parts.get("left"), parts.get("right"), parts.get("fixed"), asymmetry=header.pop("asymmetry"))
+    return Contents(model, header, parts.get("decoded"), frame)

@@ -47,20 +47,22 @@ def component_labels(layout: Layout, rows: sp.csr_matrix) -> np.ndarray:
 
 
 class Components:
-    """Disjoint sets of vertices, each named by its lowest member. The label -1 is in no set."""
+    """Disjoint sets of vertices, each named by its lowest member. The label -1 is in no set.
 
-    def __init__(self, layout: Layout, labels: np.ndarray) -> None:
+    With `weights`, those stand in for the constants on each set.
+    """
+
+    def __init__(self, layout: Layout, labels: np.ndarray, weights: np.ndarray | None = None) -> None:
         self.layout, self.labels = layout, labels
         self.members = np.flatnonzero(labels >= 0)
         self.roots = labels == layout.rows
         self.count = layout.count(self.roots)
         names, self._set = np.unique(labels[self.members], return_inverse=True)
         self._halo = Halo(layout, names)
-        self._summation = sp.csr_matrix(
-            (np.ones(len(self.members)), (self._set, self.members)), shape=(len(names), layout.m)
-        )
-        self._is_everything = self.count == 1 and not layout.count(labels < 0)
-        self._sizes = self._sums(np.ones(layout.m))
+        self._is_everything = self.count == 1 and weights is None and not layout.count(labels < 0)
+        weights = np.ones(layout.m) if weights is None else weights
+        self._summation = sp.csr_matrix((weights[self.members], (self._set, self.members)), (len(names), layout.m))
+        self._sizes = self._sums(weights)
 
     def _sums(self, block: np.ndarray) -> np.ndarray:
         extended = np.zeros((self._halo.size, *block.shape[1:]))

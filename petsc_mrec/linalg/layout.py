@@ -48,6 +48,11 @@ class Layout:
         vec.setType("standard")
         return vec
 
+    def sample(self, count: int) -> np.ndarray:
+        """This rank's local rows among about `count` that are spread over all, in step with no period of theirs."""
+        rows = np.unique((self.n * (0.5 + 0.618034 * np.arange(count)) % self.n).astype(np.int64))
+        return rows[(rows >= self.lo) & (rows < self.hi)] - self.lo
+
     def owner(self, index: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.ranges, index, side="right") - 1
 
@@ -93,6 +98,11 @@ class Layout:
     def dot(self, X: np.ndarray, Y: np.ndarray) -> Any:
         """The inner product of two vectors, or of each pair of columns of two blocks."""
         return self.sum(np.einsum("i...,i...->...", X, Y))
+
+    def norm(self, vector: np.ndarray) -> float:
+        """The 2-norm, without overflow."""
+        largest = self.max(np.abs(vector).max(initial=0.0)) or 1.0
+        return largest * np.sqrt(self.dot(vector / largest, vector / largest))
 
     def gather(self, block: np.ndarray) -> np.ndarray:
         """Every rank's array, of any length, joined along the first axis."""

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..compat import GAMG_THRESHOLD, PETSc, default_options, has_package
-from . import sparse
+from . import approximate, sparse
 from .components import Components
 from .layout import Layout
 
@@ -32,11 +32,13 @@ MULTIGRID = {
         "mg_levels_pc_type": "sor",
     },
 }
+# With several modes, aggregates that are too small for them leave zero pivots, on which SOR fails.
+WITH_MODES = {"mg_levels_ksp_type": "chebyshev", "mg_levels_ksp_max_it": "2", "mg_levels_pc_type": "jacobi"}
 # Up to this order a sparse Cholesky factor of a graph is cheap even in three dimensions.
 DIRECT_LIMIT = 40_000
 # PETSc's factorisations test pivots against absolute tolerances, so a matrix of any other size is rescaled.
 _PLAIN_SIZES = (1e-4, 1e12)
-_PRIVATE_PREFIX = "mrec_private_"
+PRIVATE_PREFIX = "mrec_private_"
 
 
 def by_columns(layout: Layout, apply: Callable[[PETSc.Vec, PETSc.Vec], Any], block: np.ndarray) -> np.ndarray:
@@ -63,12 +65,22 @@ def dense_mat(layout: Layout, block: np.ndarray) -> PETSc.Mat:
     return mat
 
 
+def can_factor(layout: Layout, limit: int) -> bool:
+    return layout.n <= limit and (layout.comm.size == 1 or has_package("mumps"))
+
+
 class Solver:
     """A PETSc solver for a positive definite sparse matrix S. It applies P X S⁻¹ X P, where P removes the null
     space and X = diag(x); for a `Graph` that is its pseudoinverse. Call `destroy` when done."""
 
     def __init__(
-        self, layout: Layout, S: sp.csr_matrix | PETSc.Mat, x: np.ndarray | None = None, null: Components | None = None
+        self,
+        layout: Layout,
+        S: sp.csr_matrix | PETSc.Mat,
+        x: np.ndarray | None = None,
+        null: Components | None = None,
+        block_size: int = 1,
+        symmetric: bool = True,
     ) -> None:
         """S is this rank's rows, or else a Mat whose diagonal it `suits`, which is shared and never changed."""
         if isinstance(S, PETSc.Mat):
@@ -77,11 +89,12 @@ class Solver:
             if not self.suits(layout, S.data):
                 size = layout.max(S.data.max(initial=0.0))
                 S, x = S / size, (np.ones(layout.m) if x is None else x) / np.sqrt(size)
-            self.mat, self._diagonal_only = sparse.to_mat(layout, S), layout.sum(S.nnz) == layout.n
-            self.mat.setOption(PETSc.Mat.Option.SPD, True)
+            self.mat, self._diagonal_only = sparse.to_mat(layout, S, block_size), layout.sum(S.nnz) == layout.n
+            if symmetric:
+                self.mat.setOption(PETSc.Mat.Option.SPD, True)
         self.layout, self.x, self.null = layout, x, null
         self.ksp = PETSc.KSP().create(layout.comm)
-        self.ksp.setOptionsPrefix(_PRIVATE_PREFIX)
+        self.ksp.setOptionsPrefix(PRIVATE_PREFIX)
         self.ksp.setOperators(self.mat)
         self.ksp.setType("preonly")
         self.pc = self.ksp.getPC()
@@ -96,29 +109,56 @@ class Solver:
         return not size or _PLAIN_SIZES[0] < size < _PLAIN_SIZES[1]
 
     @classmethod
-    def of(cls, model: Any) -> "Solver":
+    def of(cls, model: Any, block_size: int = 1, symmetric: bool = True) -> "Solver":
         """For a `Graph` or a `Combination`."""
         rows, x = model.definite()
-        return cls(model.layout, rows, x, model.null)
+        return cls(model.layout, rows, x, model.null, block_size, symmetric)
 
-    def cycle(self, prefix: str = _PRIVATE_PREFIX, options: dict[str, str] | None = None) -> "Solver":
+    def near(self, modes: np.ndarray | None) -> "Solver":
+        """Give a matrix of its own a near-null space, from an orthonormal block."""
+        if modes is not None:
+            vectors = [self.mat.createVecRight() for _ in modes.T]
+            for vector, mode in zip(vectors, modes.T, strict=True):
+                vector.array_w[:] = mode
+            space = PETSc.NullSpace().create(vectors=vectors, comm=self.layout.comm)
+            self.mat.setNearNullSpace(space)
+            for petsc_object in (space, *vectors):
+                petsc_object.destroy()
+        return self
+
+    def cycle(self, prefix: str = PRIVATE_PREFIX, options: dict[str, str] | None = None) -> "Solver":
         """Become one application of a PC: the best multigrid of this build, unless `options` say otherwise."""
         options = options or {}
         best = "jacobi" if self._diagonal_only else "hypre" if has_package("hypre") else "gamg"
         kind = options.get("pc_type", best)
         self.pc.setOptionsPrefix(prefix)
-        with default_options(prefix, {"pc_type": kind, **MULTIGRID.get(kind, {}), **options}):
+        if kind == approximate.NAME:
+            PETSc.Options().getString(prefix + "pc_type", "")  # so that it counts as used
+            self.pc.setType("python")
+            self.pc.setPythonContext(context := approximate.ApproximateCholesky())
+            context.factorise(self.layout, self.mat)
+            return self
+        tuned = MULTIGRID.get(kind, {}) | (WITH_MODES if kind == "gamg" and self.mat.getNearNullSpace() else {})
+        with default_options(prefix, {"pc_type": kind, **tuned, **options}):
             self.pc.setFromOptions()
             self.ksp.setUp()
             self.ksp.setUpOnBlocks()
         return self
+
+    def shift(self, amount: float) -> None:
+        """Add to the diagonal of a matrix of its own, and set the PC up again."""
+        self.mat.shift(amount)
+        self.pc.setReusePreconditioner(False)
+        self.pc.setUp()
+        self.ksp.setUpOnBlocks()
+        self.pc.setReusePreconditioner(True)
 
     def accurate(self, rtol: float = 1e-10) -> "Solver":
         """Become a solve: by Cholesky where that is cheap and PETSc has one, otherwise by multigrid in CG."""
         serial = self.layout.comm.size == 1
         if self._diagonal_only:
             return self.cycle()
-        if self.can_factor(DIRECT_LIMIT):
+        if can_factor(self.layout, DIRECT_LIMIT):
             self.pc.setType("cholesky")
             if serial and not has_package("suitesparse"):
                 self.pc.setFactorOrdering("nd")
@@ -135,9 +175,6 @@ class Solver:
         """Apply the PC once from now on, even if this was an accurate solve by CG."""
         self.ksp.setType("preonly")
         return self
-
-    def can_factor(self, limit: int) -> bool:
-        return self.layout.n <= limit and (self.layout.comm.size == 1 or has_package("mumps"))
 
     def _outer(self, block: np.ndarray, entering: bool) -> np.ndarray:
         if self.null is not None and entering:

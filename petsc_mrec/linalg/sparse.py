@@ -44,9 +44,9 @@ def transpose(layout: Layout, rows: sp.csr_matrix) -> sp.csr_matrix:
     return from_entries(layout, *layout.route(j, i, values))
 
 
-def scaled(layout: Layout, rows: sp.csr_matrix, x: np.ndarray) -> sp.csr_matrix:
-    """The rows of X M X, for X = diag(x)."""
-    factor = np.repeat(x, np.diff(rows.indptr)) * Halo(layout, rows.indices).fetch(x)
+def scaled(layout: Layout, rows: sp.csr_matrix, x: np.ndarray, y: np.ndarray | None = None) -> sp.csr_matrix:
+    """The rows of diag(x) M diag(y), where y is x unless it is given."""
+    factor = np.repeat(x, np.diff(rows.indptr)) * Halo(layout, rows.indices).fetch(x if y is None else y)
     return csr(rows.data * factor, rows.indices, rows.indptr, layout.n)
 
 
@@ -87,16 +87,17 @@ def with_diagonal(layout: Layout, off: sp.csr_matrix, diagonal: np.ndarray) -> s
     return csr(values, columns, off.indptr + np.arange(layout.m + 1, dtype=off.indptr.dtype), layout.n)
 
 
-def to_mat(layout: Layout, rows: sp.csr_matrix) -> PETSc.Mat:
-    """A new AIJ Mat, which may share the rows' arrays."""
+def to_mat(layout: Layout, rows: sp.csr_matrix, block_size: int = 1) -> PETSc.Mat:
+    """A new AIJ Mat, which may share the rows' arrays. It has the block size if every rank holds whole blocks."""
+    block_size = 1 if (layout.ranges % block_size).any() else block_size
     if not rows.has_canonical_format:
         rows = rows.copy()
         rows.sum_duplicates()
     indptr, columns = (np.require(a, PETSc.IntType, ["C", "W"]) for a in (rows.indptr, rows.indices))
     arrays = indptr, columns, np.require(rows.data, np.float64, ["C", "W"])
     if layout.comm.size == 1:
-        return PETSc.Mat().createAIJWithArrays(layout.sizes, arrays, comm=layout.comm)
-    return PETSc.Mat().createAIJ(layout.sizes, csr=arrays, comm=layout.comm)
+        return PETSc.Mat().createAIJWithArrays(layout.sizes, arrays, block_size, comm=layout.comm)
+    return PETSc.Mat().createAIJ(layout.sizes, block_size, csr=arrays, comm=layout.comm)
 
 
 def from_mat(mat: PETSc.Mat) -> sp.csr_matrix:

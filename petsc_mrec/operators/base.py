@@ -1,8 +1,10 @@
 """An operator known by its products, which are counted, budgeted and checked."""
 
+import copy
 import math
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from ..errors import InputError
 from ..linalg.lanczos import BlockMap
 from ..linalg.layout import Layout
 from ..linalg.solvers import by_columns, dense_mat
+from .frame import Frame
 
 if TYPE_CHECKING:
     from .dense import DenseOperator
@@ -26,25 +29,35 @@ def _total(Y: np.ndarray) -> float:
     return Y.sum()
 
 
+@dataclass
+class Tally:
+    products: int = 0
+    budget: float = math.inf
+
+
+_Kind = TypeVar("_Kind", bound="Operator")
+
+
 class Operator:
-    """A symmetric matrix A with its rows divided by `layout`.
+    """A matrix A with its rows divided by `layout`.
 
     Every operator offers products. `sparse` and `dense` say whether it offers its entries too, and give access to them.
+    A reduction gives a new operator with the same access and the same `tally`, and records itself in the `frame`.
     """
 
     entries = 0
     """How many are stored, on all ranks."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout = layout
-        self.products = 0
-        self.budget: float = math.inf
-        self.fixed: np.ndarray | None = None
-        """The diagonal entries of rows that were replaced for a boundary condition, and zero elsewhere."""
+        self.layout, self.tally, self.frame = layout, Tally(), Frame()
+
+    @property
+    def products(self) -> int:
+        return self.tally.products
 
     @property
     def remaining(self) -> float:
-        return self.budget - self.products
+        return self.tally.budget - self.tally.products
 
     @property
     def sparse(self) -> "SparseOperator | None":
@@ -71,30 +84,69 @@ class Operator:
     def _multiply(self, X: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def as_given(self, X: np.ndarray) -> np.ndarray:
-        """A X for the operator exactly as the user gave it."""
+    def uncounted(self, X: np.ndarray) -> np.ndarray:
+        """A X outside the budget, for work that is not recovery."""
         Y = self._multiply(X)
         if not np.isfinite(self.layout.sum(_total(Y))):
             row = self.layout.first(~np.isfinite(Y).all(axis=1))
             raise InputError(f"the operator holds or returned NaN or Inf (row {row} of a product with it)")
         return Y
 
-    def uncounted(self, X: np.ndarray) -> np.ndarray:
-        """A X outside the budget, for work that is not recovery. The columns of `fixed` rows count as zeroed."""
-        if self.fixed is None:
-            return self.as_given(X)
-        rows, free = np.flatnonzero(self.fixed != 0), X.copy()
-        free[rows] = 0
-        Y = np.array(self.as_given(free))  # a copy, as it may be the buffer of the user's own product
-        Y[rows] += X[rows] * self.fixed[rows, None]
-        return Y
-
     def __call__(self, X: np.ndarray) -> np.ndarray:
         """A X for a block of shape (m, k), counted as k products."""
         if X.shape[1] > self.remaining:
             raise BudgetSpent
-        self.products += X.shape[1]
+        self.tally.products += X.shape[1]
         return self.uncounted(X)
+
+    # ---- Reductions
+
+    def scaled(self, left: np.ndarray, right: np.ndarray) -> "Operator":
+        """B for which A = diag(left) B diag(right)."""
+        B = _Reduced(self, lambda X: self._multiply(X / right[:, None]) / left[:, None], left * right)
+        return B.after(self, self.frame.scaled(left, right))
+
+    def without_columns(self, fixed: np.ndarray) -> "Operator":
+        """Without the other entries in the columns of Dirichlet rows. `fixed` is their diagonal, and zero elsewhere."""
+        rows = np.flatnonzero(fixed != 0)
+
+        def product(X: np.ndarray) -> np.ndarray:
+            free = X.copy()
+            free[rows] = 0
+            Y = np.array(self._multiply(free))  # a copy, as it may be the buffer of the user's own product
+            Y[rows] += X[rows] * fixed[rows, None]
+            return Y
+
+        return _Reduced(self, product).after(self, self.frame.with_fixed(self.layout, fixed))
+
+    def symmetric_part(self, asymmetry: float) -> "Operator":
+        """Products alone do not give it, so the engines get A, and its frame tells them of the `asymmetry`."""
+        return copy.copy(self).after(self, replace(self.frame, asymmetry=asymmetry))
+
+    def after(self: _Kind, source: "Operator", frame: Frame) -> _Kind:
+        """Make this the operator that stands in for `source`."""
+        self.tally, self.frame = source.tally, frame
+        return self
+
+    def in_frame(self, frame: Frame) -> "Operator":
+        """For an operator as it was given: the reductions that were found for it before."""
+        B = self if frame.fixed is None else self.without_columns(frame.fixed)
+        B = B if frame.left is None else B.scaled(*frame.sides(self.layout))
+        return B.symmetric_part(frame.asymmetry) if frame.asymmetry else B
+
+
+class _Reduced(Operator):
+    def __init__(self, source: Operator, product: BlockMap, divisor: np.ndarray | float = 1.0) -> None:
+        """`divisor` is the source's diagonal over this one's."""
+        super().__init__(source.layout)
+        self._source, self._product, self._divisor = source, product, divisor
+
+    def offered_diagonal(self) -> np.ndarray | None:
+        diagonal = self._source.offered_diagonal()
+        return None if diagonal is None else diagonal / self._divisor
+
+    def _multiply(self, X: np.ndarray) -> np.ndarray:
+        return self._product(X)
 
 
 class FunctionOperator(Operator):
@@ -128,7 +180,7 @@ class MatOperator(Operator):
     @cached_property
     def _offered(self) -> np.ndarray | None:
         diagonal = shell_diagonal(self.mat)
-        usable = diagonal is not None and bool((np.isfinite(diagonal) & (diagonal > 0)).all())
+        usable = diagonal is not None and bool((np.isfinite(diagonal) & (diagonal != 0)).all())
         return None if self.layout.count(not usable) else diagonal
 
     def _mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:

@@ -2,14 +2,18 @@
 
 By symmetry this rank's rows are also its columns, so it holds a slice of *every* row: A[j, lo:hi] is
 ``data[j * stride : j * stride + m]``. That is PETSc's column-major local array, and either order of a NumPy array.
+A reduction copies nothing: whoever reads the array multiplies entry (j, c) by ``by_row[j] * by_column[c]``.
 """
 
+import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.lib.stride_tricks import as_strided
 
+from ..linalg import sparse
 from ..linalg.layout import Layout
 from ..linalg.threads import in_parallel, kernel
 from .base import Operator
@@ -52,13 +56,24 @@ class DenseOperator(Operator):
         length = (layout.n - 1) * self.stride + layout.m
         self.data = as_strided(slices, (length,), (slices.itemsize,), writeable=False)
         self.entries = layout.n**2
+        self.by_row = self.by_column = np.ones(layout.n)
+        self._is_scaled = self._is_averaged = False
 
     @property
     def dense(self) -> "DenseOperator":
         return self
 
     def diagonal(self) -> np.ndarray:
-        return self.slices[self.layout.lo : self.layout.hi].diagonal().copy()
+        mine = self._mine
+        return self.slices[mine].diagonal() * self.by_row[mine] * self.by_column[mine]
+
+    @property
+    def _mine(self) -> slice:
+        return slice(self.layout.lo, self.layout.hi)
+
+    def whole_rows(self, rows: np.ndarray) -> np.ndarray:
+        """This rank's slice of a few rows."""
+        return self.slices[rows] * self.by_row[rows, None] * self.by_column[self._mine]
 
     def rounding(self) -> float:
         """The relative error of entries that were evidently stored in single precision or to few digits; else 0."""
@@ -70,11 +85,30 @@ class DenseOperator(Operator):
 
     def rows(self) -> sp.csr_matrix:
         """This rank's non-zero entries."""
-        return sp.csr_matrix(self.slices).T.tocsr()
+        rows = sp.csr_matrix(self.slices).T.tocsr()
+        rows.data *= np.repeat(self.by_column[self._mine], np.diff(rows.indptr)) * self.by_row[rows.indices]
+        return (rows + sparse.transpose(self.layout, rows)) / 2 if self._is_averaged else rows
+
+    def scaled(self, left: np.ndarray, right: np.ndarray) -> "DenseOperator":
+        B = copy.copy(self).after(self, self.frame.scaled(left, right))
+        B.by_row, B.by_column = self.by_row / self.layout.gather(right), self.by_column / self.layout.gather(left)
+        B._is_scaled = True
+        return B
+
+    def symmetric_part(self, asymmetry: float) -> "DenseOperator":
+        """In products, which take two passes. Kernels that read the array get A's own entries."""
+        B = copy.copy(self).after(self, replace(self.frame, asymmetry=asymmetry))
+        B._is_averaged = True
+        return B
 
     def _multiply(self, X: np.ndarray) -> np.ndarray:
-        layout, k = self.layout, X.shape[1]
+        layout, by_row, by_column = self.layout, self.by_row[:, None], self.by_column[self._mine, None]
         whole = layout.gather(X)
+        Y = self._stored_product(whole * by_row) * by_column if self._is_scaled else self._stored_product(whole)
+        return (Y + (by_row * layout.sum(self.slices @ (X * by_column)))[self._mine]) / 2 if self._is_averaged else Y
+
+    def _stored_product(self, whole: np.ndarray) -> np.ndarray:
+        layout, k = self.layout, whole.shape[1]
         if not 1 < k <= _NARROW:
             return (whole.T @ self.slices).T
         padded, Yt = np.zeros((layout.n, _NARROW)), np.zeros((_NARROW, layout.m))

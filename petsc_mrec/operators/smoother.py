@@ -40,11 +40,11 @@ def _lower(part: Part, cut: np.ndarray, diagonal: np.ndarray, sums: np.ndarray) 
     kept = np.uint64(0)
     for i in range(m):
         own, inverse = cut[i], 1 / diagonal[i]
-        for p in range(np.uint64(part.indptr[i]), np.uint64(part.indptr[i + 1] if own >= 0 else 0)):
+        for p in range(np.uint64(part.indptr[i]), np.uint64(part.indptr[i + 1])):
             j, value = np.uint64(part.columns[p]), part.values[p]
             if j < i:  # the rest has no branch, which would be mispredicted
                 columns[kept], values[kept] = j, value * inverse
-                kept += np.uint64((abs(value) > min(own, cut[j])) & (cut[j] >= 0))
+                kept += np.uint64(abs(value) > min(own, cut[j]))
         for p in range(indptr[i], kept):
             sums[i] += values[p] * diagonal[i]
             sums[columns[p]] += values[p] * diagonal[i]
@@ -85,14 +85,13 @@ class Smoother:
         self._correction = _AGGRESSIVE_CORRECTION if aggressive else _CORRECTION
         layout, (diagonal, negative, positive, _) = A.layout, A.totals
         self._halo, self._outside = A.halo, None
-        cut, kept = A.cuts(SMALL * diagonal), np.zeros(layout.m)
+        cut, kept = A.halo.extend(SMALL * diagonal), np.zeros(layout.m)
         self._lower = _lower(A.parts[0], cut, np.where(diagonal > 0, diagonal, 1), kept)
         heavy = np.zeros(layout.m)
         if layout.comm.size > 1:
             indptr, columns, values, offset = A.parts[-1]
             t, j = np.repeat(np.arange(layout.m), np.diff(indptr)), columns + offset
-            least = np.minimum(cut[t], cut[j])
-            large = (j >= layout.m) & (least >= 0) & (np.abs(values) > least)
+            large = (j >= layout.m) & (np.abs(values) > np.minimum(cut[t], cut[j]))
             starts = np.searchsorted(t[large], np.arange(layout.m + 1))
             self._outside = sparse.csr(values[large], j[large], starts, A.halo.size)
             kept += sparse.row_sums(self._outside, self._outside.data)

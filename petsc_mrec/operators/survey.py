@@ -1,6 +1,8 @@
-"""The first few products with an operator: they check it, and give the engines A·1 and two held-out probes."""
+"""The first few products with an operator: they check it, and give the engines A·1 and two held-out probes.
 
-import itertools
+They also show which reductions it needs to be symmetric and positive semidefinite: see `frame`.
+"""
+
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,10 +11,9 @@ import numpy as np
 from ..errors import InputError, indefinite
 from ..linalg.random import Stream
 from .base import Operator
+from .sparse import SparseOperator
+from .symmetry import ROUNDED_ENTRIES, ROUNDED_PRODUCTS, asymmetries, not_symmetric, symmetrised
 
-# Relative asymmetry that can be rounding: of entries stored to six digits, and of products that hide an inner solve.
-_ROUNDED_ENTRIES = 3e-6
-_ROUNDED_PRODUCTS = 2e-4
 # The largest relative error of a product: several times that of an inner solve to 1e-3.
 _NOISIEST = 5e-3
 # ‖A·1‖ below this fraction of a typical product marks the constants as null; the second if it is one-sided.
@@ -20,10 +21,16 @@ _NULL = 1e-4
 _WEAK_GROUND = 1e-8
 # In a singular dense matrix, a diagonal entry this far below the largest is a rounded zero.
 _ZERO_DIAGONAL = 1e-12
+# Two sums of a row's entries that differ by less than this, beside their sizes, differ by rounding.
+_ROUNDED_SUM = 1e-13
+# A dense matrix that holds at most this fraction of its entries is copied if it needs the reductions of a sparse one.
+_SPARSE_FILL = 0.25
 
 
 @dataclass
 class Survey:
+    operator: Operator
+    """The reduced one, which is called A from here on."""
     ones: np.ndarray
     """A·1."""
     probes: np.ndarray
@@ -50,26 +57,29 @@ class Survey:
         return _lone(self.ones, self.probes, self.images, self.noise)
 
     @classmethod
-    def blank(cls, m: int) -> "Survey":
+    def blank(cls, A: Operator) -> "Survey":
         """Before any product."""
-        return cls(np.empty(m), np.empty((m, 0)), np.empty((m, 0)), False, 0.0)
+        m = A.layout.m
+        return cls(A, np.empty(m), np.empty((m, 0)), np.empty((m, 0)), False, 0.0)
 
 
-def survey(A: Operator, stream: Stream) -> Survey:
-    """Check that A is finite, linear and symmetric, and shows no sign of being indefinite."""
-    diagonal = A.diagonal()
-    probes = stream.white(A.layout.rows, 2)
-    result = _survey_products(A, probes) if diagonal is None else _survey_entries(A, probes, diagonal)
-    layout, slack = A.layout, max(_NULL, 10 * result.noise)
+def survey(A: Operator, stream: Stream, lenient: bool = False) -> Survey:
+    """Check that A is finite, linear and symmetric, and shows no sign of being indefinite.
+
+    It may be negative, and may keep the columns of its Dirichlet rows. If `lenient`, it may be slightly unsymmetric.
+    """
+    layout, probes = A.layout, stream.white(A.layout.rows, 2)
+    result = (_survey_entries if A.stored else _survey_products)(A, probes, stream, lenient)
+    diagonal, slack = result.operator.diagonal(), max(_NULL, 10 * result.noise, result.operator.frame.asymmetry)
     energies = layout.dot(result.probes, result.images)
     if energies.min() < 0:
         raise indefinite("a random vector x has xᵀAx < 0")
     if not energies.any():
         raise InputError("the operator is zero")
-    typical = _norm(A, result.images[:, 0] if diagonal is None else diagonal)
+    typical = layout.norm(result.images[:, 0] if diagonal is None else diagonal)
     # Rounding gives row sums of both signs; a weak ground gives positive ones.
     total, size = layout.sum(np.array([result.ones.sum(), np.abs(result.ones).sum()]))
-    result.singular = _norm(A, result.ones) <= (_WEAK_GROUND if total > size / 2 else _NULL) * typical
+    result.singular = layout.norm(result.ones) <= (_WEAK_GROUND if total > size / 2 else _NULL) * typical
     if total < -slack * np.sqrt(layout.n) * typical:
         raise indefinite("the sum of its entries, 1ᵀA1, is negative")
     return result
@@ -81,77 +91,101 @@ def _lone(ones: np.ndarray, probes: np.ndarray, images: np.ndarray, noise: float
     return first & second
 
 
-def _norm(A: Operator, vector: np.ndarray) -> float:
-    largest = A.layout.max(np.abs(vector).max(initial=0.0)) or 1.0
-    return largest * np.sqrt(A.layout.dot(vector / largest, vector / largest))
+def _signed(A: Operator, negative: np.ndarray, lone: np.ndarray) -> Operator:
+    """A with its `negative` rows negated. `lone` is its diagonal on Dirichlet rows, which are often those of +I."""
+    if A.frame.fixed is None and A.layout.count((lone != 0) & ~negative):
+        A = A.without_columns(lone)
+    return A.scaled(np.where(negative, -1.0, 1.0), np.ones(A.layout.m))
 
 
-def _asymmetry(A: Operator, block: np.ndarray, images: np.ndarray) -> float:
-    """About ‖A - Aᵀ‖/‖A‖ in the Frobenius norm, in the scaling of the block, from each pair of its columns."""
-    worst = 0.0
-    for a, b in itertools.combinations(range(block.shape[1]), 2):
-        forward, backward = block[:, a] * images[:, b], block[:, b] * images[:, a]
-        if size := _norm(A, forward) + _norm(A, backward):
-            worst = max(worst, abs(A.layout.sum((forward - backward).sum())) / size)
-    return worst
+# ---- From products alone
 
 
-def _not_symmetric(asymmetry: float) -> InputError:
-    return InputError(f"the operator is not symmetric: xᵀAy and yᵀAx differ by a relative {asymmetry:.0e}")
-
-
-def _survey_entries(A: Operator, probes: np.ndarray, diagonal: np.ndarray) -> Survey:
-    layout, ones = A.layout, np.ones((A.layout.m, 1))
-    if (row := layout.first(~np.isfinite(diagonal))) is not None:
-        raise InputError(f"the operator holds NaN or Inf (on the diagonal, in row {row})")
-    largest = layout.max(np.abs(diagonal).max(initial=0.0))
-    zero = np.abs(diagonal) <= _ZERO_DIAGONAL * largest
-    if A.dense and layout.count(zero) and _norm(A, A(ones)[:, 0]) <= _NULL * largest:
-        diagonal = np.where(zero, 0, diagonal)
-    elif layout.count(diagonal == 0):
-        _check_zero_rows(A, probes, diagonal)
-    if (row := layout.first(diagonal < 0)) is not None:
-        raise indefinite(f"its diagonal entry in row {row} is negative")
-    unit = np.divide(1, np.sqrt(diagonal), out=np.zeros(layout.m), where=diagonal > 0)
-    probes = np.multiply(probes.T, unit, order="C").T  # NumPy is slow along a short axis, so columns are contiguous
-    if A.sparse:
-        _fix_rows(A, A.sparse.lone_diagonal())
-    images = np.asfortranarray(A(np.stack([ones[:, 0], *probes.T, *[unit] * bool(A.dense)], axis=1)))
-    if (asymmetry := _asymmetry(A, probes, images[:, 1:3])) > _ROUNDED_ENTRIES:
-        raise _not_symmetric(asymmetry)
-    unit_image = images[:, 3] if A.dense else None
-    return Survey(images[:, 0], probes, images[:, 1:3], False, 0.0, unit, unit_image)
-
-
-def _check_zero_rows(A: Operator, probes: np.ndarray, diagonal: np.ndarray) -> None:
-    if (row := A.layout.first((diagonal == 0) & (A(probes[:, :1])[:, 0] != 0))) is not None:
-        raise indefinite(f"row {row} is not zero, but its diagonal entry is")
-
-
-def _fix_rows(A: Operator, fixed: np.ndarray) -> bool:
-    """Codes impose Dirichlet conditions by replacing rows, and often leave the columns: ignore those columns."""
-    A.fixed = fixed if A.layout.count(fixed) else None
-    return A.fixed is not None
-
-
-def _survey_products(A: Operator, probes: np.ndarray) -> Survey:
-    mixture = np.array([0.7, -1.3, 0.9])
-    block = np.hstack([np.ones((A.layout.m, 1)), probes])
+def _survey_products(A: Operator, probes: np.ndarray, stream: Stream, lenient: bool) -> Survey:
+    layout, mixture = A.layout, np.array([0.7, -1.3, 0.9])
+    block = np.hstack([np.ones((layout.m, 1)), probes])
     images = A(np.hstack([block, (block @ mixture)[:, None]]))
-    size = _norm(A, np.abs(images[:, :3]) @ np.abs(mixture))
-    noise = _norm(A, images[:, :3] @ mixture - images[:, 3]) / size if size else 0.0
+    size = layout.norm(np.abs(images[:, :3]) @ np.abs(mixture))
+    noise = layout.norm(images[:, :3] @ mixture - images[:, 3]) / size if size else 0.0
     if noise > _NOISIEST:
         raise InputError(
             f"the operator is not linear: A(x + y) and Ax + Ay differ by a relative {noise:.0e} "
             "(if it hides an iterative solve, tighten that solve's tolerance)"
         )
     images = images[:, :3]
-    asymmetry = _asymmetry(A, block, images)
-    if asymmetry > max(_ROUNDED_ENTRIES, 30 * noise):
-        alone = _lone(images[:, 0], probes, images[:, 1:], noise)
-        if _fix_rows(A, np.where(alone, images[:, 0], 0)):
-            images = A(block)
-            asymmetry = _asymmetry(A, block, images)
-    if asymmetry > max(_ROUNDED_PRODUCTS, 30 * noise):
-        raise _not_symmetric(asymmetry)
-    return Survey(images[:, 0].copy(), probes, images[:, 1:].copy(), False, noise)
+    asymmetry, alone = asymmetries(layout, block, images).max(), _lone(images[:, 0], probes, images[:, 1:], noise)
+    lone = np.where(alone, images[:, 0], 0)
+    if asymmetry > max(ROUNDED_ENTRIES, 30 * noise) and layout.count(lone) and A.frame.fixed is None:
+        A = A.without_columns(lone)
+        images = A(block)
+        asymmetry = asymmetries(layout, block, images).max()
+    voting = ~alone if layout.count(~alone) else alone
+    if layout.dot(probes[voting], images[voting, 1:]).max() < 0 and layout.count(lone[voting] > 0) == 0:
+        A, images = _signed(A, lone <= 0, lone), np.where(lone[:, None] > 0, images, -images)
+    if asymmetry > max(ROUNDED_PRODUCTS, 30 * noise) and not A.frame.asymmetry:
+        if not lenient:
+            raise not_symmetric(asymmetry)
+        A = symmetrised(A, stream)
+    return Survey(A, images[:, 0].copy(), probes, images[:, 1:].copy(), False, noise)
+
+
+# ---- From stored entries. After each reduction the survey starts again.
+
+
+def _survey_entries(A: Operator, probes: np.ndarray, stream: Stream, lenient: bool) -> Survey:
+    layout, diagonal = A.layout, _checked_diagonal(A, probes)
+    unit = np.divide(1, np.sqrt(np.abs(diagonal)), out=np.zeros(layout.m), where=diagonal != 0)
+    scaled = np.multiply(probes.T, unit, order="C").T  # NumPy is slow along a short axis, so columns are contiguous
+    lone = np.zeros(layout.m) if A.sparse is None else A.sparse.lone_diagonal()
+    if layout.count(diagonal < 0):
+        return _survey_entries(_positive(A, diagonal, lone, scaled, lenient), probes, stream, lenient)
+    images = np.asfortranarray(A(np.stack([lone == 0, *scaled.T, *[unit] * bool(A.dense)], axis=1)))
+    images[:, 0] += lone
+    if A.sparse is not None and A.frame.fixed is None and layout.count(lone) and _keeps_columns(A.sparse, images[:, 0]):
+        return _survey_entries(A.without_columns(lone), probes, stream, lenient)
+    if (asymmetry := asymmetries(layout, scaled, images[:, 1:3]).max()) > ROUNDED_ENTRIES:
+        if not lenient:
+            raise not_symmetric(asymmetry)
+        return _survey_entries(_sparse_copy(A) or symmetrised(A, stream, unit), probes, stream, lenient)
+    return Survey(A, images[:, 0], scaled, images[:, 1:3], False, 0.0, unit, images[:, 3] if A.dense else None)
+
+
+def _checked_diagonal(A: Operator, probes: np.ndarray) -> np.ndarray:
+    layout, diagonal = A.layout, A.diagonal()
+    assert diagonal is not None
+    if (row := layout.first(~np.isfinite(diagonal))) is not None:
+        raise InputError(f"the operator holds NaN or Inf (on the diagonal, in row {row})")
+    largest = layout.max(np.abs(diagonal).max(initial=0.0))
+    zero = np.abs(diagonal) <= _ZERO_DIAGONAL * largest
+    if A.dense and layout.count(zero) and layout.norm(A(np.ones((layout.m, 1)))[:, 0]) <= _NULL * largest:
+        return np.where(zero, 0, diagonal)
+    if (
+        layout.count(diagonal == 0)
+        and (row := layout.first((diagonal == 0) & (A(probes[:, :1])[:, 0] != 0))) is not None
+    ):
+        raise indefinite(f"row {row} is not zero, but its diagonal entry is")
+    return diagonal
+
+
+def _positive(A: Operator, diagonal: np.ndarray, lone: np.ndarray, probes: np.ndarray, lenient: bool) -> Operator:
+    """For a diagonal with negative entries. Rows may differ in sign only as boundary rows do, which are unsymmetric."""
+    layout, voting = A.layout, lone == 0 if A.layout.count(lone == 0) else lone != 0
+    if not layout.count(diagonal[voting] > 0) and layout.count(diagonal[voting] < 0):
+        return _signed(A, lone <= 0, lone)
+    if lenient and (copy := _sparse_copy(A)):
+        return copy
+    if lenient and A.sparse is not None and asymmetries(layout, probes, A(probes)).max() > ROUNDED_ENTRIES:
+        return _signed(A, diagonal < 0, lone)
+    raise indefinite(f"its diagonal entry in row {layout.first(diagonal < 0)} is negative, and others are positive")
+
+
+def _keeps_columns(A: SparseOperator, free_sums: np.ndarray) -> bool:
+    """Whether the sums of the rows differ from those without the columns of Dirichlet rows."""
+    diagonal, negative, positive, _ = totals = A.totals
+    return A.layout.count(np.abs(totals.sums - free_sums) > _ROUNDED_SUM * (diagonal + negative + positive)) > 0
+
+
+def _sparse_copy(A: Operator) -> Operator | None:
+    if A.dense is None or A.layout.count(A.dense.slices) > _SPARSE_FILL * A.entries:
+        return None
+    return SparseOperator(A.layout, A.dense.rows()).after(A, A.frame)

@@ -98,5 +98,6 @@ def _from_mat(mat: PETSc.Mat) -> Operator:
         return SparseOperator(layout, mat)
     plain = mat.convert("aij", PETSc.Mat())
     operator = SparseOperator(layout, SparseOperator(layout, plain).rows())
+    operator.host = mat
     plain.destroy()
     return operator

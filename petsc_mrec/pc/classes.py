@@ -1,6 +1,8 @@
 """PCPYTHON contexts: thin front doors to the planner and `Preconditioner`."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,7 @@ from ..operators import as_operator
 from ..preconditioner import Preconditioner
 from ..recovery import Recovery, description, load, parts
 from ..settings import INNER_PREFIX
-from ..strategy import Experience, Host, Outcome, Plan, Request, outcome, precondition
+from ..strategy import Experience, Host, Outcome, Plan, Request, outcome, precondition, usual
 from . import solves
 from .coordinates import host_coordinates
 from .options import print_help, read_options
@@ -49,7 +51,7 @@ class AutoPC:
         self.recovery: Recovery | None = None
         """The result of the latest set-up. On a stock route it is only a diagonal."""
         self.route: str | None = None
-        """``graph``, or the stock method that does the work: ``multigrid``, ``jacobi`` or ``none``."""
+        """``graph``, or the stock method at work: ``multigrid``, ``icc``, ``cholesky``, ``jacobi`` or ``none``."""
         self.reason: str | None = None
         """Why, in one line."""
         self._plan: Plan | None = None
@@ -66,6 +68,8 @@ class AutoPC:
         self._preconditioner: Preconditioner | None = None
         self._null_space: PETSc.NullSpace | None = None
         self._scale = 1.0
+        self._guess = solves.Guess()
+        self._transposing: str | None = None
         self.configure(**keywords)
 
     def configure(self, **keywords: Any) -> None:
@@ -102,7 +106,7 @@ class AutoPC:
     def _demand(self, pc: PETSc.PC) -> str | None:
         """What the user has said that is about a graph."""
         named = (f"-pc_mrec_{name} was given" for name, value in self._own.items() if value is not None)
-        return next(named, self._host(pc).demand)
+        return next(named, self._host(pc).demand or self._transposing)
 
     def _host(self, pc: PETSc.PC) -> Host:
         """Some hosts delete their options before the set-up, and others never call `setFromOptions`."""
@@ -120,7 +124,7 @@ class AutoPC:
             else:
                 known = {"start": self.recovery, "coordinates": host_coordinates(pc, self._coordinates)}
                 with event("MRecRecover"):
-                    request = self._request(P, known | self._keywords)
+                    request = replace(self._request(P, known | self._keywords), lenient=True)
                     plan = stack.enter_context(Plan(as_operator(P), request, self._demand(pc), self._experience))
                 self._install(pc, outcome(plan))
                 if plan.ledger is not None:
@@ -136,7 +140,8 @@ class AutoPC:
             pc, recovery, "graph" if recovery.edge_count != 0 else "jacobi", f"loaded from {self._own['load']}"
         )
         with event("MRecInnerSetUp"):
-            self._preconditioner = precondition(recovery, parts(recovery).operator, self._host(pc))
+            host = self._host(pc)
+            self._preconditioner = precondition(recovery, parts(recovery).operator, host, usual(recovery, host))
 
     def _install(self, pc: PETSc.PC, chosen: Outcome) -> None:
         self._publish(pc, chosen.recovery, chosen.route, chosen.reason)
@@ -159,6 +164,9 @@ class AutoPC:
         return self._preconditioner
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if ksp.getType() == PETSc.KSP.Type.BICG and self.route == "multigrid" and self._ready(pc).frame.asymmetry:
+            self._transposing = "BiCG needs the exact transpose, which multigrid on an unsymmetric operator lacks"
+            self.setUp(pc)
         plan, counted, self._counted = self._plan, self._counted == ksp.handle, 0
         # With -ksp_reuse_preconditioner Pmat may have changed, and the plan is then of another operator.
         if plan and counted and solves.tolerates_change(ksp) and self._is_as_set_up(pc.getOperators()[1]):
@@ -169,30 +177,35 @@ class AutoPC:
                     self._install(pc, outcome(plan))
         if ksp.getType() == PETSc.KSP.Type.RICHARDSON:  # alone among the KSP types, it depends on the PC's scale
             self._scale = self._ready(pc).richardson_scale
+        self._guess.start(ksp, self._ready(pc).frame, b, x)
 
     def _is_as_set_up(self, P: PETSc.Mat) -> bool:
         return (P.handle, P.stateGet()) == self._state
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._scale = 1.0
+        self._guess.end(ksp)
         if self._plan and self._plan.ledger and solves.tolerates_change(ksp) and (digits := solves.digits_sought(ksp)):
             self._plan.ledger.record(ksp.getIterationNumber(), digits)
             self._counted = ksp.handle
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        preconditioner = self._ready(pc)
+        self._apply(self._ready(pc).apply, pc, x, y)
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._apply(self._ready(pc).apply_transpose, pc, x, y)
+
+    def _apply(self, apply: Callable[..., None], pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         if self._null_space is None:
-            preconditioner.apply(pc, x, y)
+            apply(pc, x, y)
         else:
             projected = x.copy()
             self._null_space.remove(projected)
-            preconditioner.apply(pc, projected, y)
+            apply(pc, projected, y)
             self._null_space.remove(y)
             projected.destroy()
         if self._scale != 1:
             y.scale(self._scale)
-
-    applyTranspose = apply
 
     def matApply(self, pc: PETSc.PC, X: PETSc.Mat, Y: PETSc.Mat) -> None:
         preconditioner, block = self._ready(pc), X.getDenseArray(readonly=True)
@@ -202,7 +215,9 @@ class AutoPC:
             image = by_columns(preconditioner.layout, lambda x, y: self.apply(pc, x, y), block)
         Y.getDenseArray()[...] = image
 
-    matApplyTranspose = matApply
+    def matApplyTranspose(self, pc: PETSc.PC, X: PETSc.Mat, Y: PETSc.Mat) -> None:
+        layout, block = self._ready(pc).layout, X.getDenseArray(readonly=True)
+        Y.getDenseArray()[...] = by_columns(layout, lambda x, y: self.applyTranspose(pc, x, y), block)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if viewer.getType() != PETSc.Viewer.Type.ASCII:
@@ -217,7 +232,9 @@ class AutoPC:
             lines += description(self.recovery)
         if self._preconditioner.smoother is not None:
             lines.append("Gauss-Seidel on the operator's large entries, before and after the inner PC")
-        target = {"graph": "the recovered matrix", "multigrid": "the operator"}.get(str(self.route), "a diagonal")
+        target = {"graph": "the recovered matrix", "jacobi": "a diagonal", "none": "a diagonal"}.get(
+            str(self.route), "the operator"
+        )
         lines.append("applied as one sparse product" if inner is None else f"inner PC on {target}:")
         for line in lines:
             viewer.printfASCII(line.replace("%", " percent") + "\n")

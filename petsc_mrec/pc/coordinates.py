@@ -15,11 +15,16 @@ def _of_dm(pc: PETSc.PC) -> np.ndarray | None:
 
 
 def host_coordinates(pc: PETSc.PC, given: np.ndarray | None) -> np.ndarray | None:
-    """Collective: `given`, or else the DM's coordinates, if every rank has a finite point for each of its rows."""
+    """Collective: `given`, or else the DM's coordinates, as a finite point for each row.
+
+    The host may have one for each row or, on every rank alike, one for each node of a few interleaved rows.
+    """
     comm, rows = pc.comm.tompi4py(), pc.getOperators()[1].getLocalSize()[0]
     for points in (given, _of_dm(pc)):
-        fits = points is not None and len(points) == rows and np.isfinite(points).all()
-        dimensions = set(comm.allgather(points.shape[1] if points is not None and fits else 0))
-        if len(dimensions) == 1 and 0 not in dimensions:
-            return points
+        fits = points is not None and np.isfinite(points).all()
+        shapes = comm.allgather((*points.shape, rows) if points is not None and fits else (0, 0, rows))
+        counts, dimensions, all_rows = np.array(shapes).T
+        each = all_rows.sum() // max(counts.sum(), 1)
+        if points is not None and dimensions.min() == dimensions.max() > 0 and (each * counts == all_rows).all():
+            return np.repeat(points, each, axis=0)
     return None

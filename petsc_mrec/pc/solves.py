@@ -1,8 +1,11 @@
-"""Which of a KSP's solves show what a route costs, and so after which the PC may be exchanged for a better one."""
+"""The host's solves: where they start, which show what a route costs, and after which the PC may be exchanged."""
 
 import math
 
+import numpy as np
+
 from ..compat import PETSc
+from ..operators.frame import Frame
 from ..strategy import tuning
 
 _Reason, _Type = PETSc.KSP.ConvergedReason, PETSc.KSP.Type
@@ -20,3 +23,32 @@ def digits_sought(ksp: PETSc.KSP) -> float | None:
     if reason in (_Reason.CONVERGED_RTOL, _Reason.CONVERGED_ATOL) or (gave_up and ksp.getType() != _Type.RICHARDSON):
         return min(max(-math.log10(rtol), 1), 16) if rtol > 0 else tuning.DIGITS
     return None
+
+
+class Guess:
+    """Starts a Krylov method from the solution on the Dirichlet rows.
+
+    Its residuals then vanish there, so that it never meets those rows' columns, and CG sees a symmetric operator.
+    """
+
+    def __init__(self) -> None:
+        self._was_zero = 0
+        """The handle of a KSP that was told of a guess for this solve alone."""
+
+    def start(self, ksp: PETSc.KSP, frame: Frame, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self.end(ksp)  # a solve that raised has had no end
+        if frame.fixed is None or ksp.getType() in (_Type.PREONLY, _Type.RICHARDSON, _Type.CHEBYSHEV):
+            return
+        if not ksp.getInitialGuessNonzero():
+            if not ksp.comm.tompi4py().allreduce(np.count_nonzero(b.array_r[frame.fixed != 0])):
+                return
+            x.zeroEntries()
+            ksp.setInitialGuessNonzero(True)
+            self._was_zero = ksp.handle
+        with x as values:
+            frame.boundary_values(b.array_r, values)
+
+    def end(self, ksp: PETSc.KSP) -> None:
+        if self._was_zero == ksp.handle:
+            ksp.setInitialGuessNonzero(False)
+            self._was_zero = 0

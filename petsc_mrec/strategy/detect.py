@@ -17,12 +17,9 @@ from . import tuning
 
 
 def signs(task: Task) -> Signs:
-    length = task.A.entries / task.layout.n
     if task.dense is not None:
-        return Signs(_of_dense(task, task.dense), length, length, length)
-    if task.sparse is not None:
-        return Signs(_of_sparse(task, task.sparse), length, length, length)
-    return _by_products(task)
+        return _of_dense(task, task.dense)
+    return _by_products(task) if task.sparse is None else _of_sparse(task, task.sparse)
 
 
 def _verdict(task: Task, skew: float) -> str:
@@ -31,14 +28,16 @@ def _verdict(task: Task, skew: float) -> str:
     return "pinv" if task.survey.singular else "inverse"
 
 
-def _of_dense(task: Task, A: DenseOperator) -> str:
-    layout, unit = A.layout, task.survey.unit
+def _of_dense(task: Task, A: DenseOperator) -> Signs:
+    layout, unit, n = A.layout, task.survey.unit, A.layout.n
     assert unit is not None
     live = layout.gather(layout.rows[unit > 0])
     sample = live[np.unique(np.linspace(0, len(live) - 1, tuning.SAMPLED_ROWS).astype(int))]
-    correlations = A.slices[sample] * layout.gather(unit)[sample, None] * unit
+    correlations = A.whole_rows(sample) * layout.gather(unit)[sample, None] * unit
     correlations[sample[:, None] == layout.rows] = 0
-    return _verdict(task, layout.sum((correlations**2 * correlations).sum()))
+    ends = layout.max(np.array([correlations.max(initial=0.0), -correlations.min(initial=0.0)]))
+    mixed = not task.survey.singular and ends.min() > tuning.MIXED_SIGNS * ends.max()
+    return Signs(_verdict(task, layout.sum((correlations**2 * correlations).sum())), n, n, n, mixed=mixed)
 
 
 def _dense_blocks(A: SparseOperator) -> bool:
@@ -56,13 +55,13 @@ def _dense_blocks(A: SparseOperator) -> bool:
     return not layout.count(Halo(layout, first).fetch(sizes) != np.maximum(lengths, 1))
 
 
-def _of_sparse(task: Task, A: SparseOperator) -> str:
-    layout, unit = A.layout, task.survey.unit
+def _of_sparse(task: Task, A: SparseOperator) -> Signs:
+    layout, unit, length = A.layout, task.survey.unit, A.entries / A.layout.n
     assert unit is not None
     if not layout.count(A.totals.positive) or not _dense_blocks(A):
-        return "laplacian"
+        return Signs("laplacian", length, length, length)
     i, j, correlations = sparse.entries(layout, sparse.scaled(layout, A.rows(), unit))
-    return _verdict(task, layout.sum((correlations[i != j] ** 3).sum()))
+    return Signs(_verdict(task, layout.sum((correlations[i != j] ** 3).sum())), length, length, length, blocks=True)
 
 
 def _by_products(task: Task) -> Signs:
@@ -81,4 +80,20 @@ def _by_products(task: Task) -> Signs:
         layout.sum(mask.sum(axis=0)).max(initial=0)
         for mask in (np.abs(ratios) > floor, columns != 0, np.abs(ratios) > tuning.LARGE_ENTRY)
     )
-    return Signs(structure, length, reach, large, structure == "laplacian" and layout.count(ratios > floor) > 0)
+    inexact, flips = structure == "laplacian" and layout.count(ratios > floor) > 0, None
+    if not task.survey.singular and layout.count(ratios < -floor):
+        flips = _flips(task, reached, np.where(np.abs(ratios) > floor, ratios, own))
+    return Signs(structure, length, reach, large, inexact, flips=flips)
+
+
+def _flips(task: Task, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
+    """The columns of S G S are ±S times positive ones, which overlap widely and whose entries add up to far above 1."""
+    layout, signs = task.layout, np.sign(columns)
+    overlap, agreement = (layout.sum(each.T @ each) for each in (np.abs(signs), signs))
+    if layout.sum(np.abs(columns).sum()) < tuning.INVERSE_MASS * columns.shape[1] or overlap.min() < layout.n / 4:
+        return None
+    if (np.abs(agreement) < tuning.AGREEMENT * overlap).any():
+        return None
+    flips = np.ones(layout.m)
+    flips[rows] = np.where(columns @ np.sign(agreement[0]) < 0, -1, 1)
+    return flips if 0 < layout.count(flips < 0) < layout.n else None

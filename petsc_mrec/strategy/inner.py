@@ -6,10 +6,13 @@ import numpy as np
 
 from ..compat import has_package, options_under
 from ..dictionaries import Combination
-from ..linalg import sparse
+from ..engines.base import Task
+from ..linalg import approximate, cholesky
+from ..linalg.components import Components
 from ..linalg.graph import Graph
-from ..linalg.solvers import DIRECT_LIMIT, Solver
+from ..linalg.solvers import DIRECT_LIMIT, Solver, can_factor
 from ..operators import Operator, SparseOperator
+from ..operators.fields import System
 from ..operators.smoother import Smoother
 from ..preconditioner import Preconditioner
 from ..recovery import INVERSE_STRUCTURES, Recovery, parts
@@ -22,17 +25,24 @@ class Inner:
     name: str
     aggressive: bool = False
     smoothed: bool = False
+    eliminates: bool = False
 
 
+ELIMINATION = Inner("approximate Cholesky", eliminates=True)
 ON_GRAPHS = (
     Inner("multigrid"),
     Inner("aggressive multigrid", aggressive=True),
     Inner("multigrid and a smoother", smoothed=True),
     Inner("aggressive multigrid and a smoother", aggressive=True, smoothed=True),
+    ELIMINATION,
+    Inner("approximate Cholesky and a smoother", smoothed=True, eliminates=True),
 )
 CLASSICAL = Inner("classical multigrid")
 FROM_TRIAL, PRODUCT = Inner("the solver of its trial"), Inner("one sparse product")
 DIAGONAL, ON_OPERATOR = Inner("Jacobi"), Inner("multigrid on the operator")
+WITH_MODES = Inner("multigrid on the operator, with its near-null space")
+INCOMPLETE, COMPLETE = Inner("incomplete Cholesky"), Inner("Cholesky")
+ON_ITSELF = ON_OPERATOR, WITH_MODES, INCOMPLETE
 
 
 def _boomeramg(**values: object) -> dict[str, str]:
@@ -55,27 +65,36 @@ class Host:
 
 
 def precondition(
-    recovery: Recovery, A: Operator | None, host: Host, inner: Inner | None = None, built: Solver | None = None
+    recovery: Recovery,
+    A: Operator | None,
+    host: Host,
+    inner: Inner | None = None,
+    built: Solver | None = None,
+    task: Task | None = None,
 ) -> Preconditioner:
-    """With the `inner` solver that the ledger chose, or else the usual one. It takes over a solver that is `built`."""
-    model, _, decoded, _ = parts(recovery)
+    """With the `inner` solver chosen for a `task`, or else the usual one. It takes over one that is `built`."""
+    model, _, decoded, *_ = parts(recovery)
     if recovery.structure in INVERSE_STRUCTURES:
         return Preconditioner(recovery, A)
-    stored = SparseOperator(model.layout, decoded) if decoded is not None else A.sparse if A else None
-    if inner is ON_OPERATOR:
+    stored, system = (task.decoded if task else None), task.system if task else System()
+    if stored is None:
+        stored = SparseOperator(model.layout, decoded) if decoded is not None else A.sparse if A else None
+    if inner in (*ON_ITSELF, COMPLETE):
         assert stored is not None
-        return Preconditioner(recovery, A, _on_operator(stored, recovery, host))
+        return Preconditioner(recovery, A, _on_itself(stored, model.null, system, host, inner))
     smoother = None
     if stored is not None and _smooths(recovery, stored, host, inner):
         smoother = Smoother(stored, inner is not None and inner.aggressive and has_package("hypre"))
     if built is not None:
         built.pc.setOptionsPrefix(host.prefix)
         return Preconditioner(recovery, A, built.once(), smoother)
-    solver = Solver.of(model)
+    # Our own multigrid does best on a system's graph as a scalar matrix. The user's own PC is told all that is known.
+    told = "pc_type" in host.options
+    solver = Solver.of(model, system.block_size).near(system.modes) if told else Solver.of(model)
     try:
         if isinstance(model, Graph):
             solver.cycle(host.prefix, _coarsening(model, smoother is not None, host, inner) | host.options)
-        elif "pc_type" in host.options or not solver.can_factor(DIRECT_LIMIT):
+        elif told or not can_factor(model.layout, DIRECT_LIMIT):
             solver.cycle(host.prefix, host.options)
         else:  # multigrid is not known to suit a user's dictionary
             solver.accurate().pc.setOptionsPrefix(host.prefix)
@@ -96,10 +115,12 @@ def _smooths(recovery: Recovery, A: SparseOperator, host: Host, inner: Inner | N
 
 
 def _coarsening(graph: Graph, smoothed: bool, host: Host, inner: Inner | None) -> dict[str, str]:
-    """BoomerAMG's settings for this graph, where they differ from the usual ones."""
+    """The inner PC's options for this graph, where they differ from the usual ones."""
     degree = 2 * graph.edge_count / graph.layout.n
     if not degree or host.options.get("pc_type", "hypre") != "hypre":
         return {}
+    if inner is not None and inner.eliminates:
+        return {"pc_type": approximate.NAME}
     if inner is not None and inner is not CLASSICAL:
         # Long-range interpolation is poor along weak edges, so fewer of them count as strong.
         return _boomeramg(agg_nl=1, strong_threshold=0.5) if inner.aggressive else {}
@@ -111,8 +132,8 @@ def _coarsening(graph: Graph, smoothed: bool, host: Host, inner: Inner | None) -
     return _boomeramg(coarsen_type="Falgout" if graph.layout.comm.size > 1 else "Ruge-Stueben", interp_type="classical")
 
 
-def unpriced(graph: Graph, solves: float | None) -> dict[str, str]:
-    """BoomerAMG's settings for a shell's graph, whose solver is built before anything is known of its quality.
+def for_shell(graph: Graph, solves: float | None) -> dict[str, str]:
+    """BoomerAMG's settings for a shell's graph.
 
     In three dimensions the usual set-up costs as much as a solve, and aggressive coarsening saves two thirds of it.
     """
@@ -122,13 +143,18 @@ def unpriced(graph: Graph, solves: float | None) -> dict[str, str]:
     return _boomeramg(strong_threshold=0.5, agg_nl=int(aggressive))
 
 
-def _on_operator(A: SparseOperator, recovery: Recovery, host: Host) -> Solver:
-    """On the host's own Mat, with its block size and near-null space, if that is symmetric and definite."""
-    layout, null, lone = A.layout, parts(recovery).model.null, A.lone_diagonal()
-    is_free = (lone == 0).astype(float)
-    keeps_columns = layout.count(lone) and layout.count(is_free * A.as_given(1 - is_free[:, None])[:, 0])
-    if A.mat is not None and null is None and not keeps_columns and Solver.suits(layout, A.diagonal()):
-        systems = _boomeramg(strong_threshold=0.5) if A.block_size > 1 else {}
-        return Solver(layout, A.mat).cycle(host.prefix, systems)
-    rows = sparse.scaled(layout, A.rows(), is_free) + sparse.from_entries(layout, layout.rows, layout.rows, lone)
-    return Solver.of(Combination(layout, rows, np.empty(0), null)).cycle(host.prefix)
+def _on_itself(A: SparseOperator, null: Components | None, system: System, host: Host, inner: Inner | None) -> Solver:
+    """Multigrid shares the host's own Mat if that is all that it should be."""
+    layout = A.layout
+    if inner is INCOMPLETE:
+        return cholesky.incomplete(layout, A.rows(), null, host.prefix)
+    if inner is COMPLETE:
+        return cholesky.complete(layout, A.rows(), null)
+    aggregates = inner is WITH_MODES or not has_package("hypre")
+    options = {"pc_type": "gamg"} if aggregates else _boomeramg(strong_threshold=0.5) if system.block_size > 1 else {}
+    modes = system.modes if aggregates else None
+    is_told = A.mat is not None and A.block_size == system.block_size and (modes is None or A.mat.getNearNullSpace())
+    if is_told and null is None and Solver.suits(layout, A.diagonal()):
+        return Solver(layout, A.mat).cycle(host.prefix, options)
+    matrix = Combination(layout, (A.unsymmetric or A).rows(), np.empty(0), null)
+    return Solver.of(matrix, system.block_size, A.unsymmetric is None).near(modes).cycle(host.prefix, options)

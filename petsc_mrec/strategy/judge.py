@@ -1,30 +1,19 @@
 """How good is a candidate? A patch shows that for almost nothing; a trial costs a short solve."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..engines.base import Fit, Task
+from ..linalg import lanczos, orthomin
 from ..linalg.graph import Graph
-from ..linalg.lanczos import BlockMap, race
-from ..linalg.solvers import Solver
+from ..linalg.lanczos import BlockMap
+from ..linalg.solvers import Solver, can_factor
 from ..operators.pencil import range_product
-from . import inner, tuning
+from . import prices, tuning
 from .patch import Patch
-
-
-@dataclass(frozen=True)
-class Traits:
-    """What the price of solving with a graph depends on."""
-
-    entries: float
-    condition: float
-    """Of A relative to the graph, as far as it was seen."""
-    leak: float = 0.0
-    """See `Patch.leak`."""
-    smoothed: float | None = None
-    """The entries of A that the smoother would keep."""
-    mixes_fields: bool = False
+from .traits import Traits, entries_of, measured
 
 
 @dataclass
@@ -36,6 +25,8 @@ class Verdict:
     """What a trial forecasts for a solve."""
     solver: Solver | None = None
     """The one that the trial set up. Whoever takes it from here, or drops the verdict, destroys it."""
+    task: Task | None = None
+    """That which the fit is of. Its operator is a copy or a reduction of the user's."""
 
     @property
     def condition(self) -> float:
@@ -44,7 +35,9 @@ class Verdict:
     @property
     def traits(self) -> Traits:
         unmeasured = self.fit.spectrum is None and not self.fit.exact
-        return self.patch or Traits(_entries(self.fit.graph), tuning.HOPED_CONDITION if unmeasured else self.condition)
+        return self.patch or Traits(
+            entries_of(self.fit.graph), tuning.HOPED_CONDITION if unmeasured else self.condition
+        )
 
     def take_solver(self) -> Solver | None:
         solver, self.solver = self.solver, None
@@ -53,10 +46,6 @@ class Verdict:
     def release(self) -> None:
         if solver := self.take_solver():
             solver.destroy()
-
-
-def _entries(graph: Graph) -> int:
-    return 2 * graph.edge_count + graph.layout.n
 
 
 def assess(task: Task, fits: list[Fit], solves: float | None) -> Verdict:
@@ -78,9 +67,7 @@ def assess(task: Task, fits: list[Fit], solves: float | None) -> Verdict:
         return Verdict(fit) if known else _trial(task, fit, fits, accurately=not (task.A.stored or for_ledger))
     patch, graph = Patch(A), fit.graph
     if for_ledger:
-        condition = fit.condition if known else patch.condition(graph)
-        smoothed, mixes = patch.large_share() * A.entries, not known and patch.mixes_fields(graph)
-        return Verdict(fit, Traits(_entries(graph), condition, patch.leak(graph), smoothed, mixes))
+        return Verdict(fit, measured(task, fit, patch))
     mass_like = task.layout.sum(graph.ground.sum()) > tuning.MASS_LIKE * task.layout.sum(graph.degrees.sum())
     if patch.is_full and graph.x is None and not mass_like and patch.condition(graph) <= tuning.PATCH_CONDITION:
         return Verdict(fit)
@@ -98,12 +85,12 @@ def _check(task: Task, fit: Fit, solves: float | None) -> Verdict | None:
     solver, diagonal, size = Solver.of(fit.model), fit.diagonal[:, None], np.sqrt(fit.diagonal)[:, None]
     verdict = Verdict(fit, solver=solver)
     try:
-        cycle = _set_up(solver, accurately=False, options=inner.unpriced(fit.graph, solves))
+        cycle = _set_up(solver, accurately=False, options=prices.unpriced(fit.graph, solves))
         b = task.stream.white(layout.rows, 1) * size
         z, b = cycle(diagonal * cycle(np.abs(b) * size)), b if null is None else null.project(b)
         z /= layout.max(np.abs(z).max(initial=0.0)) or 1
         mass, energy = layout.dot(z, diagonal * z)[0], layout.dot(z, task.A(z))[0]
-        reached, (found,), taken = race(layout, task.A, [cycle], b, 1 / size, steps, tuning.CHECK_GOAL, null)
+        reached, (found,), taken = _race(task)(layout, task.A, [cycle], b, 1 / size, steps, tuning.CHECK_GOAL, null)
         if not mass > min(found.condition, tuning.HOPELESS_JACOBI) * energy > 0:
             return None
         task.report(f"check: κ ≥ {found.condition:.3g}, and with Jacobi κ ≥ {mass / energy:.3g}")
@@ -113,8 +100,14 @@ def _check(task: Task, fit: Fit, solves: float | None) -> Verdict | None:
         verdict.release()
 
 
+def _race(task: Task) -> Callable[..., tuple[np.ndarray, list[lanczos.Spectrum], int]]:
+    return lanczos.race if task.is_symmetric else orthomin.race
+
+
 def _set_up(solver: Solver, accurately: bool, options: dict[str, str] | None = None) -> BlockMap:
-    return solver.accurate() if accurately or solver.can_factor(tuning.FACTORED) else solver.cycle(options=options)
+    return (
+        solver.accurate() if accurately or can_factor(solver.layout, tuning.FACTORED) else solver.cycle(options=options)
+    )
 
 
 def _trial(task: Task, first: Fit, fits: list[Fit], accurately: bool = False) -> Verdict:
@@ -140,7 +133,7 @@ def _trial(task: Task, first: Fit, fits: list[Fit], accurately: bool = False) ->
         applied.append(lambda R: project(project(R) / diagonal[:, None]))
         size = np.sqrt(diagonal)[:, None]
         b = project(task.stream.white(layout.rows, 1) * size)
-        reached, spectra, taken = race(layout, task.A, applied, b, 1 / size, steps, tuning.TRIAL_GOAL, null)
+        reached, spectra, taken = _race(task)(layout, task.A, applied, b, 1 / size, steps, tuning.TRIAL_GOAL, null)
         digits = -np.log10(np.maximum(reached, 1e-12))
         to_beat = max(tuning.TRIAL_LEAD * digits[-1], 0.5)
         best = int(digits[:-1].argmax()) if digits[:-1].max(initial=0.0) > to_beat else len(fits)

@@ -15,10 +15,11 @@ from ..engines.base import FREE, Cost, Task
 from ..operators import Operator
 from . import inner, tuning
 from .inner import Inner
-from .judge import Traits, Verdict
+from .judge import Verdict
 from .look import Look
-from .prices import Price, as_tried, price
+from .prices import Price, applies, as_tried, least_with_jacobi, price
 from .routes import PLAIN, Route
+from .traits import Traits
 
 
 class Overspent(Exception):
@@ -49,8 +50,9 @@ class Offer:
     verdict: Verdict | None = None
 
 
-def _inners(route: Route, inverse: bool, smoothable: bool) -> list[Inner]:
-    return [inner.PRODUCT] if inverse else [way for way in route.inners if smoothable or not way.smoothed]
+def _inners(route: Route, traits: Traits, inverse: bool, smoothable: bool) -> list[Inner]:
+    ways = (way for way in route.inners if applies(way, traits) and (smoothable or not way.smoothed))
+    return [inner.PRODUCT] if inverse else list(ways)
 
 
 def saves_products(route: Route, task: Task, A: Operator) -> bool:
@@ -65,9 +67,13 @@ class Ledger:
         self._task, self._n = task, task.layout.n
         self.experience = replace(last, solves=0, corrections=dict(last.corrections))
         self.solves: float = max(task.settings.solves, last.solves)
+        frame = task.A.frame
+        unsymmetric = frame.fixed is not None or frame.is_skew(task.layout)
+        self._vectors, self._restarts = tuning.GMRES if unsymmetric else (tuning.VECTORS, 1)
         self._limit_products()
         spare = task.A.remaining - self._n + 1  # the look must leave a small shell enough to read its columns
         self.look = Look(task, min(tuning.MOST_STEPS, spare if spare >= tuning.FEWEST_STEPS else math.inf))
+        self.look.expect_at_least(least_with_jacobi(task.system, self._n))
         self.choice = self._plain = Offer(PLAIN, inner.DIAGONAL, Price(0, self._n, self.look.forecast))
         self.beaten = self._plain
         """The best offer that the choice has beaten."""
@@ -78,7 +84,7 @@ class Ledger:
 
     def _limit_products(self) -> None:
         A, cap = self._task.A, min(self._n + tuning.BEYOND_COLUMNS, tuning.MOST_PRODUCTS)
-        A.budget = self._task.settings.max_products or (math.inf if A.stored or self.solves > 1 else cap)
+        A.tally.budget = self._task.settings.max_products or (math.inf if A.stored or self.solves > 1 else cap)
 
     # ---- Comparing offers
 
@@ -91,11 +97,11 @@ class Ledger:
         return cost.work + cost.products * self._n * min(max(self.experience.reach, least), most)
 
     def expected_iterations(self, offer: Offer) -> float:
-        forecast = self.look.forecast if offer is self._plain else offer.price.iterations
+        forecast = self._restarts * self.look.forecast if offer is self._plain else offer.price.iterations
         return forecast * self.experience.corrections.get(offer.route.name, 1) * self.experience.digits / tuning.DIGITS
 
     def _total(self, offer: Offer) -> Cost:
-        iteration = Cost(1, offer.price.use + tuning.VECTORS * self._n + tuning.APPLICATION)
+        iteration = Cost(1, offer.price.use + self._vectors * self._n + tuning.APPLICATION)
         solving = iteration * (self.expected_iterations(offer) * self.solves)
         return solving if offer is self._paid else solving + offer.upfront + Cost(work=offer.price.setup)
 
@@ -125,13 +131,13 @@ class Ledger:
             cost += Cost(work=tuning.RECOVERY)
         elif not task.stored and route.hope > 1:
             cost += Cost(tuning.CHECK_PRODUCTS)
-        if task.A is not self._task.A:  # products with a copy
+        if task.A.tally is not self._task.A.tally:  # products with a copy
             cost = Cost(work=cost.work + cost.products * task.A.entries)
-        edges = tuning.GRAPH_ROW * self._n if task.sparse is None else task.sparse.strong_entries
+        edges = tuning.GRAPH_ROW * self._n if task.sparse is None else task.sparse.strong_entries / task.system.fields
         traits, inverse = Traits(self._n + edges, route.hope), route.inverse
         if route.afterwards and task.best is not None:
             inverse = task.best.inverse
-        ways = _inners(route, inverse, smoothable=task.sparse is not None)
+        ways = _inners(route, traits, inverse, smoothable=task.sparse is not None)
         offers = [Offer(route, way, price(way, traits, task.A), cost) for way in ways]
         return self._wins(min(offers, key=lambda offer: self._ratio(offer, self.choice)))
 
@@ -163,12 +169,19 @@ class Ledger:
         fit, traits = verdict.fit, guide.traits
         if fit.jacobi and not route.stock and task.A.stored:  # it is the plain route
             return
+        if traits.rivals is not None:
+            self.look.expect_at_least(tuning.BEYOND_RIVALS * traits.rivals.jacobi)
+        traits = replace(traits, jacobi=self.look.forecast)
+        if fit.exact and verdict.patch and task.sparse is not None and task.sparse.unsymmetric is not None:
+            return  # multigrid on A costs the same, and sees its skew part
         if verdict.iterations is not None:
             quotes = [as_tried(verdict)]
         else:
-            ways = _inners(route, fit.inverse, task.sparse is not None and not fit.exact and fit.graph.x is None)
+            ways = _inners(
+                route, traits, fit.inverse, task.sparse is not None and not fit.exact and fit.graph.x is None
+            )
             stencil = traits.entries <= (tuning.STENCIL_DEGREE + 1) * self._n and traits.leak <= tuning.MESH_LEAK
-            if stencil and fit.exact and not fit.inverse:
+            if stencil and fit.exact and not fit.inverse and applies(inner.CLASSICAL, traits):
                 ways = [inner.CLASSICAL]
             quotes = [(way, price(way, traits, task.A)) for way in ways]
         self._offers += [Offer(route, *quote, verdict=verdict) for quote in quotes]

@@ -44,7 +44,7 @@ class Look:
         self.has_diagonal = diagonal is not None
         self.forecast: float = tuning.PRIOR_DENSE_ITERATIONS if task.A.dense else tuning.PRIOR_ITERATIONS
         self._forecasts: list[float] = []
-        self._A, self._most_steps = task.A, most_steps
+        self._A, self._most_steps, self._least = task.A, most_steps, 0.0
         self._inverse = np.ones(layout.m) if diagonal is None else 1 / diagonal
         self._p, self._image = survey.probes[:, 0].copy(), np.ascontiguousarray(survey.images[:, 0])
         self._is_current = self.has_diagonal == (survey.unit is not None)
@@ -71,11 +71,16 @@ class Look:
         if 0 < self.steps < (tuning.FEWEST_STEPS if self._A.stored else tuning.FEWEST_SHELL_STEPS):
             return True
         if self.forecast > iterations:
-            return 0 < self.steps < tuning.CONFIRMING_SHARE * iterations
+            return self._least <= iterations and 0 < self.steps < tuning.CONFIRMING_SHARE * iterations
         # A cluster of eigenvalues makes the forecast dip for a few steps, so it is the recent peak that ends the look.
         peak = max([self.forecast, *self._forecasts[self.steps // 2 :]])
         within_reach = peak * self._most_steps > iterations * self.steps  # on a mesh it grows with the steps
         return not self.steps or (within_reach and self.steps < tuning.LOOK_SHARE * peak)
+
+    def expect_at_least(self, iterations: float) -> None:
+        """From other evidence. White noise hardly shows the few modes that make a stiff problem slow."""
+        self._least = max(self._least, min(iterations, tuning.MOST_ITERATIONS_A_ROW * self._A.layout.n))
+        self.forecast = max(self.forecast, self._least)
 
     def stop(self) -> None:
         self._most_steps = 0
@@ -99,7 +104,7 @@ class Look:
         _turn(self._p, self._r, self._norms[-1] / norm, self._inverse)
         self._digits.append(math.log10(sum(self._norms[0] / each for each in self._norms)) / 2)
         if self.steps >= tuning.FEWEST_STEPS:
-            self.forecast = min(self._extrapolated(), tuning.MOST_ITERATIONS_A_ROW * layout.n)
+            self.forecast = min(max(self._extrapolated(), self._least), tuning.MOST_ITERATIONS_A_ROW * layout.n)
         self._forecasts.append(self.forecast)
 
     def _extrapolated(self) -> float:

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..engines import stock
-from ..engines.base import Fit
+from ..engines.base import Fit, Task
 from ..linalg.graph import Graph
+from ..linalg.solvers import can_factor
 from ..linalg.threads import limited_blas
 from ..preconditioner import Preconditioner
 from ..recovery import INVERSE_STRUCTURES, Recovery, parts
@@ -15,13 +16,14 @@ from .inner import Host, Inner, precondition
 from .judge import Verdict
 from .ledger import Ledger, Offer
 from .plan import Plan
+from .prices import elimination_wins
 
 
 @dataclass
 class Outcome:
     recovery: Recovery
     route: str
-    """``graph``, or the stock preconditioner that does the work: ``multigrid``, ``jacobi`` or ``none``."""
+    """``graph``, or the stock method at work: ``multigrid``, ``icc``, ``cholesky``, ``jacobi`` or ``none``."""
     reason: str
     verdict: Verdict
     inner: Inner | None = None
@@ -32,8 +34,17 @@ class Outcome:
         as_tried = self.inner is inner.FROM_TRIAL or (solver is not None and not solver.direct and not host.options)
         unchanged = parts(self.recovery).model is self.verdict.fit.model
         built = self.verdict.take_solver() if as_tried and unchanged else None
+        way = self.inner or (None if built else usual(self.recovery, host))
         with limited_blas():
-            return precondition(self.recovery, parts(self.recovery).operator, host, self.inner, built)
+            return precondition(self.recovery, parts(self.recovery).operator, host, way, built, self.verdict.task)
+
+
+def usual(recovery: Recovery, host: Host) -> Inner | None:
+    """For a graph that no ledger has priced: approximate Cholesky where that wins, and None for multigrid."""
+    model = parts(recovery).model
+    if recovery.structure in INVERSE_STRUCTURES or not isinstance(model, Graph) or host.options or host.smooth:
+        return None
+    return inner.ELIMINATION if elimination_wins(model) else None
 
 
 def outcome(plan: Plan) -> Outcome:
@@ -50,11 +61,19 @@ def _demanded(plan: Plan) -> Outcome:
     fit, most = verdict.fit, task.settings.max_degree
     if most and isinstance(fit.model, Graph) and (thinned := fit.model.thinned(most)) is not fit.model:
         fit = replace(fit, model=thinned, exact=False, spectrum=None)
+    if plan.is_small and task.sparse is not None and _is_hard(verdict) and can_factor(task.layout, tuning.SMALL):
+        why = "the operator is small, and no good graph was found"
+        verdict = Verdict(stock.diagonal_fit(task), task=task)
+        return _stock_outcome(plan, verdict, "cholesky", why, inner.COMPLETE)
     if fit.jacobi:
         note = "the fit is poor: no graph did better than the operator's diagonal, which is used instead"
-        return Outcome(_recovery(plan, fit, note), "jacobi", _stock("no graph did better in a trial"), verdict)
-    recovery = _recovery(plan, fit, *_if_poor(verdict.condition))
+        return Outcome(_recovery(plan, task, fit, note), "jacobi", _stock("no graph did better in a trial"), verdict)
+    recovery = _recovery(plan, task, fit, *_if_poor(verdict.condition))
     return Outcome(recovery, "graph", f"by {route.name}, without weighing the cost, as {plan.demand}", verdict)
+
+
+def _is_hard(verdict: Verdict) -> bool:
+    return not verdict.fit.exact and (verdict.iterations or 0) > tuning.HARD_ITERATIONS
 
 
 def _without_products(plan: Plan) -> Outcome:
@@ -65,19 +84,34 @@ def _without_products(plan: Plan) -> Outcome:
     fit = Fit(graph, "laplacian" if task.asked == "auto" else task.asked, "probing")
     why = f"the budget of max_products = {task.settings.max_products} ran out before any graph was found"
     task.notes[:] = [why]
-    return Outcome(_recovery(plan, fit), "none" if known is None else "jacobi", _stock(why), Verdict(fit))
+    return Outcome(_recovery(plan, task, fit), "none" if known is None else "jacobi", _stock(why), Verdict(fit))
 
 
 def _chosen(plan: Plan, ledger: Ledger) -> Outcome:
     choice, route, why = ledger.choice, _route(ledger, ledger.choice), _comparison(ledger)
-    verdict = choice.verdict or Verdict(stock.diagonal_fit(replace(plan.original, best=plan.task.best)))
+    verdict = choice.verdict or _plain(plan)
+    assert verdict.task is not None
     if route == "graph":
         reason = f"by {choice.route.name}, with {choice.inner.name}; {why}"
-        return Outcome(_recovery(plan, verdict.fit, *_if_poor(verdict.condition)), route, reason, verdict, choice.inner)
+        recovery = _recovery(plan, verdict.task, verdict.fit, *_if_poor(verdict.condition))
+        return Outcome(recovery, route, reason, verdict, choice.inner)
+    return _stock_outcome(plan, verdict, route, why, choice.inner)
+
+
+def _stock_outcome(plan: Plan, verdict: Verdict, route: str, why: str, way: Inner) -> Outcome:
+    assert verdict.task is not None
     notes = _if_poor(plan.best[1].condition if plan.best else 1.0)
     notes.append(f"no graph is used: the route is '{route}', and this matrix is only a diagonal")
-    recovery = _recovery(plan, replace(verdict.fit, method=stock.METHOD), *notes)
-    return Outcome(recovery, route, _stock(why), verdict, choice.inner)
+    recovery = _recovery(plan, verdict.task, replace(verdict.fit, method=stock.METHOD), *notes)
+    return Outcome(recovery, route, _stock(why), verdict, way)
+
+
+def _plain(plan: Plan) -> Verdict:
+    """A graph that was found still shows the null space, and entries that were decoded still help the next set-up."""
+    task = plan.original
+    if plan.task.A.frame is task.A.frame:
+        task = replace(task, best=plan.task.best, decoded=plan.task.decoded)
+    return Verdict(stock.diagonal_fit(task), task=task)
 
 
 def _comparison(ledger: Ledger) -> str:
@@ -94,12 +128,12 @@ def _comparison(ledger: Ledger) -> str:
 def _route(ledger: Ledger, offer: Offer) -> str:
     if offer.inner is inner.DIAGONAL:
         return "jacobi" if ledger.look.has_diagonal or offer.verdict else "none"
-    return "multigrid" if offer.inner is inner.ON_OPERATOR else "graph"
+    return "icc" if offer.inner is inner.INCOMPLETE else "multigrid" if offer.inner in inner.ON_ITSELF else "graph"
 
 
 def _name(ledger: Ledger, offer: Offer) -> str:
-    names = {"jacobi": "Jacobi", "none": "no preconditioner", "multigrid": "multigrid on the operator"}
-    return names.get(_route(ledger, offer), f"the graph by {offer.route.name} and {offer.inner.name}")
+    names = {"none": "no preconditioner", "graph": f"the graph by {offer.route.name} and {offer.inner.name}"}
+    return names.get(_route(ledger, offer), offer.inner.name)
 
 
 def _stock(why: str) -> str:
@@ -110,8 +144,9 @@ def _if_poor(condition: float) -> list[str]:
     return [f"the fit is poor: the condition number is at least {condition:.3g}"] if condition > tuning.POOR else []
 
 
-def _recovery(plan: Plan, fit: Fit, *notes: str) -> Recovery:
-    A, decoded, extremes = plan.original.A, plan.task.decoded, None
+def _recovery(plan: Plan, task: Task, fit: Fit, *notes: str) -> Recovery:
+    """For a fit of this task. A copy of A is kept only if it has been reduced further."""
+    A, decoded, extremes = plan.original.A if task.A.frame is plan.original.A.frame else task.A, task.decoded, None
     if fit.spectrum is not None and fit.spectrum.converged:
         lo, hi = fit.spectrum.lo, fit.spectrum.hi
         extremes = (lo, hi) if fit.inverse else (1 / hi, 1 / lo)
@@ -119,10 +154,11 @@ def _recovery(plan: Plan, fit: Fit, *notes: str) -> Recovery:
         fit.model,
         fit.structure,
         "probing" if decoded is not None and fit.method == "entries" else fit.method,
-        products=A.products,
+        products=plan.original.A.products,
         exact=fit.exact,
-        notes=[*plan.task.notes, *notes],
+        notes=[*A.frame.notes(A.layout), *plan.task.notes, *notes],
         operator=A,
         extremes=extremes,
         decoded=decoded.rows() if decoded is not None and not fit.inverse else None,
+        frame=A.frame,
     )

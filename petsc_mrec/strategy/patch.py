@@ -1,7 +1,4 @@
-"""A ball of a few hundred rows, on which a graph can be measured against A for about the price of a product.
-
-The ball depends on the global numbering alone, so it is the same on any number of ranks. Every rank gets its entries.
-"""
+"""A ball of rows on which a graph can be measured against A, for about the price of a product."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,57 +12,37 @@ from ..linalg.lanczos import spectrum
 from ..linalg.layout import Layout
 from ..linalg.random import white
 from ..operators import SparseOperator, smoother
+from ..operators.ball import Ball
 from . import tuning
 
 # Keeps a ball that is a whole floating component definite.
 _SHIFT = 1e-9
 
 
-class Patch:
+class Patch(Ball):
     def __init__(self, A: SparseOperator) -> None:
-        self.A, layout = A, A.layout
-        size = max(1, min(tuning.PATCH, int(tuning.PATCH_SHARE * layout.n)))
-        self.members = layer = self._centre()
-        for _ in range(tuning.PATCH_RADIUS):
-            _, columns, values = A.entries_of(self._mine(layer))
-            reached = layout.gather(np.unique(columns[values != 0]))
-            layer = np.setdiff1d(reached, self.members)[: size - len(self.members)]
-            self.members = np.union1d(self.members, layer)
-            if not len(layer) or len(self.members) == size:
-                break
+        super().__init__(A, max(1, min(tuning.PATCH, int(tuning.PATCH_SHARE * A.layout.n))))
         self.is_full = len(self.members) == tuning.PATCH
-        self._local = self._mine(self.members)
-        self._entries = A.entries_of(self._local)
-
-    def _mine(self, rows: np.ndarray) -> np.ndarray:
-        layout = self.A.layout
-        return rows[(rows >= layout.lo) & (rows < layout.hi)] - layout.lo
-
-    def _centre(self) -> np.ndarray:
-        """The sampled row with the most positive entries. Shares are rounded: their last digits vary with the ranks."""
-        layout, (diagonal, negative, positive, _) = self.A.layout, self.A.totals
-        sample = np.sort((layout.n * (0.5 + 0.618034 * np.arange(tuning.PATCH_SAMPLE)) % layout.n).astype(np.int64))
-        mine = self._mine(sample)
-        share = np.divide(positive[mine], diagonal[mine], out=np.full(len(mine), -1.0), where=negative[mine] > 0)
-        return sample[[layout.gather(share).round(3).argmax()]]
-
-    def _restricted(self, t: np.ndarray, columns: np.ndarray, values: np.ndarray) -> sp.csr_matrix:
-        """The submatrix on the ball, from the entries of this rank's rows t."""
-        layout, members = self.A.layout, self.members
-        place = np.minimum(np.searchsorted(members, columns), len(members) - 1)
-        inside = members[place] == columns
-        i, j, kept = (layout.gather(array[inside]) for array in (t + layout.lo, place, values))
-        return sp.csr_matrix((kept, (np.searchsorted(members, i), j)), (len(members),) * 2)
 
     def _edges(self, graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        t, places = sparse.places(graph.off.indptr, self._local)
+        t, places = sparse.places(graph.off.indptr, self.local)
         return t, graph.off.indices[places], graph.off.data[places]
 
     def leak(self, graph: Graph) -> float:
         """The fraction of its members' edges that leave the ball."""
         edges = self._edges(graph)
         total = self.A.layout.sum(len(edges[0]))
-        return 1 - self._restricted(*edges).nnz / total if total else 0.0
+        return 1 - self.restricted(*edges).nnz / total if total else 0.0
+
+    def contrast(self, graph: Graph) -> float:
+        """The ratio of the strong edges to the weak ones, each beside its row's diagonal."""
+        t, _, values = self._edges(graph)
+        shares = self.A.layout.gather(np.abs(values) / graph.degrees[t])
+        return float(np.divide(*np.quantile(shares, [0.9, 0.1]))) if len(shares) else 1.0
+
+    def definite(self) -> sp.csr_matrix:
+        """A on the ball, made definite."""
+        return self.matrix + sp.diags(np.where((diagonal := self.matrix.diagonal()) > 0, _SHIFT * diagonal, 1))
 
     def mixes_fields(self, graph: Graph) -> bool:
         """Whether edges join different components of the host's blocks."""
@@ -74,20 +51,18 @@ class Patch:
 
     def large_share(self) -> float:
         """The fraction of its rows' entries that the smoother would keep."""
-        layout, (t, _, values) = self.A.layout, self._entries
+        layout, (t, _, values) = self.A.layout, self.entries
         return layout.count(np.abs(values) > smoother.SMALL * self.A.diagonal()[t]) / max(layout.sum(len(t)), 1)
 
     def condition(self, graph: Graph) -> float:
         """Of A relative to the graph, among the vectors that live on the ball; n² if either is indefinite."""
-        layout, local = self.A.layout, self._local
-        degrees, a = layout.gather(graph.degrees[local]), self._restricted(*self._entries)
-        lone = layout.gather(self.A.lone_diagonal()[local])
-        a = a @ sp.diags(1.0 * (lone == 0)) + sp.diags(lone) if lone.any() else a  # without Dirichlet columns
+        layout, local = self.A.layout, self.local
+        degrees, a = layout.gather(graph.degrees[local]), self.matrix
         if graph.x is not None:
             x = sp.diags(layout.gather(graph.x[local]))
             a = x @ a @ x
         size, shift = degrees.max(), sp.diags(_SHIFT * degrees)
-        a, model = (a + shift) / size, (self._restricted(*self._edges(graph)) + sp.diags(degrees) + shift) / size
+        a, model = (a + shift) / size, (self.restricted(*self._edges(graph)) + sp.diags(degrees) + shift) / size
         try:
             solve = splu(sp.csc_matrix(model), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
             start = white(0, self.members, 1) * np.sqrt(degrees / size)[:, None]

@@ -8,8 +8,7 @@ import math
 
 from ..engines.structure import StructureError, require_signs
 from ..linalg.threads import limited_blas
-from ..operators import BudgetSpent, Operator
-from ..operators.survey import survey
+from ..operators import BudgetSpent, Operator, Tally
 from . import judge, tuning
 from .judge import Verdict
 from .ledger import Experience, Ledger, Overspent, saves_products
@@ -22,9 +21,11 @@ class Plan:
         self, A: Operator, request: Request, demand: str | None = None, last: Experience | None = None
     ) -> None:
         """Survey A and decide. A `demand` is the reason why a graph is wanted whatever it costs."""
-        A.products, A.budget = 0, request.settings.max_products or math.inf
+        A.tally = Tally(budget=request.settings.max_products or math.inf)
         self.original = self.task = request.task(A)
-        self.demand = demand or request.demand(A)
+        demand = demand or request.demand
+        self.is_small = not demand and A.stored and A.layout.n <= tuning.SMALL
+        self.demand = "the operator is small" if self.is_small else demand
         self.ledger: Ledger | None = None
         self.best: tuple[Route, Verdict] | None = None
         """The best graph so far."""
@@ -33,7 +34,7 @@ class Plan:
         self._found_enough = False
         try:
             with limited_blas():
-                self.task.survey = survey(A, self.task.stream)
+                self.task.look_at(A)
         except BudgetSpent:
             return
         if self.demand is None:
@@ -78,7 +79,7 @@ class Plan:
             task = self.task
             if not (self._found_enough or route.afterwards):
                 self._try(route)
-            if self.task is not task:  # an engine has made a copy of A, to which other routes apply
+            if self.task is not task:  # an engine has copied or reduced A, to which other routes apply
                 return self._search()
         return None
 
@@ -106,7 +107,7 @@ class Plan:
             for found in route.engine.fit(task):
                 if isinstance(found, Operator):
                     self.task, self.best = task.about(found), None
-                    break
+                    return
                 solves = None if self.ledger is None else self.ledger.solves
                 verdict = Verdict(found[0]) if route.stock else judge.assess(task, found, solves)
                 if self._keep(route, verdict):
@@ -125,6 +126,7 @@ class Plan:
         """Returns whether the engine has done enough."""
         fit, best = verdict.fit, self.task.best
         self._verdicts.append(verdict)
+        verdict.task = self.task
         if not route.stock:
             if best is None or best.jacobi or fit.trusted or (not fit.jacobi and fit.condition < best.condition):
                 self.best, self.task.best = (route, verdict), fit

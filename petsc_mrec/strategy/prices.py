@@ -1,12 +1,19 @@
 """What a solve with each inner solver is predicted to cost, from the traits of a graph. Heuristic."""
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
+from ..compat import has_package
+from ..linalg import approximate
+from ..linalg.graph import Graph
 from ..operators import Operator
+from ..operators.fields import System
 from . import inner, tuning
 from .inner import Inner
-from .judge import Traits, Verdict
+from .traits import Traits, can_eliminate, of_graph
+
+if TYPE_CHECKING:
+    from .judge import Verdict
 
 
 class Price(NamedTuple):
@@ -17,46 +24,108 @@ class Price(NamedTuple):
     """To gain `tuning.DIGITS` digits."""
 
 
+def applies(way: Inner, traits: Traits) -> bool:
+    slender = traits.system.slenderness > tuning.SLENDER
+    if way is inner.ON_OPERATOR:
+        return not slender
+    if way is inner.WITH_MODES:
+        return traits.system.modes is not None
+    if way is inner.INCOMPLETE:
+        return traits.rivals is not None and traits.system.fields == 1
+    if slender or (traits.rivals is not None and traits.condition > tuning.PATCH_CONDITION):
+        return False  # the patch no longer shows how many iterations the graph would take
+    return traits.eliminated > 0 if way.eliminates else not _defeats_multigrid(traits)
+
+
+def _defeats_multigrid(traits: Traits) -> bool:
+    """Whether approximate Cholesky is there, and is known to be the better."""
+    too_rough = traits.contrast > tuning.GAMG_CONTRAST and not has_package("hypre")
+    return traits.eliminated > 0 and (traits.irregular or too_rough)
+
+
 def price(way: Inner, traits: Traits, A: Operator) -> Price:
     if way is inner.PRODUCT:
         exact = traits.condition == 1
         return Price(0, traits.entries, 2 if exact else tuning.EXACT_ITERATIONS * math.sqrt(traits.condition))
-    n, (setup, use, iterations) = (
-        A.layout.n,
-        _on_operator(traits, A) if way is inner.ON_OPERATOR else _on_graph(way, traits),
-    )
-    leaking = max(traits.leak - tuning.MESH_LEAK, 0) * math.sqrt(n)
-    fill = 1 + leaking * (tuning.AGGRESSIVE_FILL if way.aggressive else tuning.FILL)
-    setup, use = setup * fill, use * math.sqrt(fill)
+    if way in inner.ON_ITSELF:
+        return _on_itself(way, traits, A)
+    n = A.layout.n
+    setup, use, iterations = _on_graph(way, traits, n)
     if way.smoothed:
         kept = traits.smoothed or min(A.entries, tuning.SMOOTHER_ROW * n)
         setup += tuning.SMOOTHER_SETUP * A.entries
         use += tuning.SMOOTHER_USE * kept + tuning.VECTORS * n
-        iterations = max(tuning.SMOOTHED_FRACTION * iterations, tuning.FEWEST_ITERATIONS)
+        fraction = tuning.SMOOTHED_SYSTEM if traits.system.fields > 1 else tuning.SMOOTHED_FRACTION
+        iterations = max(fraction * iterations, tuning.FEWEST_ITERATIONS)
     if way.aggressive:
-        chains = traits.entries / n - 1 < tuning.CHAIN_DEGREE
-        setup += tuning.AGGRESSIVE_ROW * n
+        chains = traits.entries / n - 1 < tuning.CHAIN_DEGREE and traits.system.fields == 1
         iterations = (iterations + tuning.AGGRESSIVE_ITERATIONS) * (tuning.CHAIN_FACTOR if chains else 1)
-    return Price(setup, use, iterations)
+    return Price(setup, use, iterations * _bending(traits.system))
 
 
-def _on_graph(way: Inner, traits: Traits) -> Price:
-    usual = tuning.CLASSICAL_CYCLE if way is inner.CLASSICAL else tuning.CYCLE
-    setup, use = tuning.AGGRESSIVE_CYCLE if way.aggressive else usual
+def _bending(system: System) -> float:
+    """The factor on the iterations of whatever does not know a slender body's rotations."""
+    return max(system.slenderness / tuning.STOUT, 1)
+
+
+def least_with_jacobi(system: System, n: int) -> float:
+    """On an elastic body, which has as many dimensions as fields; fewer if it has mass."""
+    d = system.fields
+    static = tuning.BODY_ITERATIONS * (d - 1) * n ** (1 / d) * _bending(system) if d <= 3 else 0.0
+    return min(static, tuning.EXACT_ITERATIONS / math.sqrt(system.ground)) if system.ground else static
+
+
+def _filled(cycle: Price, traits: Traits, n: int, rate: float = tuning.FILL) -> Price:
+    leak = max(traits.leak - tuning.MESH_LEAK, 0) if traits.system.fields == 1 else 0
+    fill = 1 + rate * leak * math.sqrt(n) / max(traits.contrast / tuning.MILD_CONTRAST, 1) ** tuning.CONTRAST_POWER
+    return Price(cycle.setup * fill, cycle.use * math.sqrt(fill), cycle.iterations)
+
+
+def _on_graph(way: Inner, traits: Traits, n: int) -> Price:
     condition = traits.condition * (tuning.BEYOND_PATCH if traits.condition > tuning.PATCH_CONDITION else 1)
+    if traits.system.fields > 1:
+        condition *= tuning.KORN
     if traits.mixes_fields:
         condition = max(condition, tuning.MIXED_CONDITION)
     iterations = max(tuning.CYCLE_ITERATIONS * math.sqrt(condition), tuning.FEWEST_ITERATIONS)
-    return Price(setup * traits.entries, use * traits.entries, iterations)
+    if way.eliminates:
+        setup, use = (each * traits.eliminated for each in tuning.ELIMINATION)
+        return Price(setup, use, iterations + tuning.ELIMINATION_ITERATIONS[traits.irregular])
+    usual = tuning.CLASSICAL_CYCLE if way is inner.CLASSICAL else tuning.CYCLE
+    setup, use = (each * traits.entries for each in (tuning.AGGRESSIVE_CYCLE if way.aggressive else usual))
+    setup, use, _ = _filled(Price(setup, use, 0), traits, n, tuning.AGGRESSIVE_FILL if way.aggressive else tuning.FILL)
+    return Price(setup + tuning.AGGRESSIVE_ROW * n * way.aggressive, use, iterations)
 
 
-def _on_operator(traits: Traits, A: Operator) -> Price:
+def _on_itself(way: Inner, traits: Traits, A: Operator) -> Price:
+    rivals = traits.rivals
+    if way is inner.INCOMPLETE:
+        assert rivals is not None
+        setup, use = (each * A.entries for each in tuning.INCOMPLETE)
+        return Price(setup, use, traits.jacobi * rivals.incomplete / rivals.jacobi)
+    iterations = tuning.MULTIGRID_ITERATIONS * min(traits.condition, tuning.HARDEST) ** (1 / 3)
+    if rivals is not None and traits.system.fields == 1 and (traits.scaled or traits.condition > tuning.HARDEST):
+        iterations = traits.jacobi * rivals.multigrid / rivals.jacobi / tuning.MULTIGRID_LEAD
+    if way is inner.WITH_MODES:
+        setup, use = (each * A.entries for each in tuning.AGGREGATION)
+        return Price(setup, use, tuning.AGGREGATION_FACTOR * iterations)
     weak = max(A.entries - traits.entries, 0)
     setup, use = (a * traits.entries + b * weak for a, b in zip(tuning.CYCLE, tuning.WEAK_ENTRY, strict=True))
-    return Price(setup, use, tuning.MULTIGRID_ITERATIONS * min(traits.condition, tuning.HARDEST) ** (1 / 3))
+    return _filled(Price(setup, use, iterations * _bending(traits.system)), traits, A.layout.n)
 
 
-def as_tried(verdict: Verdict) -> tuple[Inner, Price]:
+def elimination_wins(graph: Graph) -> bool:
+    """For a graph that the ledger has not priced."""
+    worth_asking = graph.layout.n > tuning.FACTORED and graph.edge_count > 0 and can_eliminate(graph)
+    return worth_asking and _defeats_multigrid(of_graph(graph, 1.0))
+
+
+def unpriced(graph: Graph, solves: float | None) -> dict[str, str]:
+    """The inner PC's options for a shell's graph, whose solver is built before anything is known of its quality."""
+    return {"pc_type": approximate.NAME} if elimination_wins(graph) else inner.for_shell(graph, solves)
+
+
+def as_tried(verdict: "Verdict") -> tuple[Inner, Price]:
     """A trial has set up its solver, and has its own forecast."""
     assert verdict.iterations is not None
     entries = verdict.traits.entries

@@ -14,7 +14,7 @@ from ..operators.hints import coordinate_rows, pattern_rows
 from ..operators.survey import Survey
 from ..recovery import Recovery, parts
 from ..settings import STRUCTURES, Settings, check_choice
-from . import detect, tuning
+from . import detect
 
 
 @dataclass(frozen=True)
@@ -25,15 +25,18 @@ class Request:
     pattern: Any = None
     coordinates: Any = None
     start: Recovery | None = None
+    lenient: bool = False
+    """Whether the operator may be slightly unsymmetric. The user's Krylov method may allow that, but ours does not."""
 
     @classmethod
     def of(cls, **keywords: Any) -> "Request":
         """From the keywords of `recover`."""
         keywords.pop("comm", None)  # the operator has its own by now
-        own = {field.name: keywords.pop(field.name) for field in fields(cls)[1:] if field.name in keywords}
+        own = {field.name: keywords.pop(field.name) for field in fields(cls)[1:-1] if field.name in keywords}
         return cls(Settings(**keywords), **own)
 
-    def demand(self, A: Operator) -> str | None:
+    @property
+    def demand(self) -> str | None:
         """Why the graph is wanted whatever it costs, if it is."""
         named = {
             "the structure": self.structure != "auto",
@@ -43,8 +46,16 @@ class Request:
             "a dictionary": self.dictionary is not None,
             "a pattern": self.pattern is not None,
         }
-        small = "the operator is small" if A.stored and A.layout.n <= tuning.SMALL else None
-        return next((f"{name} was given" for name, given in named.items() if given), small)
+        return next((f"{name} was given" for name, given in named.items() if given), None)
+
+    @property
+    def _optimises(self) -> bool:
+        """Descent and the barrier rest on Lanczos, so they need a symmetric part, which products do not give."""
+        return (
+            self.settings.method in ("descent", "barrier")
+            or self.settings.eps is not None
+            or self.dictionary is not None
+        )
 
     def task(self, A: Operator) -> Task:
         """Checked against the operator, and cut to this rank's rows. It takes no products, so its survey is blank."""
@@ -57,7 +68,7 @@ class Request:
         pattern = None if self.pattern is None else pattern_rows(layout, self.pattern)
         return Task(
             A,
-            Survey.blank(layout.m),
+            Survey.blank(A),
             self.settings,
             Stream(self.settings.seed),
             self.structure,
@@ -65,5 +76,6 @@ class Request:
             pattern,
             None if self.coordinates is None else coordinate_rows(layout, self.coordinates),
             start if start and np.array_equal(parts(start).model.layout.ranges, layout.ranges) else None,
+            lenient=self.lenient and (A.stored or not self._optimises),
             detect=detect.signs,
         )

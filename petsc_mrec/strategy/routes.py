@@ -7,6 +7,7 @@ from ..engines import entries, probing, stock
 from ..engines.barrier import Proved
 from ..engines.base import Engine
 from ..engines.descent import LastResort, OverDictionary, Refine
+from ..engines.flips import FullFlips, SparseFlips
 from . import inner, tuning
 from .inner import Inner
 
@@ -53,8 +54,10 @@ ROUTES = (
     Route("the last inverse", probing.LastInverse(), _POOR, inverse=True),
     Route("the given pattern", probing.OnPattern()),
     Route("hashed probes", probing.Hashed(*_DECODING)),
-    # From entries.
+    # From entries, and the reduction that any operator may need first.
+    Route("flipped signs", SparseFlips(tuning.MASS_LIKE), hope=_HOPED),
     Route("a dense copy", entries.DenseCopy(_SMALL_PINV, tuning.FULL_INVERSE, tuning.FULL_LAPLACIAN), inverse=True),
+    Route("flipped signs", FullFlips(), inverse=True),
     Route("regression, as a pseudoinverse", _SMALL_PINV, inverse=True),
     Route("regression", entries.Regression(), inverse=True),
     Route("heavy entries", entries.Heavy(_STRONG, tuning.FEW_ELEMENTS, tuning.TINY), _POOR / 2, _HOPED),
@@ -66,7 +69,7 @@ ROUTES = (
     Route("landmarks", probing.Landmarks(*_PROBES), _POOR, _HOPED),
     Route("hashed probes", probing.HashedAfterAll(*_DECODING), hope=_REFINED, for_stock=True),
     # Afterwards.
-    Route("the operator itself", stock.Itself(tuning.SMALL), inners=(inner.ON_OPERATOR,), afterwards=True, stock=True),
+    Route("the operator itself", stock.Itself(tuning.SMALL), inners=inner.ON_ITSELF, afterwards=True, stock=True),
     Route("descent", Refine(tuning.ASKED_EPS, on_request=True), afterwards=True),
     Route("descent", Refine(tuning.QUICK_EPS, on_request=False), hope=_REFINED, afterwards=True, optional=True),
 )

@@ -42,6 +42,9 @@ MOST_ITERATIONS_A_ROW = 2
 
 # CG's own operations on each row, in an iteration.
 VECTORS = 5
+# An operator that is unsymmetric as given is usually solved by GMRES(30): its operations on each row, and the factor by
+# which restarts delay it with the diagonal alone.
+GMRES = 30, 2
 # What the interpreter takes whatever the size: for an application of the PC, and for making and judging a graph. A
 # shell is not charged the latter, as a small one that is badly scaled may never converge without its graph.
 APPLICATION, RECOVERY = 8_000, 5_000_000
@@ -59,6 +62,10 @@ AGGRESSIVE_ROW = 750
 CLASSICAL_CYCLE, STENCIL_DEGREE = (220, 11), 4
 # What multigrid on A adds to those for each entry that is not in the graph.
 WEAK_ENTRY = 80, 6
+# Approximate Cholesky's set-up and one use, for each entry of the graph.
+ELIMINATION = 380, 6.5
+# The same for each entry of A: incomplete Cholesky; smoothed aggregation with rigid-body modes.
+INCOMPLETE, AGGREGATION = (45, 1.7), (250, 6)
 # A direct solve with a graph's Cholesky factor, for each entry of the graph.
 FACTOR_SOLVE = 50
 # The smoother: its set-up for each entry of A; one use for each entry that it keeps; how many it usually keeps a row.
@@ -68,6 +75,11 @@ GRAPH_ROW = 6
 # Over half the edges of a ball leave it in an expander, where multigrid's coarse levels fill in, and under the first
 # figure do in a mesh. Each unit beyond it adds FILL·√n to the factor on multigrid's set-up; a cycle grows by its root.
 MESH_LEAK, FILL, AGGRESSIVE_FILL = 0.35, 0.15, 0.02
+# Weak edges fill in nothing, so that falls with this power of the contrast, beyond that of weights over two decades.
+CONTRAST_POWER, MILD_CONTRAST = 0.4, 40
+# From its own ball a mesh leaks less than this for each edge at a vertex. A graph that leaks more is irregular, and
+# approximate Cholesky then beats multigrid in set-up and in every solve. It beats GAMG beyond the second contrast too.
+DEGREE_LEAK, GAMG_CONTRAST = 0.04, 150
 
 # ---- Iterations for `DIGITS` digits, from the condition number κ of A relative to the graph
 
@@ -75,11 +87,29 @@ MESH_LEAK, FILL, AGGRESSIVE_FILL = 0.35, 0.15, 0.02
 EXACT_ITERATIONS, CYCLE_ITERATIONS, FEWEST_ITERATIONS = 9.0, 11.5, 10
 # Aggressive coarsening adds this many; the smoother leaves this fraction.
 AGGRESSIVE_ITERATIONS, SMOOTHED_FRACTION = 5, 0.62
+# On a system the smoother leaves this one.
+SMOOTHED_SYSTEM = 0.85
+# Approximate Cholesky takes this many more than a cycle: on a mesh, and on an irregular graph.
+ELIMINATION_ITERATIONS = 20, 10
+# A patch is clamped all round, which hides this factor of Korn's constant.
+KORN = 2.0
+# Beyond the first slenderness, iterations grow with it unless multigrid has the rigid-body modes. Beyond the second
+# they are in the hundreds, and a graph is not offered.
+STOUT, SLENDER = 3.0, 6.0
+# Aggregation with those modes takes this many times BoomerAMG's iterations on a stout body.
+AGGREGATION_FACTOR = 2.0
+# White noise hardly shows a body's bending. In d dimensions Jacobi takes at least this times (d - 1)·n^(1/d).
+BODY_ITERATIONS = 4.2
 # A graph thinner than a 2D grid is made of chains, along which aggressive coarsening costs this factor more.
 CHAIN_DEGREE, CHAIN_FACTOR = 3.9, 1.5
 # Multigrid on A takes this times κ^⅓: what is hard for the graph is hard for it too, but less so. Beyond the second
 # figure κ says only that there is no graph.
 MULTIGRID_ITERATIONS, HARDEST = 7.0, 300
+# There the stock methods solve the patch to so many digits, in at most so many steps. On the whole Jacobi takes at
+# least the third figure times as many, and multigrid's lead over it grows by the fourth.
+RIVAL_DIGITS, RIVAL_STEPS, BEYOND_RIVALS, MULTIGRID_LEAD = 4, 400, 4.0, 2.2
+# A small sparse operator is factorised if its trial forecasts more iterations than this.
+HARD_ITERATIONS = 100
 # What a graph is hoped to reach before it is made: a heuristic one, and one from descent.
 HOPED_CONDITION, REFINED_CONDITION = 3.0, 5.0
 # A diagonal that was estimated can be worse than none, so it must promise to save this factor.
@@ -96,10 +126,8 @@ OVERSPENT = 2.0
 
 # A fit with a condition number above this is called poor.
 POOR = 60
-# A patch has this many rows, and at most this fraction of all. Its centre is the least graph-like of a sample of rows.
-PATCH, PATCH_SHARE, PATCH_SAMPLE = 800, 0.2, 64
-# A ball in a chain would need hundreds of exchanges to reach that size, and shows no more than a short one.
-PATCH_RADIUS = 40
+# A patch has this many rows, and at most this fraction of all.
+PATCH, PATCH_SHARE = 800, 0.2
 # High-order elements stay under this on any patch. Where no graph fits, κ grows with the patch's diameter.
 PATCH_CONDITION = 30
 # Above that, κ on the whole is taken for this many times κ on the patch.
@@ -162,5 +190,10 @@ ASKED_EPS, QUICK_EPS = 0.05, 0.5
 
 # The signs of this many rows decide, or of this many columns if each costs a product.
 SAMPLED_ROWS, SAMPLED_COLUMNS = 48, 4
+# A dense operator's signs are searched if its extreme correlations of the two signs are within this ratio.
+MIXED_SIGNS = 0.1
+# A shell may be an inverse up to signs if its columns' entries add up to this many diagonals, and if their signs agree
+# to this degree.
+INVERSE_MASS, AGREEMENT = 3.0, 0.8
 # An entry above this fraction of its diagonal counts as large.
 LARGE_ENTRY = 0.01

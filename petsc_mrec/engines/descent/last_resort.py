@@ -34,7 +34,7 @@ class LastResort(Engine):
     def applies(self, task: Task) -> bool:
         probed = task.best is not None and task.best.inverse and task.best.method == "probing"
         unnamed = task.settings.method == "auto" and task.A.remaining > self.least_products
-        return probed and unnamed and task.structure == task.signs.structure
+        return probed and unnamed and task.is_symmetric and task.structure == task.signs.structure
 
     def cost(self, task: Task) -> Cost:
         return cost(task, homotopy.STAGE_EPS) * _USUAL_STAGES + cost(task, _EPS)

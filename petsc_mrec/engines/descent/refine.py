@@ -23,7 +23,7 @@ class Refine(Engine):
             return False
         if edges or settings.method == "descent" or settings.eps is not None:
             return self.on_request
-        return not (self.on_request or best.exact or best.jacobi)
+        return task.is_symmetric and not (self.on_request or best.exact or best.jacobi)
 
     def cost(self, task: Task) -> Cost:
         return steps.cost(task, self.eps)

@@ -96,6 +96,8 @@ def _edges(
     m: int,
     level: np.ndarray,
     scale: np.ndarray,
+    by_row: np.ndarray,
+    by_column: np.ndarray,
     key: int,
 ) -> list[tuple[int, int, float]]:
     """Above the diagonal: entries over the `level` of both ends or, given a key, a sample at the rates `level`."""
@@ -103,7 +105,7 @@ def _edges(
     for j in range(start, stop):
         row = data[j * stride :]
         for c in range(min(m, j - lo)):
-            i, weight = lo + c, -row[c]
+            i, weight = lo + c, -row[c] * by_row[j] * by_column[lo + c]
             if key >= 0:
                 chance = weight * (level[i] + level[j])
                 if unit(key, i * len(level) + j) < chance:
@@ -118,7 +120,8 @@ def _candidates(task: Task, A: DenseOperator) -> list[Fit] | None:
     layout, local_scale, diagonal = A.layout, task.survey.unit, A.diagonal()
     assert local_scale is not None
     scale, sums = layout.gather(local_scale), np.zeros((5, layout.m))
-    in_parallel(_totals, layout.m, A.slices.size, A.data, A.stride, layout.lo, scale, sums)
+    in_parallel(_totals, layout.m, A.slices.size, A.data, A.stride, layout.lo, scale * A.by_row, sums)
+    sums = np.where(A.by_column[layout.lo : layout.hi] < 0, sums[[0, 2, 1, 4, 3]], sums)
     totals = Totals(sums[0], *sums[1:] * local_scale)
     row_length = layout.sum(totals.nonzeros.sum()) / layout.n
     one_sign = layout.sum(totals.positive.sum()) < 0.05 * layout.sum(totals.negative.sum())
@@ -137,6 +140,8 @@ def _candidates(task: Task, A: DenseOperator) -> list[Fit] | None:
         layout.m,
         layout.gather(level),
         scale,
+        A.by_row,
+        A.by_column,
         task.stream.key() if one_sign else -1,
     )
     found = in_parallel(_edges, layout.n, A.slices.size, *arguments)

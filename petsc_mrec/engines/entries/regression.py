@@ -134,9 +134,12 @@ def _recover(task: Task, structure: str) -> Fit:
         scale, gain, labels = unit, 1 / x, np.zeros(layout.n, np.int64)
     local = scale, A.diagonal() * scale * scale, probes / scale[:, None], images * scale[:, None]
     whole = [layout.gather(np.ascontiguousarray(array)) for array in local]
-    C = _Scaled(A, kernels.View(A.data, A.stride, layout.lo, whole[0], whole[1], labels, pseudo), whole[2], whole[3])
+    view = kernels.View(
+        A.data, A.stride, layout.lo, whole[0] * A.by_row, whole[0] * A.by_column, whole[1], labels, pseudo
+    )
+    C = _Scaled(A, view, whole[2], whole[3])
 
-    peeling, in_class = _peel(task, C, unit > 0, _shortlist(C, gain))
+    peeling, in_class = _peel(task, C, unit > 0, _shortlist(C, gain * A.by_column[layout.lo : layout.hi]))
     off = peeling.off_diagonal()
     if peeling.open_count and (rounding := A.rounding()):
         off = _above_rounding(layout, off, rounding * layout.max(local[1].max(initial=0.0)))

@@ -21,12 +21,13 @@ _NEGATIVE_WEIGHT = -1e-3
 
 
 class View(NamedTuple):
-    """C[j, c] = scale[j] · data[j · stride + c - lo] · scale[c], for this rank's columns c."""
+    """C[j, c] = scale[j] · data[j · stride + c - lo] · gain[c], for this rank's columns c."""
 
     data: np.ndarray
     stride: int
     lo: int
     scale: np.ndarray
+    gain: np.ndarray
     diagonal: np.ndarray
     labels: np.ndarray
     pseudo: bool
@@ -60,9 +61,9 @@ def lowest_neighbour(
 @kernel
 def nearest(start: int, stop: int, C: View, gain: np.ndarray, index: np.ndarray, value: np.ndarray) -> None:
     """The columns where each row of A·diag(gain) is highest."""
-    columns = C.lo + np.arange(len(gain))
+    columns, opposite = C.lo + np.arange(len(gain)), -gain
     for i in range(start, stop):
-        keep_best(C.data[i * C.stride :], gain, columns, index[i], value[i])
+        keep_best(C.data[i * C.stride :], opposite if C.scale[i] < 0 else gain, columns, index[i], value[i])
 
 
 @kernel
@@ -103,7 +104,7 @@ def violators(
 ) -> None:
     """The columns where the fitted row of -M C is largest, beside their variance given the row's own vertex."""
     score, ones, local = np.empty(len(columns)), np.ones(len(columns)), (columns - C.lo).astype(np.uint64)
-    gain, labels, diagonal = C.scale[columns], C.labels[columns], C.diagonal[columns]
+    gain, labels, diagonal = C.gain[columns], C.labels[columns], C.diagonal[columns]
     own = np.empty(len(columns))
     for t in range(start, stop):
         i = rows[t]
@@ -166,7 +167,7 @@ def read_records(
     for r in range(start, stop):
         t, b = asked[r, 0], asked[r, 1]
         c = sets[t, b]
-        column, factor = C.data[c - C.lo :], C.scale[c]
+        column, factor = C.data[c - C.lo :], C.gain[c]
         for a in range(b):  # nothing but loads, so that many cache misses overlap
             records[r, a] = column[np.uint64(sets[t, a] * C.stride)]
         for a in range(b):

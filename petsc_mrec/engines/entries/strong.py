@@ -3,6 +3,9 @@
 An entry aᵢⱼ < 0 is an edge of weight -aᵢⱼ if it is above θ times the strongest in row i or in row j. The grounding
 is A·1, so that the graph and A agree on the constants. A matrix that is SDD, or has no positive off-diagonal
 entries, is a graph already and is kept whole. For any other the closeness is heuristic.
+
+A system such as elasticity gets a graph for each field, from the entries within it. By Korn's inequality A is close
+to those blocks, unless the body is slender or nearly incompressible.
 """
 
 from dataclasses import dataclass
@@ -60,9 +63,11 @@ def is_graph(A: SparseOperator) -> bool:
 def recover(task: Task, A: SparseOperator, theta: float = THETA) -> Fit:
     """The graph of A, which is the task's operator or has its entries."""
     layout, diagonal, sums, x = A.layout, A.diagonal(), task.survey.ones, None
-    shortfall = np.divide(np.maximum(-sums, 0), diagonal, out=np.zeros(layout.m), where=diagonal > 0)
     exact = is_graph(A)
-    if layout.sum(shortfall.sum()) > _SCALED * layout.n and (x := _smooth_vector(A)) is not None:
+    if not exact and task.system.fields > 1:
+        A = A.within_fields(task.system.fields)
+        sums = A.totals.sums
+    elif A.shortfall(sums) > _SCALED and (x := _smooth_vector(A)) is not None:
         sums = x * A.uncounted(x[:, None])[:, 0]
         A = SparseOperator(layout, sparse.scaled(layout, A.rows(), x))
         diagonal = A.diagonal()

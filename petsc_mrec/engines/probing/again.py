@@ -12,5 +12,5 @@ def last_edges(task: Task, structure: str) -> sp.csr_matrix | None:
     start = task.start
     if task.stored or start is None or start.structure != structure or task.asked not in ("auto", structure):
         return None
-    model, _, decoded, _ = parts(start)
+    model, _, decoded, *_ = parts(start)
     return model.off if isinstance(model, Graph) and model.edge_count and decoded is None and not start.notes else None

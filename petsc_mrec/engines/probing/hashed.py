@@ -51,6 +51,8 @@ class Hashed(Engine):
     def applies(self, task: Task) -> bool:
         if task.stored or task.asked in INVERSE_STRUCTURES or task.survey.noise * task.layout.n > 1e-6:
             return False
+        if not task.is_symmetric:  # decoding takes each entry that it finds for its mirror image too
+            return False
         return task.signs.structure == "laplacian" or task.signs.row_length <= self.longest_block
 
     def cost(self, task: Task) -> Cost:

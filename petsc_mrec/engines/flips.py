@@ -1,0 +1,148 @@
+"""Signs S for which S A S is a Laplacian or the inverse of one, or nearly so. The other engines go on with S A S."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..compat import MPI
+from ..linalg import sparse
+from ..linalg.layout import Layout
+from ..linalg.synchronise import synchronise
+from ..linalg.threads import in_parallel, kernel
+from ..operators import DenseOperator, SparseOperator
+from ..operators.ball import Ball
+from .base import Cost, Engine, Findings, Task
+from .entries.strong import is_graph
+
+# Flips are kept if they halve the weight of the entries that have the wrong sign, and leave it under the second share;
+# under the third if the operator is not diagonally dominant, and so would be a graph only by having none.
+_GAIN, _WRONG, _STRAY = 0.5, 0.15, 0.02
+# A sparse operator that is not a graph already is first tried on a ball of so many rows. Those that have this share of
+# their weight inside it are judged.
+_BALL, _INSIDE = 300, 0.9
+# A dense row gives its strongest entry in each of this many classes of columns.
+_CLASSES = 8
+# For each entry whose sign is weighed.
+_WORK = 500
+
+
+def _is_free(task: Task) -> bool:
+    """Once only, and never under a dictionary, whose matrices have the signs that the user gave them."""
+    right = task.A.frame.right
+    return task.dictionary is None and not task.fallen_back and (right is None or not task.layout.count(right < 0))
+
+
+def _flipped(task: Task, flips: np.ndarray | None) -> Findings:
+    if flips is not None:
+        flips = flips if 2 * task.layout.count(flips < 0) <= task.layout.n else -flips
+        yield task.A.scaled(flips, flips)
+
+
+class FullFlips(Engine):
+    """For an operator with full rows: a dense one, or a shell whose sampled columns have shown the signs."""
+
+    def applies(self, task: Task) -> bool:
+        if task.sparse is not None or not _is_free(task):
+            return False
+        return task.signs.mixed if task.dense is not None else task.signs.flips is not None
+
+    def cost(self, task: Task) -> Cost:
+        return Cost(8) if task.dense is None else Cost(2, task.A.entries + 2 * _CLASSES * _WORK * task.layout.n)
+
+    def fit(self, task: Task) -> Findings:
+        return _flipped(task, task.signs.flips if task.dense is None else _of_dense(task, task.dense))
+
+
+@dataclass(frozen=True)
+class SparseFlips(Engine):
+    mass_like: float
+    """With a larger share of its diagonal in its row sums, an operator is not near a Laplacian."""
+
+    def applies(self, task: Task) -> bool:
+        A = task.sparse
+        if A is None or task.asked not in ("auto", "laplacian") or not _is_free(task):
+            return False
+        diagonal, negative, positive, _ = A.totals
+        if not A.layout.count(positive) or _ground(A, diagonal - negative - positive) > self.mass_like:
+            return False
+        return (_ground(A, A.totals.sums) > self.mass_like or is_graph(A)) and not task.signs.blocks
+
+    def cost(self, task: Task) -> Cost:
+        return Cost(4, _WORK * task.A.entries)
+
+    def fit(self, task: Task) -> Findings:
+        assert task.sparse is not None
+        return _flipped(task, self._of_sparse(task.sparse))
+
+    def _of_sparse(self, A: SparseOperator) -> np.ndarray | None:
+        layout, (_, negative, positive, _) = A.layout, A.totals
+        if layout.n > 4 * _BALL and not is_graph(A):
+            ball = Ball(A, _BALL)
+            part = SparseOperator(Layout(MPI.COMM_SELF, len(ball.members)), ball.matrix)
+            whole = layout.gather((negative + positive)[ball.local])
+            inside = part.totals.negative + part.totals.positive >= _INSIDE * whole
+            if layout.count(inside.any() and self._searched(part, inside) is None):
+                return None
+        return self._searched(A, np.ones(layout.m, bool))
+
+    def _searched(self, A: SparseOperator, judged: np.ndarray) -> np.ndarray | None:
+        """The best flips, if they give A a Laplacian's signs or else its row sums, which it has not without them."""
+        layout, diagonal, off = A.layout, A.diagonal(), -A.entries_above(np.zeros(A.layout.m), signed=True)
+        flips = synchronise(layout, off)
+        unit = np.where(diagonal > 0, diagonal, 1) ** -0.5
+        wrong = [_wrong(layout, off, signs) for signs in (unit, unit * flips)]
+        sums = diagonal - sparse.row_sums(off, sparse.scaled(layout, off, flips).data)
+        ground = [_ground(A, np.abs(each), judged) for each in (A.totals.sums, sums)]
+        for (before, after), most in ((wrong, _WRONG if is_graph(A) else _STRAY), (ground, self.mass_like)):
+            if after <= most and after < _GAIN * before:
+                return flips
+        return None
+
+
+def _ground(A: SparseOperator, sums: np.ndarray, judged: np.ndarray | bool = True) -> float:
+    """The mean of these row sums over the diagonal, on the rows that have other entries."""
+    diagonal, negative, positive, _ = A.totals
+    linked = judged & (negative + positive > 0)
+    return A.layout.sum((sums[linked] / diagonal[linked]).sum()) / max(A.layout.count(linked), 1)
+
+
+def _wrong(layout: Layout, Z: sp.csr_matrix, x: np.ndarray) -> float:
+    """The share of the weight that is negative in X Z X."""
+    values = sparse.scaled(layout, Z, x).data
+    return layout.sum(-values[values < 0].sum()) / (layout.sum(np.abs(values).sum()) or 1)
+
+
+@kernel
+def _strongest(
+    start: int, stop: int, data: np.ndarray, stride: int, lo: int, unit: np.ndarray, size: np.ndarray, place: np.ndarray
+) -> None:
+    for j in range(len(unit)):
+        row, factor, own = data[j * stride + start :], unit[j], j - lo - start
+        sizes, places = size[j % _CLASSES, start:stop], place[j % _CLASSES, start:stop]
+        for c in range(stop - start):
+            value = 0.0 if c == own else abs(row[c]) * factor
+            places[c] = j if value > sizes[c] else places[c]
+            sizes[c] = value if value > sizes[c] else sizes[c]
+
+
+def _of_dense(task: Task, A: DenseOperator) -> np.ndarray | None:
+    """From one pass over A. The strongest correlations of a Laplacian are negative, and those of an inverse positive.
+
+    Flips can give either on a grid, but not on the triangles of an inverse. So it is one only if that fits far better.
+    """
+    layout, unit = A.layout, task.survey.unit
+    assert unit is not None
+    whole, size, place = layout.gather(unit), np.zeros((_CLASSES, layout.m)), np.zeros((_CLASSES, layout.m), np.int64)
+    in_parallel(_strongest, layout.m, A.slices.size, A.data, A.stride, layout.lo, whole, size, place)
+    t, j = np.nonzero(size)[1], place[size > 0]
+    correlations = A.slices[j, t] * (A.by_row * whole)[j] * (A.by_column * whole)[t + layout.lo]
+    half = sparse.from_entries(layout, t + layout.lo, j, correlations**3)
+    cubes = half + sparse.transpose(layout, half)
+    found = {}
+    for sign in {"auto": (-1, 1), "laplacian": (-1,)}.get(task.asked, (1,)):
+        flips = synchronise(layout, sign * cubes)
+        found[sign] = _wrong(layout, sign * cubes, flips), _wrong(layout, sign * cubes, np.ones(layout.m)), flips
+    is_inverse = -1 not in found or (1 in found and found[1][0] < _STRAY * found[-1][0])
+    after, before, flips = found[1 if is_inverse else -1]
+    return flips if after <= _WRONG and after < _GAIN * before else None

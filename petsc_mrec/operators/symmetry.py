@@ -1,0 +1,107 @@
+"""How far an operator is from symmetric, and a symmetric one to stand in for it where that is not far.
+
+Asymmetry is ‖K‖/‖A‖ in the Frobenius norm, for the skew part K of A. A is first scaled to rows of one size.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import InputError
+from ..linalg import sparse
+from ..linalg.layout import Layout
+from ..linalg.random import Stream
+from ..linalg.synchronise import synchronise
+from .base import Operator
+from .sparse import SparseOperator
+
+# Asymmetry that can be rounding: of entries stored to six digits, and of products that hide an inner solve.
+ROUNDED_ENTRIES, ROUNDED_PRODUCTS = 3e-6, 2e-4
+# The most that is slight: over all entries, and for any one entry of K. One-sided boundary stencils reach a quarter.
+_SLIGHT, _SLIGHT_ENTRY = 0.1, 0.3
+# An entry of K above the first figure may come from a scaling of the rows. That is undone if it cuts the asymmetry by
+# the second, unless it spreads the diagonal by more than the third, as the scaling that hides convection does.
+_SCALED_ENTRY, _SCALING_GAIN, _SCALING_SPREAD = 0.05, 2.0, 1e3
+# Logarithms of ratios are carried as angles this much smaller, which never wrap.
+_ANGLE = 1e-3
+_PROBES = 5
+
+
+def not_symmetric(asymmetry: float) -> InputError:
+    return InputError(f"the operator is not symmetric: xᵀAy and yᵀAx differ by a relative {asymmetry:.0e}")
+
+
+def asymmetries(layout: Layout, block: np.ndarray, images: np.ndarray) -> np.ndarray:
+    """An estimate from each pair of a block's columns. Each is the truth times the size of a standard normal."""
+    found = []
+    for a, b in itertools.combinations(range(block.shape[1]), 2):
+        forward, backward = block[:, a] * images[:, b], block[:, b] * images[:, a]
+        size = layout.norm(forward) + layout.norm(backward)
+        found.append(abs(layout.sum((forward - backward).sum())) / (size or 1))
+    return np.array(found)
+
+
+def symmetrised(A: Operator, stream: Stream, unit: np.ndarray | None = None) -> Operator:
+    """For an A that has been found unsymmetric. Raises if it is far from symmetric."""
+    if A.sparse is not None:
+        return _from_entries(A.sparse)
+    if unit is None:  # or else the heaviest rows would hide all the others
+        sizes = np.abs(A(stream.white(A.layout.rows, _PROBES))).mean(axis=1)
+        unit = np.divide(1, np.sqrt(sizes), out=np.zeros(len(sizes)), where=sizes > 0)
+    probes = stream.white(A.layout.rows, _PROBES) * unit[:, None]
+    asymmetry = float(np.sqrt(np.mean(asymmetries(A.layout, probes, A(probes)) ** 2)))
+    if asymmetry > _SLIGHT:
+        raise not_symmetric(asymmetry)
+    return A.symmetric_part(asymmetry)
+
+
+class _Skew(NamedTuple):
+    overall: float
+    largest: float
+    rows: sp.csr_matrix
+    transpose: sp.csr_matrix
+    """Both with a unit diagonal."""
+
+
+def _skew(A: SparseOperator) -> _Skew:
+    layout, diagonal = A.layout, A.diagonal()
+    rows = sparse.scaled(layout, A.rows(), np.where(diagonal > 0, diagonal, 1) ** -0.5)
+    transpose = sparse.transpose(layout, rows)
+    skew = (rows - transpose).data / 2
+    overall = np.sqrt(layout.dot(skew, skew) / layout.dot(rows.data, rows.data))
+    return _Skew(float(overall), layout.max(np.abs(skew).max(initial=0.0)), rows, transpose)
+
+
+def _from_entries(A: SparseOperator) -> Operator:
+    skew = _skew(A)
+    if skew.largest > _SCALED_ENTRY and (scaled := _rescaled(A, skew)) is not None:
+        after = _skew(scaled)
+        if _SCALING_GAIN * after.overall <= skew.overall:
+            A, skew = scaled, after
+    if skew.overall > _SLIGHT or skew.largest > _SLIGHT_ENTRY:
+        raise not_symmetric(max(skew.overall, skew.largest * (skew.largest > _SLIGHT_ENTRY)))
+    return A.symmetric_part(skew.overall if skew.overall > ROUNDED_ENTRIES else 0.0)
+
+
+def _rescaled(A: SparseOperator, skew: _Skew) -> SparseOperator | None:
+    """B for A = D B or A = B D, whichever is the smoother on the constants. The ratios aᵢⱼ/aⱼᵢ give D."""
+    layout, diagonal, ones = A.layout, A.diagonal(), np.ones(A.layout.m)
+    i, j, products = sparse.entries(layout, skew.rows.multiply(skew.transpose).tocsr())
+    paired = (i != j) & (products > 0)
+    i, j, sizes = i[paired], j[paired], np.sqrt(products[paired])
+    entries = np.asarray(skew.rows[i - layout.lo, j]).ravel() if len(i) else sizes
+    turns = np.exp(2j * _ANGLE * np.log(np.abs(entries) / sizes))
+    logs = np.angle(synchronise(layout, sparse.from_entries(layout, i, j, sizes * turns))) / _ANGLE
+    linked = A.totals.negative + A.totals.positive > 0
+
+    def spread(values: np.ndarray) -> float:
+        return layout.max(values.max(initial=-np.inf)) - layout.min(values.min(initial=np.inf))
+
+    own = np.log(diagonal[linked])
+    if min(spread(own - logs[linked]), spread(own + logs[linked])) > spread(own) + np.log(_SCALING_SPREAD):
+        return None
+    forms = A.scaled(np.exp(logs), ones), A.scaled(ones, np.exp(-logs))
+    shortfalls = [form.shortfall(form.totals.sums) for form in forms]
+    return forms[shortfalls[1] < shortfalls[0]]

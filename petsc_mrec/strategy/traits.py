@@ -1,0 +1,73 @@
+"""What the prices of the inner solvers depend on, and how a patch shows it."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..engines.base import Fit, Task
+from ..linalg import approximate
+from ..linalg.graph import Graph
+from ..operators import SparseOperator
+from ..operators.fields import System
+from . import tuning
+from .patch import Patch
+from .rivals import Rivals, rivals
+
+
+@dataclass(frozen=True)
+class Traits:
+    entries: float
+    """Of the graph's matrix."""
+    condition: float
+    """Of A relative to the graph, as far as it was seen."""
+    leak: float = 0.0
+    contrast: float = 1.0
+    """See `Patch`."""
+    eliminated: float = 0.0
+    """The entries that approximate Cholesky would work on; zero if it cannot be used."""
+    irregular: bool = False
+    """Whether it has long edges or hubs. Only a ball in the graph itself shows that."""
+    smoothed: float | None = None
+    """The entries of A that the smoother would keep."""
+    mixes_fields: bool = False
+    scaled: bool = False
+    """Whether the graph had to undo a scaling of the rows. Multigrid on A takes the constants for smooth."""
+    system: System = field(default_factory=System)
+    rivals: Rivals | None = None
+    """If the graph is poor, or may be."""
+    jacobi: float = 0.0
+    """The forecast of Jacobi's iterations, to which the ledger has scaled the rivals."""
+
+
+def entries_of(graph: Graph) -> int:
+    return 2 * graph.edge_count + graph.layout.n
+
+
+def can_eliminate(graph: Graph) -> bool:
+    """Approximate Cholesky is serial, and block Jacobi with it does not pay."""
+    dominant = graph.layout.comm.size == 1 and not np.any(graph.ground < -approximate.ROUNDED * graph.degrees)
+    return dominant and approximate.is_installed()
+
+
+def of_graph(graph: Graph, condition: float, patch: Patch | None = None) -> Traits:
+    """On a patch of A, or else of the graph."""
+    is_own, entries = patch is None or condition == 1, entries_of(graph)
+    patch = patch or Patch(SparseOperator(graph.layout, graph.rows()))
+    eliminated = entries * (1 + (graph.off.data.max(initial=0) > 0)) if can_eliminate(graph) else 0
+    leak, degree = patch.leak(graph), entries / graph.layout.n - 1
+    irregular = leak > min(tuning.DEGREE_LEAK * degree if is_own else 1, 2 * tuning.MESH_LEAK)
+    return Traits(entries, condition, leak, patch.contrast(graph), eliminated, irregular)
+
+
+def measured(task: Task, fit: Fit, patch: Patch) -> Traits:
+    graph, smoothed = fit.graph, patch.large_share() * patch.A.entries
+    if fit.trusted or fit.exact:
+        return replace(of_graph(graph, fit.condition, patch), smoothed=smoothed)
+    traits, mixes, scaled = (
+        of_graph(graph, patch.condition(graph), patch),
+        patch.mixes_fields(graph),
+        graph.x is not None,
+    )
+    doubtful = traits.condition > tuning.PATCH_CONDITION or mixes or scaled
+    tried = rivals(task.layout, patch.definite()) if doubtful else None
+    return replace(traits, smoothed=smoothed, mixes_fields=mixes, scaled=scaled, system=task.system, rivals=tried)
