@@ -57,7 +57,7 @@ def _cells(d, side, simplex):
     return np.repeat(origins, len(frames), axis=0), np.tile(frames, (len(origins), 1, 1))
 
 
-def assemble(form, shape, degree, side, seed=0):
+def assemble(form, shape, degree, side, seed=0, with_points=False):
     """`form` is poisson, jumps (four decades), anisotropic (100 to 1, off the axes), heat (a short time step) or
     elastic (interleaved components, clamped on one side). Dirichlet rows and columns are those of the identity."""
     (d, simplex), rng = SHAPES[shape], np.random.default_rng(seed)
@@ -84,7 +84,13 @@ def assemble(form, shape, degree, side, seed=0):
             blocks = 1e-3 * blocks + (values.T * volumes[:, None]) @ values
     i, j = np.broadcast_arrays(nodes[:, :, None], nodes[:, None, :])
     kept = free[i] & free[j]
-    return (sp.csr_matrix((blocks[kept], (i[kept], j[kept])), (len(free),) * 2) + sp.diags(1.0 - free)).tocsr()
+    matrix = (sp.csr_matrix((blocks[kept], (i[kept], j[kept])), (len(free),) * 2) + sp.diags(1.0 - free)).tocsr()
+    if not with_points:
+        return matrix
+    shares = _basis(d, 1, simplex, _reference_nodes(_lattice(d, degree, simplex), degree, simplex))[0]
+    positions = np.empty(everywhere.shape)
+    positions[np.ravel_multi_index(tuple(np.moveaxis(places, -1, 0)), (degree * side + 1,) * d)] = shares @ corners
+    return matrix, positions
 
 
 def _diffusion(form, gradients, rng):

@@ -46,12 +46,12 @@ def random_graph(n, degree=8, shift=1e-3):
     return (gallery.laplacian(n, i[i != j], j[i != j], np.ones(np.count_nonzero(i != j))) + shift * sp.eye(n)).tocsr()
 
 
-def shortcuts(side):
-    """A grid of contrast 1e4 with a long edge at every tenth vertex."""
+def shortcuts(side, contrast=1e4):
+    """A grid with a long edge at every tenth vertex."""
     rng, n = np.random.default_rng(0), side**2
     i = np.arange(0, n, 10)
-    far = gallery.laplacian(n, i, (i + rng.integers(1, n, len(i))) % n, 1e4 ** rng.uniform(-0.5, 0.5, len(i)))
-    return (gallery.grid((side, side), 1e4) + far).tocsr()
+    far = gallery.laplacian(n, i, (i + rng.integers(1, n, len(i))) % n, contrast ** rng.uniform(-0.5, 0.5, len(i)))
+    return (gallery.grid((side, side), contrast) + far).tocsr()
 
 
 def fixed_effects(groups):
@@ -77,6 +77,50 @@ def matting(side):
     i, j = np.broadcast_arrays(windows[:, :, None], windows[:, None, :])
     known = abs(np.arange(side**2) % side / side - 0.5) > 0.2
     return (sp.csr_matrix((blocks.ravel(), (i.ravel(), j.ravel()))) + sp.diags(100.0 * known)).tocsr()
+
+
+def elastic_body(cells, lame=1.5, degree=2, clamped=True):
+    """A box of unit simplices with μ = 1, clamped at one end: its matrix, and the positions of its nodes."""
+    import skfem
+    from skfem.models.elasticity import linear_elasticity
+
+    shape = "Tri" if len(cells) == 2 else "Tet"
+    mesh = getattr(skfem, f"Mesh{shape}").init_tensor(*(np.arange(count + 1.0) for count in cells))
+    basis = skfem.Basis(mesh, skfem.ElementVector(getattr(skfem, f"Element{shape}P{degree}")()), intorder=2)
+    free = basis.complement_dofs(basis.get_dofs(lambda x: (x[0] == 0) & clamped))
+    return linear_elasticity(lame, 1.0).assemble(basis)[free][:, free].tocsr(), basis.doflocs.T[free][:: len(cells)]
+
+
+def space_frame(storeys, bays, slenderness=100):
+    """A tower of Euler-Bernoulli beams, with three displacements and three rotations at each joint."""
+    rng, shape = np.random.default_rng(0), (storeys + 1, bays, bays)
+    i, j = sp.triu(gallery.grid(shape), 1).nonzero()
+    joints = np.indices(shape).reshape(3, -1).T * [3.0, 4, 5] + rng.uniform(-0.4, 0.4, (np.prod(shape), 3))
+    span = joints[j] - joints[i]
+    length = np.linalg.norm(span, axis=1)[:, None, None]
+    along, lever = span[:, :, None] * span[:, None] / length**2, np.cross(np.eye(3), span[:, None]) / 2
+    one, across, gyration = np.eye(3) + 0 * along, np.eye(3) - along, (4 / slenderness) ** 2
+    strains = np.concatenate([-one, lever, one, lever], axis=2), np.concatenate([0 * one, -one, 0 * one, one], axis=2)
+    moduli = along / length + 12 * gyration * across / length**3, gyration * (0.8 * along + across) / length
+    blocks = 2e9 * sum(B.transpose(0, 2, 1) @ D @ B for B, D in zip(strains, moduli, strict=True))
+    unknowns = np.hstack([6 * end[:, None] + np.arange(6) for end in (i, j)])
+    rows, columns = np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None])
+    return sp.csr_matrix((blocks.ravel(), (rows.ravel(), columns.ravel())))[6 * bays**2 :, 6 * bays**2 :]
+
+
+def clamped_plate(side):
+    """The square of the five-point Laplacian."""
+    line = sp.diags([-1.0, 2, -1], [-1, 0, 1], (side, side))
+    return sp.csr_matrix(sp.kronsum(line, line) @ sp.kronsum(line, line))
+
+
+def normal_equations(m, decades=8, band=None):
+    """A D Aᵀ late in an interior-point method, for m constraints with slacks and three entries in every other column."""
+    rng, n = np.random.default_rng(0), 3 * m
+    rows = (rng.integers(m, size=(n, 1)) + rng.integers(band or m, size=(n, 3))) % m
+    A = sp.csr_matrix((rng.standard_normal(3 * n), (rows.ravel(), np.arange(3 * n) // 3)), (m, n))
+    A = sp.hstack([A, sp.eye(m)], "csr")
+    return sp.csr_matrix(A @ sp.diags(10 ** rng.uniform(-decades / 2, decades / 2, n + m)) @ A.T)
 
 
 def _schur(K, B, rtol=None):

@@ -68,9 +68,16 @@ GROUPS = {
         ("grid with shortcuts", lambda k: problems.shortcuts(316 // k), {}),
         ("hubs, contrast 1e4", lambda k: gallery.hubs(100_000 // k**2, 3, 1e4), {}),
         ("matting", lambda k: problems.matting(220 // k), {}),
+        ("negative Laplacian", lambda k: -gallery.grid((300 // k,) * 2), {}),
         ("two-way fixed effects", lambda k: problems.fixed_effects(1500 // k**2), {"in_range": True}),
     ],
     "elasticity": [elements(*spec) for spec in VECTOR],
+    "no-graph": [
+        ("space frame", lambda k: problems.space_frame(60 // k, 6), {}),
+        ("clamped plate", lambda k: problems.clamped_plate(120 // k), {}),
+        ("interior point, banded", lambda k: problems.normal_equations(20_000 // k, 8, 60), {}),
+        ("interior point, random", lambda k: problems.normal_equations(20_000 // k), {}),
+    ],
     "shell-elements": [elements(*spec, matrix_free=True) for spec in SCALAR],
     "shells": [
         ("Stokes", lambda k: problems.stokes(5 if k == 1 else 3), {}),

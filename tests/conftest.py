@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -50,3 +51,23 @@ def lacking():
         (pytest.fail if what in os.environ.get("PETSC_MREC_REQUIRE", "").split(",") else pytest.skip)(why)
 
     return give_up
+
+
+@pytest.fixture(scope="session")
+def compiled(launch, lacking, tmp_path_factory):
+    """A function from an example's name, or a source's path, to its executable, linked to the PETSc of petsc4py."""
+    folder, config = tmp_path_factory.mktemp("hosts"), petsc4py.get_config()
+    description = Path(config["PETSC_DIR"], config["PETSC_ARCH"], "lib/pkgconfig/PETSc.pc")
+
+    def build(name):
+        compiler = ["mpicc"] if name.endswith(".c") else ["mpif90", "-ffree-line-length-none"]
+        if not (description.exists() and shutil.which(compiler[0]) and shutil.which("pkg-config")):
+            lacking("compilers", f"this needs {compiler[0]}, pkg-config and PETSc's headers")
+        program = folder / "_".join(Path(name).with_suffix("").parts[-3:])
+        if not program.exists():
+            flags = launch("pkg-config", "--cflags", "--libs", description).split()
+            rpath = f"-Wl,-rpath,{description.parents[1]}"
+            launch(*compiler, Path(__file__).parents[1] / "examples" / name, "-o", program, *flags, rpath, "-lm")
+        return program
+
+    return build

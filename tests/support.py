@@ -34,15 +34,15 @@ def row_range(n, uneven=False):
     return int(lo), int(hi)
 
 
-def as_mat(A, uneven=False):
+def as_mat(A, uneven=False, block=1):
     """A distributed AIJ or dense Mat from a matrix that every rank holds."""
     n = A.shape[0]
-    lo, hi = row_range(n, uneven)
+    lo, hi = (block * end for end in row_range(n // block, uneven))
     sizes = ((hi - lo, n), (hi - lo, n))
     if sp.issparse(A):
         rows = sp.csr_matrix(A)[lo:hi].sorted_indices()
         csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-        return PETSc.Mat().createAIJ(sizes, csr=csr)
+        return PETSc.Mat().createAIJ(sizes, block, csr=csr)
     mat = PETSc.Mat().createDense(sizes)
     mat.setUp()
     mat.getDenseArray()[...] = A[lo:hi]
@@ -82,13 +82,15 @@ def options(text):
             database.delValue(name)
 
 
-def cg(mat, text="-pc_type mrec", rtol=1e-8, in_range=False):
+def cg(mat, text="-pc_type mrec", rtol=1e-8, in_range=False, pc=None):
     """Solve with a random right-hand side, and assert that the true residual meets the tolerance."""
     x, b = mat.createVecs()
     b.array_w[:] = np.random.default_rng(1).standard_normal(mat.getSize()[0])[slice(*mat.getOwnershipRange())]
     if in_range:
         mat.mult(b.copy(), b)
     ksp = PETSc.KSP().create(mat.comm)
+    if pc is not None:
+        ksp.setPC(pc)
     ksp.setOperators(mat)
     ksp.setType("cg")
     ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)

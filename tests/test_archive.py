@@ -14,6 +14,7 @@ from petsc_mrec.dictionaries import Combination
 from petsc_mrec.linalg.layout import Layout
 
 VERSION_1 = ROOT / "tests" / "fixtures" / "version1.mrec"
+VERSION_2 = VERSION_1.with_name("version2.mrec")
 GRID = gallery.grid((3, 4), 10.0)
 PROBLEMS = {
     "scaled graph": lambda: gallery.inverse(gallery.grid((5, 6), 100.0)),
@@ -93,6 +94,17 @@ def test_version_1_is_still_read():
 
 
 @on_all_rank_counts
+def test_version_2_is_read_and_is_written_only_where_it_is_needed(path):
+    S = sp.diags(np.where(np.arange(12) % 3, 1.0, -1.0))
+    loaded = load(VERSION_2, as_mat(sp.csr_matrix(-S @ GRID @ S)))
+    np.testing.assert_allclose(dense(loaded.to_scipy()), dense(-S @ GRID @ S), atol=1e-9)
+    for sign, version in ((1, 1), (-1, 2)):
+        recover(as_mat(sign * GRID)).save(path)
+        assert json.loads(str(np.load(path)["header"]))["version"] == version
+        WORLD.barrier()
+
+
+@on_all_rank_counts
 def test_failures_are_the_same_on_every_rank(path):
     with pytest.raises(InputError, match="has order 12, but the operator has order 9"):
         load(VERSION_1, as_mat(gallery.grid((3, 3))))
@@ -109,7 +121,7 @@ def _with_header(arrays, **changes):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda a: _with_header(a, version=2), "version 2"),
+        (lambda a: _with_header(a, version=3), "version 3"),
         (lambda a: _with_header(a, format="other"), "not a recovery"),
         (lambda a: {"ground": np.array([{}])}, "pickled"),
         (lambda a: {"ground": a["ground"][1:]}, "'ground' is not valid"),

@@ -1,6 +1,7 @@
 """Assembled matrices that are close to a Laplacian, and some that are not."""
 
 import numpy as np
+import problems
 import pytest
 import scipy.io
 import scipy.sparse as sp
@@ -99,8 +100,8 @@ def positive_random_spd():
 
 
 NO_GRAPH = {
-    "elasticity": lambda: gallery.elasticity(4),
-    "large elasticity": lambda: gallery.elasticity(6),
+    "frame": lambda: problems.space_frame(8, 3),
+    "large normal equations": lambda: problems.normal_equations(3000, 4),
     "P1 mass": lambda: gallery.mass(1, 4),
     "P2 mass": lambda: gallery.mass(2, 4),
     "random": random_spd,

@@ -120,7 +120,7 @@ def test_no_convergence_is_a_failure_and_writes_nothing(command):
     ("line", "files", "message"),
     [
         ("solve A", {"A": np.triu(GREEN)}, "not symmetric"),
-        ("solve A", {"A": -GREEN}, "indefinite"),
+        ("solve A", {"A": GREEN - 0.9 * np.diag(GREEN.diagonal())}, "indefinite"),
         ("recover A", {"A": np.where(np.arange(42) == 41, np.nan, GREEN)}, "NaN"),
         ("solve A b", {"A": GREEN, "b": np.ones(5)}, "wrong size"),
         ("solve A b", {"A": FREE, "b": np.ones(20)}, "outside the range"),

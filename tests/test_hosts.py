@@ -1,12 +1,8 @@
 """Programs that know nothing of the package, in C, Fortran and Python, run through ``petsc-mrec exec``."""
 
 import re
-import shutil
-from pathlib import Path
 
-import petsc4py
 import pytest
-from support import ROOT
 
 CG = ("-ksp_type", "cg", "-pc_type", "mrec")
 BY_CLASS = ("-python", "-ksp_type", "cg", "-pc_type", "python", "-pc_python_type", "petsc_mrec.AutoPC")
@@ -32,26 +28,6 @@ ksp.setTolerances(rtol=1e-10)
 ksp.solve(b, x)
 PETSc.Sys.Print("iterations", ksp.getIterationNumber(), "residual", (A * x - b).norm() / b.norm())
 """
-
-
-@pytest.fixture(scope="module")
-def compiled(launch, lacking, tmp_path_factory):
-    """A function from an example's name to its executable, linked to the PETSc of petsc4py."""
-    folder, config = tmp_path_factory.mktemp("hosts"), petsc4py.get_config()
-    description = Path(config["PETSC_DIR"], config["PETSC_ARCH"], "lib/pkgconfig/PETSc.pc")
-
-    def build(name):
-        compiler = ["mpicc"] if name.endswith(".c") else ["mpif90", "-ffree-line-length-none"]
-        if not (description.exists() and shutil.which(compiler[0]) and shutil.which("pkg-config")):
-            lacking("compilers", f"this needs {compiler[0]}, pkg-config and PETSc's headers")
-        program = folder / Path(name).stem
-        if not program.exists():
-            flags = launch("pkg-config", "--cflags", "--libs", description).split()
-            rpath = f"-Wl,-rpath,{description.parents[1]}"
-            launch(*compiler, ROOT / "examples" / name, "-o", program, *flags, rpath, "-lm")
-        return program
-
-    return build
 
 
 @pytest.fixture

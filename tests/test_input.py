@@ -102,7 +102,12 @@ def changed(A, i, j, value):
 BAD = {
     "not symmetric": [changed(GRID, 3, 160, 5.0), GREEN + np.triu(GREEN) / 100],
     "NaN or Inf": [changed(GRID, 168, 167, np.nan), changed(GREEN, 0, 0, np.inf)],
-    "indefinite": [-GRID, GRID - 0.5 * sp.eye(169), GREEN - 0.9 * np.diag(GREEN.diagonal())],
+    "indefinite": [
+        changed(GRID, 7, 7, -50.0),
+        0.5 * sp.eye(169) - GRID,
+        GRID - 0.5 * sp.eye(169),
+        GREEN - 0.9 * np.diag(GREEN.diagonal()),
+    ],
     "is zero": [np.zeros((3, 3))],
 }
 

@@ -65,8 +65,12 @@ STORED = {
     "expander": (lambda: problems.random_graph(20_000), "jacobi", 35),
     "dense, well conditioned": (lambda: gallery.fractional_laplacian(35) + 30 * np.eye(35**2), "jacobi", 15),
     "Green's matrix": (lambda: gallery.inverse(gallery.grid((36, 36), 1e4)), "graph", 2),
-    "elasticity": (lambda: assemble("elastic", "tri", 2, 30), "multigrid", 170),
-    "matting": (lambda: problems.matting(130), "multigrid", 100),
+    "elasticity": (lambda: assemble("elastic", "tri", 2, 30), "graph", 90),
+    "nearly incompressible": (lambda: problems.elastic_body((40, 40), 100)[0], "multigrid", 80),
+    "matting": (lambda: problems.matting(130), "icc", 220),
+    "frame": (lambda: problems.space_frame(30, 5), "icc", 900),
+    "normal equations": (lambda: problems.normal_equations(5000, 8, 300), "icc", 450),
+    "plate": (lambda: problems.clamped_plate(100), "multigrid", 100),
 }
 # GAMG, the multigrid of a build without hypre, takes up to this many times the iterations.
 SLACK = 1 if PETSc.Sys.hasExternalPackage("hypre") else 3
@@ -78,9 +82,9 @@ def test_the_route_of_a_stored_operator(name, solvers):
     build, route, most = STORED[name]
     result = cg(as_mat(build(), uneven=name in ("triangles", "expander", "elasticity")))
     assert context(result.ksp).route == route
-    assert result.iterations <= most * (1 if route == "jacobi" else SLACK)
+    assert result.iterations <= most * (1 if route in ("jacobi", "icc") else SLACK)
     assert result.recovery.products <= (8 if route == "jacobi" else 40)
-    assert len(solvers) == (route != "jacobi" and result.recovery.structure == "laplacian")
+    assert solvers.count(result.recovery.size) == (route != "jacobi" and result.recovery.structure == "laplacian")
     assert (result.recovery.method == "stock") == (route != "graph") == ("no graph is used" in str(result.recovery))
 
 
@@ -201,7 +205,7 @@ def test_the_solver_of_a_trial_is_not_built_again(solvers):
 
 @on_all_rank_counts
 @pytest.mark.parametrize(
-    ("name", "words"), [("triangles", "by strong entries"), ("mass", "stock"), ("elasticity", "stock")]
+    ("name", "words"), [("triangles", "by strong entries"), ("mass", "stock"), ("nearly incompressible", "stock")]
 )
 def test_the_route_is_told_in_one_line(name, words, tmp_path):
     lines, pc = [], PETSc.PC().create()
@@ -217,9 +221,10 @@ def test_the_route_is_told_in_one_line(name, words, tmp_path):
 
 
 @on_all_rank_counts
-@pytest.mark.parametrize("route", ["jacobi", "multigrid", "none"])
+@pytest.mark.parametrize("route", ["jacobi", "multigrid", "icc", "none"])
 def test_stock_routes_keep_to_the_range(route):
-    piece = floating(problems.matting(70) if route == "multigrid" else problems.random_graph(3000, 16))
+    square = floating(gallery.grid((70, 70))) ** 2
+    piece = floating({"icc": problems.matting(70), "multigrid": square}.get(route, problems.random_graph(3000, 16)))
     A = sp.block_diag([piece, 5 * piece], "csr")
     result = cg(Shell(A).mat if route == "none" else as_mat(A), in_range=True)
     assert context(result.ksp).route == route
@@ -229,7 +234,7 @@ def test_stock_routes_keep_to_the_range(route):
 @on_all_rank_counts
 @pytest.mark.parametrize("scale", [1, 1e-100])
 def test_multigrid_on_an_operator_whose_dirichlet_columns_were_kept(scale):
-    A = gallery.elasticity(6)
+    A = problems.clamped_plate(90)
     free = (np.arange(A.shape[0]) % 997 != 0) * 1.0
     A, lines = sp.csr_matrix(sp.diags(free) @ A + sp.diags(1 - free)) * scale, []
     b = scale * np.cos(np.arange(A.shape[0]))
@@ -240,11 +245,7 @@ def test_multigrid_on_an_operator_whose_dirichlet_columns_were_kept(scale):
 
 @on_all_rank_counts
 def test_multigrid_on_the_operator_has_its_block_size_and_leaves_it_alone():
-    A = STORED["elasticity"][0]()
-    lo, hi = (2 * (A.shape[0] // 2 * rank // WORLD.size) for rank in (WORLD.rank, WORLD.rank + 1))
-    rows = A[lo:hi].sorted_indices()
-    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    mat = PETSc.Mat().createAIJ(((hi - lo, None),) * 2, 2, csr=csr)
+    mat = as_mat(problems.elastic_body((40, 40), 20)[0], block=2)
     before, result = mat.copy(), cg(mat)
     assert context(result.ksp).route == "multigrid" and result.iterations <= 30 * SLACK and mat.equal(before)
 

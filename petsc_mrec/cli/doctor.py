@@ -4,6 +4,7 @@ The libraries are examined before MPI starts, because a mismatch among them cras
 """
 
 import argparse
+import importlib.util
 import os
 import platform
 import shutil
@@ -89,7 +90,11 @@ def _petsc() -> Iterator[Finding]:
     yield _launcher(vendor)
     multigrid = "hypre BoomerAMG" if has_package("hypre") else "GAMG (a PETSc with hypre is faster)"
     direct = [name for name, package in (("CHOLMOD", "suitesparse"), ("MUMPS", "mumps")) if has_package(package)]
-    yield Finding("inner solvers", f"multigrid: {multigrid}; direct: {', '.join(direct) or 'PETSc, on one rank'}")
+    graphs = (
+        "approx-chol" if importlib.util.find_spec("approx_chol") else "multigrid (pip install approx-chol is faster)"
+    )
+    solvers = f"multigrid: {multigrid}; direct: {', '.join(direct) or 'PETSc, on one rank'}; irregular graphs: {graphs}"
+    yield Finding("inner solvers", solvers)
 
 
 def _writable(folder: Path) -> bool:

@@ -34,7 +34,8 @@ class ApproximateCholesky:
                 raise InputError(f"the inner PC {NAME} needs a package: pip install approx-chol")
             import approx_chol
 
-            block = _with_negative_entries(sp.csr_matrix((values.copy(), columns, indptr), (m, m)))
+            half = sp.csr_matrix((values / 2, columns, indptr), (m, m))
+            block = _with_negative_entries(half + half.T)  # the package allows less rounding than probing leaves
             self._factor = approx_chol.factorize(block) if m else None
             self._both = np.empty((2, block.shape[0])) if block.shape[0] > m else None
 

@@ -95,8 +95,8 @@ def to_mat(layout: Layout, rows: sp.csr_matrix, block_size: int = 1) -> PETSc.Ma
         rows.sum_duplicates()
     indptr, columns = (np.require(a, PETSc.IntType, ["C", "W"]) for a in (rows.indptr, rows.indices))
     arrays = indptr, columns, np.require(rows.data, np.float64, ["C", "W"])
-    if layout.comm.size == 1:
-        return PETSc.Mat().createAIJWithArrays(layout.sizes, arrays, block_size, comm=layout.comm)
+    if layout.comm.size == 1 and block_size == 1:  # this call ignores a block size
+        return PETSc.Mat().createAIJWithArrays(layout.sizes, arrays, comm=layout.comm)
     return PETSc.Mat().createAIJ(layout.sizes, block_size, csr=arrays, comm=layout.comm)
 
 

@@ -18,7 +18,7 @@ from .inner import Inner
 from .judge import Verdict
 from .look import Look
 from .prices import Price, applies, as_tried, least_with_jacobi, price
-from .routes import PLAIN, Route
+from .routes import ITSELF, PLAIN, Route
 from .traits import Traits
 
 
@@ -98,7 +98,10 @@ class Ledger:
 
     def expected_iterations(self, offer: Offer) -> float:
         forecast = self._restarts * self.look.forecast if offer is self._plain else offer.price.iterations
-        return forecast * self.experience.corrections.get(offer.route.name, 1) * self.experience.digits / tuning.DIGITS
+        corrections = self.experience.corrections
+        # What multigrid or a factorisation of A finds harder than forecast, the diagonal will too.
+        untried = max(corrections.get(ITSELF.name, 1), 1) if offer is self._plain else 1
+        return forecast * corrections.get(offer.route.name, untried) * self.experience.digits / tuning.DIGITS
 
     def _total(self, offer: Offer) -> Cost:
         iteration = Cost(1, offer.price.use + self._vectors * self._n + tuning.APPLICATION)
@@ -182,7 +185,7 @@ class Ledger:
             )
             stencil = traits.entries <= (tuning.STENCIL_DEGREE + 1) * self._n and traits.leak <= tuning.MESH_LEAK
             if stencil and fit.exact and not fit.inverse and applies(inner.CLASSICAL, traits):
-                ways = [inner.CLASSICAL]
+                ways = [inner.CLASSICAL, *(way for way in ways if way.eliminates)]
             quotes = [(way, price(way, traits, task.A)) for way in ways]
         self._offers += [Offer(route, *quote, verdict=verdict) for quote in quotes]
 

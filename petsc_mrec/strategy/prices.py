@@ -34,13 +34,7 @@ def applies(way: Inner, traits: Traits) -> bool:
         return traits.rivals is not None and traits.system.fields == 1
     if slender or (traits.rivals is not None and traits.condition > tuning.PATCH_CONDITION):
         return False  # the patch no longer shows how many iterations the graph would take
-    return traits.eliminated > 0 if way.eliminates else not _defeats_multigrid(traits)
-
-
-def _defeats_multigrid(traits: Traits) -> bool:
-    """Whether approximate Cholesky is there, and is known to be the better."""
-    too_rough = traits.contrast > tuning.GAMG_CONTRAST and not has_package("hypre")
-    return traits.eliminated > 0 and (traits.irregular or too_rough)
+    return traits.eliminated > 0 if way.eliminates else not (traits.eliminated and traits.irregular)
 
 
 def price(way: Inner, traits: Traits, A: Operator) -> Price:
@@ -94,6 +88,9 @@ def _on_graph(way: Inner, traits: Traits, n: int) -> Price:
     usual = tuning.CLASSICAL_CYCLE if way is inner.CLASSICAL else tuning.CYCLE
     setup, use = (each * traits.entries for each in (tuning.AGGRESSIVE_CYCLE if way.aggressive else usual))
     setup, use, _ = _filled(Price(setup, use, 0), traits, n, tuning.AGGRESSIVE_FILL if way.aggressive else tuning.FILL)
+    if not has_package("hypre") and (traits.eliminated or traits.irregular):
+        setup, use = (each * traits.entries for each in (tuning.FILLED_GAMG if traits.irregular else tuning.GAMG))
+        iterations *= max(traits.contrast / tuning.MILD_CONTRAST, 1) ** tuning.CONTRAST_POWER
     return Price(setup + tuning.AGGRESSIVE_ROW * n * way.aggressive, use, iterations)
 
 
@@ -115,9 +112,12 @@ def _on_itself(way: Inner, traits: Traits, A: Operator) -> Price:
 
 
 def elimination_wins(graph: Graph) -> bool:
-    """For a graph that the ledger has not priced."""
-    worth_asking = graph.layout.n > tuning.FACTORED and graph.edge_count > 0 and can_eliminate(graph)
-    return worth_asking and _defeats_multigrid(of_graph(graph, 1.0))
+    """For a graph that the ledger has not priced. By blocks, on several ranks, it beats only a GAMG that fills in."""
+    serial, gamg = graph.layout.comm.size == 1, not has_package("hypre")
+    if graph.layout.n <= tuning.FACTORED or not (graph.edge_count and (serial or gamg) and can_eliminate(graph)):
+        return False
+    traits = of_graph(graph, 1.0)
+    return traits.irregular or (serial and gamg and traits.contrast > tuning.GAMG_CONTRAST)
 
 
 def unpriced(graph: Graph, solves: float | None) -> dict[str, str]:

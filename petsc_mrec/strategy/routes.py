@@ -42,6 +42,7 @@ _PROBES = tuning.WHITE_PROBES, tuning.MORE_PROBES, tuning.CHECK_PRODUCTS
 
 PLAIN = Route("the diagonal", stock.Diagonal(), inners=(inner.DIAGONAL,), stock=True)
 """What every other route has to beat."""
+ITSELF = Route("the operator itself", stock.Itself(tuning.SMALL), inners=inner.ON_ITSELF, afterwards=True, stock=True)
 
 ROUTES = (
     # On request.
@@ -69,7 +70,7 @@ ROUTES = (
     Route("landmarks", probing.Landmarks(*_PROBES), _POOR, _HOPED),
     Route("hashed probes", probing.HashedAfterAll(*_DECODING), hope=_REFINED, for_stock=True),
     # Afterwards.
-    Route("the operator itself", stock.Itself(tuning.SMALL), inners=inner.ON_ITSELF, afterwards=True, stock=True),
+    ITSELF,
     Route("descent", Refine(tuning.ASKED_EPS, on_request=True), afterwards=True),
     Route("descent", Refine(tuning.QUICK_EPS, on_request=False), hope=_REFINED, afterwards=True, optional=True),
 )

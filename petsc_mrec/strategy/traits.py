@@ -24,7 +24,7 @@ class Traits:
     contrast: float = 1.0
     """See `Patch`."""
     eliminated: float = 0.0
-    """The entries that approximate Cholesky would work on; zero if it cannot be used."""
+    """The entries that approximate Cholesky would work on; zero if it cannot be used, or only by blocks."""
     irregular: bool = False
     """Whether it has long edges or hubs. Only a ball in the graph itself shows that."""
     smoothed: float | None = None
@@ -44,18 +44,18 @@ def entries_of(graph: Graph) -> int:
 
 
 def can_eliminate(graph: Graph) -> bool:
-    """Approximate Cholesky is serial, and block Jacobi with it does not pay."""
-    dominant = graph.layout.comm.size == 1 and not np.any(graph.ground < -approximate.ROUNDED * graph.degrees)
-    return dominant and approximate.is_installed()
+    return approximate.is_installed() and not graph.layout.count(graph.ground < -approximate.ROUNDED * graph.degrees)
 
 
 def of_graph(graph: Graph, condition: float, patch: Patch | None = None) -> Traits:
     """On a patch of A, or else of the graph."""
     is_own, entries = patch is None or condition == 1, entries_of(graph)
     patch = patch or Patch(SparseOperator(graph.layout, graph.rows()))
-    eliminated = entries * (1 + (graph.off.data.max(initial=0) > 0)) if can_eliminate(graph) else 0
+    serial = graph.layout.comm.size == 1 and can_eliminate(graph)
+    eliminated = entries * (1 + (graph.off.data.max(initial=0) > 0)) if serial else 0
     leak, degree = patch.leak(graph), entries / graph.layout.n - 1
-    irregular = leak > min(tuning.DEGREE_LEAK * degree if is_own else 1, 2 * tuning.MESH_LEAK)
+    least, most = tuning.IRREGULAR_LEAK
+    irregular = leak > (min(max(tuning.DEGREE_LEAK * degree, least), most) if is_own else most)
     return Traits(entries, condition, leak, patch.contrast(graph), eliminated, irregular)
 
 

@@ -38,7 +38,7 @@ MOST_SLOWING, SLOWING_POWER = 2.0, 1 / 6
 # In exact arithmetic CG ends in n steps. Rounding can delay it many times over, but a few steps cannot show that.
 MOST_ITERATIONS_A_ROW = 2
 
-# ---- Prices, fitted to BoomerAMG on finite elements and grids. GAMG is priced alike, so that both decide alike.
+# ---- Prices, fitted to BoomerAMG on finite elements and grids. GAMG is mostly priced alike.
 
 # CG's own operations on each row, in an iteration.
 VECTORS = 5
@@ -75,11 +75,13 @@ GRAPH_ROW = 6
 # Over half the edges of a ball leave it in an expander, where multigrid's coarse levels fill in, and under the first
 # figure do in a mesh. Each unit beyond it adds FILL·√n to the factor on multigrid's set-up; a cycle grows by its root.
 MESH_LEAK, FILL, AGGRESSIVE_FILL = 0.35, 0.15, 0.02
-# Weak edges fill in nothing, so that falls with this power of the contrast, beyond that of weights over two decades.
-CONTRAST_POWER, MILD_CONTRAST = 0.4, 40
-# From its own ball a mesh leaks less than this for each edge at a vertex. A graph that leaks more is irregular, and
-# approximate Cholesky then beats multigrid in set-up and in every solve. It beats GAMG beyond the second contrast too.
-DEGREE_LEAK, GAMG_CONTRAST = 0.04, 150
+# Beyond the contrast of weights over two decades, that falls with this power of it, and GAMG's iterations grow so.
+MILD_CONTRAST, CONTRAST_POWER = 40, 0.4
+# From its own ball a mesh leaks less than the first figure for each edge at a vertex, within these bounds. A graph that
+# leaks more is irregular, and approximate Cholesky then beats multigrid in the set-up and in every solve.
+DEGREE_LEAK, IRREGULAR_LEAK = 0.04, (0.22, 0.7)
+# GAMG's set-up and cycle, where it has approximate Cholesky for a rival; and on an irregular graph.
+GAMG, FILLED_GAMG = (800, 25), (20_000, 120)
 
 # ---- Iterations for `DIGITS` digits, from the condition number κ of A relative to the graph
 
@@ -156,6 +158,8 @@ FACTORED = 2_000
 
 # ---- The inner solver of a graph that was asked for, or that is checked
 
+# Beyond this contrast GAMG takes more iterations than approximate Cholesky.
+GAMG_CONTRAST = 150
 # With more entries a row than this, products with A dominate CG, and smoothing saves more of them than it costs.
 LONG_ROWS = 40
 # Behind a smoother, a graph with a higher mean degree than this is best coarsened aggressively.

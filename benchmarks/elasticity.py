@@ -1,0 +1,44 @@
+"""Elastic bodies whose Mat has its rigid-body modes, beside GAMG with those modes and beside BoomerAMG. One thread."""
+
+import os
+
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
+import numpy as np
+import problems
+from common import MULTIGRID, PETSc, arguments, best, cell, header, row, sparse_mat
+from meshes import assemble
+
+from petsc_mrec.warm import warm
+
+
+BODIES = {
+    "square, P2": lambda k: assemble("elastic", "tri", 2, 90 // k, with_points=True),
+    "cube, P2": lambda k: assemble("elastic", "tet", 2, max(13 // k, 2), with_points=True),
+    "cube, Q2": lambda k: assemble("elastic", "hex", 2, max(12 // k, 2), with_points=True),
+    "cube, Q3": lambda k: assemble("elastic", "hex", 3, max(8 // k, 2), with_points=True),
+    "beam 40 x 1, P2": lambda k: problems.elastic_body((560 // k, 14 // k)),
+    "beam 10 x 1 x 1, P2": lambda k: problems.elastic_body((40 // k, 4, 4)),
+    "square, λ = 100 μ, P2": lambda k: problems.elastic_body((80 // k, 80 // k), 100),
+}
+
+
+def main() -> None:
+    options = arguments(__doc__)
+    warm()
+    header("body", "n", "route", "mrec", "GAMG with the modes", "speed", "BoomerAMG", "speed")
+    for name, build in BODIES.items():
+        matrix, points = build(7 if options.quick else 1)
+        A = sparse_mat(matrix, points.shape[1])
+        positions = A.createVecRight()
+        positions.array_w[:] = points.ravel()[slice(*A.getOwnershipRange())]
+        A.setNearNullSpace(PETSc.NullSpace().createRigidBody(positions))
+        ours, cells = best("mrec", A), []
+        for peer, settings in (("gamg", {}), (MULTIGRID, {"pc_hypre_boomeramg_strong_threshold": "0.5"})):
+            run = best(peer, A, options=settings)
+            cells += [cell(run), run.total / ours.total if ours.converged and run.converged else np.nan]
+        row(name, matrix.shape[0], ours.route["route"], cell(ours), *cells)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,115 @@
+"""Elasticity, and stiffness matrices in which no graph is found."""
+
+import numpy as np
+import problems
+import pytest
+from meshes import assemble
+from support import PETSc, as_mat, cg, on_all_rank_counts, options, true_condition, viewed
+
+from petsc_mrec import gallery, recover
+from petsc_mrec.linalg import cholesky
+from petsc_mrec.linalg.layout import Layout
+from petsc_mrec.operators import as_operator
+from petsc_mrec.operators.fields import system
+
+
+def route(result):
+    return result.ksp.getPC().getPythonContext().route
+
+
+def with_modes(mat, points):
+    positions = mat.createVecRight()
+    positions.array_w[:] = points.ravel()[slice(*mat.getOwnershipRange())]
+    mat.setNearNullSpace(PETSc.NullSpace().createRigidBody(positions))
+    return mat
+
+
+@on_all_rank_counts
+@pytest.mark.parametrize("told", [True, False])
+@pytest.mark.parametrize(("shape", "side", "d"), [("tri", 30, 2), ("tet", 6, 3), ("hex", 6, 3)])
+def test_each_component_gets_a_graph(shape, side, d, told):
+    result = cg(as_mat(assemble("elastic", shape, 2, side), uneven=not told, block=d if told else 1))
+    edges = result.recovery.edges
+    assert route(result) == "graph" and result.iterations <= 95 and not ((edges[:, 0] - edges[:, 1]) % d).any()
+
+
+def test_korns_constant_does_not_grow_with_the_mesh():
+    coarse, fine = (true_condition(recover(A), A) for A in (gallery.elasticity(3), gallery.elasticity(4)))
+    assert fine <= min(1.3 * coarse, 20)
+
+
+@on_all_rank_counts
+def test_a_scalar_operator_is_not_taken_for_a_system():
+    for A in (gallery.grid((12, 12, 12)), assemble("poisson", "quad", 3, 7), problems.interior_penalty(1, 8)):
+        assert {system(as_operator(as_mat(A, block=block)), None).fields for block in (1, 2)} == {1}
+
+
+@on_all_rank_counts
+def test_a_body_that_floats():
+    result = cg(as_mat(problems.elastic_body((30, 30), clamped=False)[0], block=2), in_range=True)
+    assert "null space: dimension 2" in str(result.recovery) and result.iterations <= 60
+
+
+@on_all_rank_counts
+@pytest.mark.parametrize(("cells", "length"), [((60, 60), 1), ((200, 10), 20), ((30, 3, 3), 9), ((20, 20, 2), 8)])
+def test_slenderness_is_read_off_the_modes_however_the_body_lies(cells, length):
+    (A, points), d = problems.elastic_body(cells, degree=1), len(cells)
+    turned = points @ np.linalg.qr(np.random.default_rng(0).standard_normal((d, d)))[0]
+    by_host = system(as_operator(with_modes(as_mat(A, block=d), turned)), None)
+    assert 0.65 * length <= by_host.slenderness <= 1.2 * length
+    operator = as_operator(as_mat(A))
+    own = system(operator, np.repeat(turned, d, axis=0)[operator.layout.rows])
+    assert own.slenderness == pytest.approx(by_host.slenderness, rel=0.05)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("source", ["near-null space", "coordinates"])
+@pytest.mark.parametrize("cells", [(240, 8), (40, 3, 3)])
+def test_multigrid_with_rigid_body_modes_takes_over_on_a_slender_body(cells, source, tmp_path):
+    (A, points), d = problems.elastic_body(cells), len(cells)
+    mat, pc = as_mat(A, block=d), PETSc.PC().create()
+    if source == "near-null space":
+        with_modes(mat, points)
+    pc.setOperators(mat)
+    pc.setType("mrec")
+    if source == "coordinates":
+        pc.setCoordinates(points[slice(*(end // d for end in mat.getOwnershipRange()))])
+    result = cg(mat, "-pc_type mrec", pc=pc, rtol=1e-6)
+    assert route(result) == "multigrid" and "near null space" in viewed(pc, tmp_path)
+    assert result.iterations <= 0.5 * cg(mat, "-pc_type mrec_laplacian", rtol=1e-6).iterations
+    assert bool(mat.getNearNullSpace()) == (source != "coordinates")
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_users_inner_pc_is_told_the_block_size_and_the_modes(tmp_path):
+    A, points = problems.elastic_body((20, 20))
+    with options("-mrec_pc_type gamg"):
+        result = cg(with_modes(as_mat(A, block=2), points))
+    inner = viewed(result.ksp.getPC(), tmp_path).split("inner PC on the recovered matrix")[1]
+    assert "bs=2" in inner and "near null space" in inner and result.iterations <= 80
+
+
+@on_all_rank_counts
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: problems.space_frame(30, 5),
+        lambda: problems.clamped_plate(80),
+        lambda: problems.normal_equations(5000, 8, 300),
+        lambda: problems.space_frame(12, 3),
+    ],
+    ids=["frame", "plate", "normal equations", "small frame"],
+)
+def test_without_a_graph_it_does_not_end_at_jacobi(build):
+    mat = as_mat(build())
+    result = cg(mat, rtol=1e-6)
+    assert route(result) in ("icc", "multigrid", "cholesky") and "no graph is used" in str(result.recovery)
+    assert result.iterations <= 0.5 * cg(mat, "-pc_type jacobi", rtol=1e-6).iterations
+
+
+def test_an_incomplete_factor_that_breaks_down_is_shifted():
+    A = problems.normal_equations(600, 8, 20)
+    with cholesky.incomplete(Layout(PETSc.COMM_SELF, 600), A, None, "unused_") as solver:
+        inverse = solver(np.eye(600))
+    values = np.linalg.eigvals(inverse @ A.toarray()).real
+    assert 0 < values.min() and values.max() < 20
