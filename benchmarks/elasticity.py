@@ -11,7 +11,6 @@ from meshes import assemble
 
 from petsc_mrec.warm import warm
 
-
 BODIES = {
     "square, P2": lambda k: assemble("elastic", "tri", 2, 90 // k, with_points=True),
     "cube, P2": lambda k: assemble("elastic", "tet", 2, max(13 // k, 2), with_points=True),

@@ -115,7 +115,7 @@ def clamped_plate(side):
 
 
 def normal_equations(m, decades=8, band=None):
-    """A D Aᵀ late in an interior-point method, for m constraints with slacks and three entries in every other column."""
+    """A D Aᵀ late in an interior-point method, for m constraints with slacks. A column has three entries."""
     rng, n = np.random.default_rng(0), 3 * m
     rows = (rng.integers(m, size=(n, 1)) + rng.integers(band or m, size=(n, 3))) % m
     A = sp.csr_matrix((rng.standard_normal(3 * n), (rows.ravel(), np.arange(3 * n) // 3)), (m, n))

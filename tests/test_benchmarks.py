@@ -8,7 +8,13 @@ from support import ROOT
 
 @pytest.mark.parametrize(
     "script",
-    ["dense_inverse.py", "matrix_free.py --parts stencil", "landmarks.py --parts growth hubs", "scoreboard.py"],
+    [
+        "dense_inverse.py",
+        "matrix_free.py --parts stencil",
+        "landmarks.py --parts growth hubs",
+        "scoreboard.py",
+        "elasticity.py",
+    ],
 )
 def test_quick_mode(launch, script):
     name, *arguments = script.split()

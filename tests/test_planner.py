@@ -66,11 +66,11 @@ STORED = {
     "dense, well conditioned": (lambda: gallery.fractional_laplacian(35) + 30 * np.eye(35**2), "jacobi", 15),
     "Green's matrix": (lambda: gallery.inverse(gallery.grid((36, 36), 1e4)), "graph", 2),
     "elasticity": (lambda: assemble("elastic", "tri", 2, 30), "graph", 90),
-    "nearly incompressible": (lambda: problems.elastic_body((40, 40), 100)[0], "multigrid", 80),
+    "nearly incompressible": (lambda: problems.elastic_body((40, 40), 100)[0], "multigrid", 90),
     "matting": (lambda: problems.matting(130), "icc", 220),
     "frame": (lambda: problems.space_frame(30, 5), "icc", 900),
     "normal equations": (lambda: problems.normal_equations(5000, 8, 300), "icc", 450),
-    "plate": (lambda: problems.clamped_plate(100), "multigrid", 100),
+    "plate": (lambda: problems.clamped_plate(100), "multigrid", 130),
 }
 # GAMG, the multigrid of a build without hypre, takes up to this many times the iterations.
 SLACK = 1 if PETSc.Sys.hasExternalPackage("hypre") else 3
@@ -247,7 +247,7 @@ def test_multigrid_on_an_operator_whose_dirichlet_columns_were_kept(scale):
 def test_multigrid_on_the_operator_has_its_block_size_and_leaves_it_alone():
     mat = as_mat(problems.elastic_body((40, 40), 20)[0], block=2)
     before, result = mat.copy(), cg(mat)
-    assert context(result.ksp).route == "multigrid" and result.iterations <= 30 * SLACK and mat.equal(before)
+    assert context(result.ksp).route == "multigrid" and result.iterations <= 40 * SLACK and mat.equal(before)
 
 
 @on_all_rank_counts

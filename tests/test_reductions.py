@@ -245,7 +245,7 @@ def one_sided(*stencil, scale=SIDE**2):
 UNSYMMETRIC = {
     "one in a thousand": (lambda: convection(0.006), 14),
     "a few percent": (lambda: convection(0.2), 24),
-    "first-order boundary": (lambda: one_sided(1, -1), 18),
+    "first-order boundary": (lambda: one_sided(1, -1, scale=2 * SIDE**2), 18),
     "second-order boundary": (lambda: one_sided(1.5, -2, 0.5), 28),
     "Newton": (lambda: with_rows_replaced(POISSON @ sp.diags(1 + np.linspace(0, 3, SIDE**2) ** 2)), 22),
 }

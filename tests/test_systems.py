@@ -112,4 +112,4 @@ def test_an_incomplete_factor_that_breaks_down_is_shifted():
     with cholesky.incomplete(Layout(PETSc.COMM_SELF, 600), A, None, "unused_") as solver:
         inverse = solver(np.eye(600))
     values = np.linalg.eigvals(inverse @ A.toarray()).real
-    assert 0 < values.min() and values.max() < 20
+    assert values.min() > 0 and values.max() < 20

@@ -33,7 +33,9 @@ MULTIGRID = {
     },
 }
 # With several modes, aggregates that are too small for them leave zero pivots, on which SOR fails.
-WITH_MODES = {"mg_levels_ksp_type": "chebyshev", "mg_levels_ksp_max_it": "2", "mg_levels_pc_type": "jacobi"}
+_WITH_MODES = {"mg_levels_ksp_type": "chebyshev", "mg_levels_ksp_max_it": "2", "mg_levels_pc_type": "jacobi"}
+# Between ranks SOR is Jacobi, which undamped does not converge on a bipartite graph that the ranks divide so.
+_DAMPED = {"mg_levels_ksp_richardson_scale": "0.85"}
 # Up to this order a sparse Cholesky factor of a graph is cheap even in three dimensions.
 DIRECT_LIMIT = 40_000
 # PETSc's factorisations test pivots against absolute tolerances, so a matrix of any other size is rescaled.
@@ -138,7 +140,11 @@ class Solver:
             self.pc.setPythonContext(context := approximate.ApproximateCholesky())
             context.factorise(self.layout, self.mat)
             return self
-        tuned = MULTIGRID.get(kind, {}) | (WITH_MODES if kind == "gamg" and self.mat.getNearNullSpace() else {})
+        tuned = MULTIGRID.get(kind, {})
+        if kind == "gamg":
+            tuned = tuned | (
+                _WITH_MODES if self.mat.getNearNullSpace() else _DAMPED if self.layout.comm.size > 1 else {}
+            )
         with default_options(prefix, {"pc_type": kind, **tuned, **options}):
             self.pc.setFromOptions()
             self.ksp.setUp()

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linalg.layout import Layout
+from ..linalg.layout import Halo, Layout
 from .sparse import SparseOperator
 
 _SAMPLE = 64
@@ -88,7 +88,7 @@ def _slenderness(layout: Layout, modes: np.ndarray, d: int) -> float:
     """
     if modes.shape[1] != d * (d + 1) // 2:
         return 1.0
-    head, tail = -layout.lo % d, layout.hi % d  # nodes that ranks share are left out
-    nodes = modes[head : max(layout.m - tail, head)].reshape(-1, d, modes.shape[1])
+    rows = layout.rows[layout.rows % d == 0, None] + np.arange(d)
+    nodes = Halo(layout, rows.ravel()).fetch(modes).reshape(-1, d, modes.shape[1])
     shares = np.linalg.eigvalsh(layout.sum(np.einsum("nak,nbk->ab", nodes, nodes))) - 1  # less the translations
     return float(np.sqrt(max((d - 1) / max(min(shares[0], d - 1 - shares[-1]), _DEPENDENT) - 1, 1)))

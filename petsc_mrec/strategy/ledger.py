@@ -17,7 +17,7 @@ from . import inner, tuning
 from .inner import Inner
 from .judge import Verdict
 from .look import Look
-from .prices import Price, applies, as_tried, least_with_jacobi, price
+from .prices import Price, applies, as_tried, least_with_jacobi, price, quote
 from .routes import ITSELF, PLAIN, Route
 from .traits import Traits
 
@@ -185,9 +185,9 @@ class Ledger:
             )
             stencil = traits.entries <= (tuning.STENCIL_DEGREE + 1) * self._n and traits.leak <= tuning.MESH_LEAK
             if stencil and fit.exact and not fit.inverse and applies(inner.CLASSICAL, traits):
-                ways = [inner.CLASSICAL, *(way for way in ways if way.eliminates)]
-            quotes = [(way, price(way, traits, task.A)) for way in ways]
-        self._offers += [Offer(route, *quote, verdict=verdict) for quote in quotes]
+                ways = [inner.CLASSICAL]
+            quotes = [quote(way, traits, task.A) for way in ways]
+        self._offers += [Offer(route, *each, verdict=verdict) for each in quotes]
 
     def review(self) -> None:
         """Make the cheapest offer the choice."""

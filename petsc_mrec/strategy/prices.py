@@ -88,9 +88,8 @@ def _on_graph(way: Inner, traits: Traits, n: int) -> Price:
     usual = tuning.CLASSICAL_CYCLE if way is inner.CLASSICAL else tuning.CYCLE
     setup, use = (each * traits.entries for each in (tuning.AGGRESSIVE_CYCLE if way.aggressive else usual))
     setup, use, _ = _filled(Price(setup, use, 0), traits, n, tuning.AGGRESSIVE_FILL if way.aggressive else tuning.FILL)
-    if not has_package("hypre") and (traits.eliminated or traits.irregular):
-        setup, use = (each * traits.entries for each in (tuning.FILLED_GAMG if traits.irregular else tuning.GAMG))
-        iterations *= max(traits.contrast / tuning.MILD_CONTRAST, 1) ** tuning.CONTRAST_POWER
+    if traits.irregular and not has_package("hypre"):
+        setup, use = (each * traits.entries for each in tuning.FILLED_GAMG)
     return Price(setup + tuning.AGGRESSIVE_ROW * n * way.aggressive, use, iterations)
 
 
@@ -109,6 +108,18 @@ def _on_itself(way: Inner, traits: Traits, A: Operator) -> Price:
     weak = max(A.entries - traits.entries, 0)
     setup, use = (a * traits.entries + b * weak for a, b in zip(tuning.CYCLE, tuning.WEAK_ENTRY, strict=True))
     return _filled(Price(setup, use, iterations * _bending(traits.system)), traits, A.layout.n)
+
+
+def quote(way: Inner, traits: Traits, A: Operator) -> tuple[Inner, Price]:
+    """Without hypre, approximate Cholesky stands in for multigrid on a graph, as it takes half GAMG's time or less.
+
+    On an inexact graph it keeps BoomerAMG's price, so that it is weighed fairly against multigrid on A, which does too.
+    """
+    on_graph = way is not inner.PRODUCT and way not in inner.ON_ITSELF
+    if has_package("hypre") or not (on_graph and traits.eliminated and A.layout.n > tuning.FACTORED):
+        return way, price(way, traits, A)
+    stand_in = next(other for other in inner.ON_GRAPHS if other.eliminates and other.smoothed == way.smoothed)
+    return stand_in, price(stand_in if traits.condition == 1 else way, traits, A)
 
 
 def elimination_wins(graph: Graph) -> bool:

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from ..engines.base import Fit, Task
 from ..linalg import approximate
 from ..linalg.graph import Graph

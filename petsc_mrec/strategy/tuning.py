@@ -75,13 +75,13 @@ GRAPH_ROW = 6
 # Over half the edges of a ball leave it in an expander, where multigrid's coarse levels fill in, and under the first
 # figure do in a mesh. Each unit beyond it adds FILL·√n to the factor on multigrid's set-up; a cycle grows by its root.
 MESH_LEAK, FILL, AGGRESSIVE_FILL = 0.35, 0.15, 0.02
-# Beyond the contrast of weights over two decades, that falls with this power of it, and GAMG's iterations grow so.
+# Beyond the contrast of weights over two decades, the fill falls with this power of it.
 MILD_CONTRAST, CONTRAST_POWER = 40, 0.4
 # From its own ball a mesh leaks less than the first figure for each edge at a vertex, within these bounds. A graph that
 # leaks more is irregular, and approximate Cholesky then beats multigrid in the set-up and in every solve.
 DEGREE_LEAK, IRREGULAR_LEAK = 0.04, (0.22, 0.7)
-# GAMG's set-up and cycle, where it has approximate Cholesky for a rival; and on an irregular graph.
-GAMG, FILLED_GAMG = (800, 25), (20_000, 120)
+# GAMG's set-up and cycle on such a graph.
+FILLED_GAMG = 20_000, 120
 
 # ---- Iterations for `DIGITS` digits, from the condition number κ of A relative to the graph
 
