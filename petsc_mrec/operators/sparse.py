@@ -41,9 +41,14 @@ class RowTotals(NamedTuple):
 
 @scalar_kernel
 def _add_product(start: int, stop: int, part: Part, X: np.ndarray, Y: np.ndarray) -> None:
-    """Y += A X, three columns in a pass."""
+    """Y += A X, for one column or else three in a pass."""
     X, last = X[part.offset :], X.shape[1] - 1
-    for k in range(0, X.shape[1], 3):
+    for i in range(start, stop if last == 0 else start):
+        a = 0.0
+        for p in range(np.uint64(part.indptr[i]), np.uint64(part.indptr[i + 1])):
+            a += part.values[p] * X[np.uint64(part.columns[p]), 0]
+        Y[i, 0] += a
+    for k in range(0, X.shape[1] if last else 0, 3):
         k1, k2 = np.uint64(min(k + 1, last)), np.uint64(min(k + 2, last))
         for i in range(start, stop):
             a = b = c = 0.0

@@ -172,8 +172,7 @@ class Ledger:
         fit, traits = verdict.fit, guide.traits
         if fit.jacobi and not route.stock and task.A.stored:  # it is the plain route
             return
-        if traits.rivals is not None:
-            self.look.expect_at_least(tuning.BEYOND_RIVALS * traits.rivals.jacobi)
+        self.look.expect_at_least(traits.jacobi)
         traits = replace(traits, jacobi=self.look.forecast)
         if fit.exact and verdict.patch and task.sparse is not None and task.sparse.unsymmetric is not None:
             return  # multigrid on A costs the same, and sees its skew part

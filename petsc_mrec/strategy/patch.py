@@ -40,6 +40,14 @@ class Patch(Ball):
         shares = self.A.layout.gather(np.abs(values) / graph.degrees[t])
         return float(np.divide(*np.quantile(shares, [0.9, 0.1]))) if len(shares) else 1.0
 
+    def depth(self) -> float:
+        """How many times as deep as the ball the whole is, from the share of each one's diagonal that is grounded."""
+        layout, (diagonal, negative, positive, _), a = self.A.layout, self.A.totals, self.definite()
+        linked = negative + positive > 0
+        whole = layout.sum(np.abs(self.A.totals.sums[linked] / diagonal[linked]).sum()) / layout.n
+        own, plane = np.abs(a @ np.ones(a.shape[0]) / a.diagonal()).mean(), np.sqrt(layout.n / a.shape[0])
+        return float(min(own / whole, plane) if whole else plane)
+
     def definite(self) -> sp.csr_matrix:
         """A on the ball, made definite."""
         return self.matrix + sp.diags(np.where((diagonal := self.matrix.diagonal()) > 0, _SHIFT * diagonal, 1))

@@ -34,7 +34,7 @@ class Traits:
     rivals: Rivals | None = None
     """If the graph is poor, or may be."""
     jacobi: float = 0.0
-    """The forecast of Jacobi's iterations, to which the ledger has scaled the rivals."""
+    """Jacobi's iterations on the whole, as the patch suggests, or as the look forecasts if that is more."""
 
 
 def entries_of(graph: Graph) -> int:
@@ -67,5 +67,8 @@ def measured(task: Task, fit: Fit, patch: Patch) -> Traits:
         graph.x is not None,
     )
     doubtful = traits.condition > tuning.PATCH_CONDITION or mixes or scaled
-    tried = rivals(task.layout, patch.definite()) if doubtful else None
-    return replace(traits, smoothed=smoothed, mixes_fields=mixes, scaled=scaled, system=task.system, rivals=tried)
+    traits = replace(traits, smoothed=smoothed, mixes_fields=mixes, scaled=scaled, system=task.system)
+    if not doubtful:
+        return traits
+    tried, growth = rivals(task.layout, patch.definite()), max(patch.depth(), tuning.LEAST_DEPTH)
+    return replace(traits, rivals=tried, jacobi=tried.jacobi * growth * tuning.DIGITS / tuning.RIVAL_DIGITS)

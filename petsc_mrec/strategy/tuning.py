@@ -107,9 +107,9 @@ CHAIN_DEGREE, CHAIN_FACTOR = 3.9, 1.5
 # Multigrid on A takes this times κ^⅓: what is hard for the graph is hard for it too, but less so. Beyond the second
 # figure κ says only that there is no graph.
 MULTIGRID_ITERATIONS, HARDEST = 7.0, 300
-# There the stock methods solve the patch to so many digits, in at most so many steps. On the whole Jacobi takes at
-# least the third figure times as many, and multigrid's lead over it grows by the fourth.
-RIVAL_DIGITS, RIVAL_STEPS, BEYOND_RIVALS, MULTIGRID_LEAD = 4, 400, 4.0, 2.2
+# There the stock methods solve the patch to so many digits, in at most so many steps. The whole is taken for at least
+# the third figure times as deep, and multigrid's lead over Jacobi grows by the fourth.
+RIVAL_DIGITS, RIVAL_STEPS, LEAST_DEPTH, MULTIGRID_LEAD = 4, 400, 2.0, 2.2
 # A small sparse operator is factorised if its trial forecasts more iterations than this.
 HARD_ITERATIONS = 100
 # What a graph is hoped to reach before it is made: a heuristic one, and one from descent.
