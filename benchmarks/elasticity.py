@@ -11,6 +11,8 @@ from meshes import assemble
 
 from petsc_mrec.warm import warm
 
+# Rounding keeps the residual of a slender body above 1e-8.
+RTOL = 1e-6
 BODIES = {
     "square, P2": lambda k: assemble("elastic", "tri", 2, 90 // k, with_points=True),
     "cube, P2": lambda k: assemble("elastic", "tet", 2, max(13 // k, 2), with_points=True),
@@ -32,9 +34,9 @@ def main() -> None:
         positions = A.createVecRight()
         positions.array_w[:] = points.ravel()[slice(*A.getOwnershipRange())]
         A.setNearNullSpace(PETSc.NullSpace().createRigidBody(positions))
-        ours, cells = best("mrec", A), []
+        ours, cells = best("mrec", A, rtol=RTOL), []
         for peer, settings in (("gamg", {}), (MULTIGRID, {"pc_hypre_boomeramg_strong_threshold": "0.5"})):
-            run = best(peer, A, options=settings)
+            run = best(peer, A, rtol=RTOL, options=settings)
             cells += [cell(run), run.total / ours.total if ours.converged and run.converged else np.nan]
         row(name, matrix.shape[0], ours.route["route"], cell(ours), *cells)
 

@@ -14,6 +14,7 @@ from support import ROOT
         "landmarks.py --parts growth hubs",
         "scoreboard.py",
         "elasticity.py",
+        "graphs.py",
     ],
 )
 def test_quick_mode(launch, script):
