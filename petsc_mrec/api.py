@@ -102,7 +102,7 @@ def solve(
         raise InputError(f"the recovery, of order {recovery.size}, does not have the operator's size and layout")
     else:
         reduced, flips = survey(operator, Stream(0)).operator, np.sign(parts(recovery).frame.sides(layout)[1])
-        reduced = reduced.scaled(flips, flips) if layout.count(flips < 0) else reduced
+        reduced = reduced.scaled(flips, flips) if parts(recovery).frame.flips(layout) else reduced
         preconditioner = precondition(recovery, reduced, host, usual(recovery, host))
     shape, columns = columns.shape, columns.reshape(layout.m, int(np.prod(columns.shape[1:])))
     x = np.empty(columns.shape)

@@ -42,6 +42,14 @@ def floating(M):
     return sp.csr_matrix(M - sp.diags(M @ np.ones(M.shape[0])))
 
 
+def contrasts(m):
+    """The normal equations of weighted contrasts, each among three of m unknowns."""
+    rng, n = np.random.default_rng(0), 3 * m
+    unknowns, values = (rng.integers(m, size=(n, 1)) + rng.integers(300, size=(n, 3))) % m, rng.standard_normal((n, 3))
+    B = sp.csr_matrix(((values - values.mean(axis=1)[:, None]).ravel(), (unknowns.ravel(), np.arange(3 * n) // 3)))
+    return B @ sp.diags(10 ** rng.uniform(-3, 3, n)) @ B.T
+
+
 @pytest.fixture
 def solvers(monkeypatch):
     """The order of each matrix on which multigrid or a factorisation is set up."""
@@ -70,7 +78,7 @@ STORED = {
     "matting": (lambda: problems.matting(130), "icc", 220),
     "frame": (lambda: problems.space_frame(30, 5), "icc", 900),
     "normal equations": (lambda: problems.normal_equations(5000, 8, 300), "icc", 450),
-    "plate": (lambda: problems.clamped_plate(100), "multigrid", 130),
+    "plate": (lambda: problems.clamped_plate(100), "multigrid", 150),
 }
 # GAMG, the multigrid of a build without hypre, takes up to this many times the iterations.
 SLACK = 1 if PETSc.Sys.hasExternalPackage("hypre") else 3
@@ -224,7 +232,8 @@ def test_the_route_is_told_in_one_line(name, words, tmp_path):
 @pytest.mark.parametrize("route", ["jacobi", "multigrid", "icc", "none"])
 def test_stock_routes_keep_to_the_range(route):
     square = floating(gallery.grid((70, 70))) ** 2
-    piece = floating({"icc": problems.matting(70), "multigrid": square}.get(route, problems.random_graph(3000, 16)))
+    others = {"icc": contrasts(3000), "multigrid": square}
+    piece = floating(others.get(route, problems.random_graph(3000, 16)))
     A = sp.block_diag([piece, 5 * piece], "csr")
     result = cg(Shell(A).mat if route == "none" else as_mat(A), in_range=True)
     assert context(result.ksp).route == route

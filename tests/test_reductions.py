@@ -325,3 +325,9 @@ def test_solve_takes_them_as_arrays_and_products():
     for A in (sp.csr_matrix(REDUCED[name]()) for name in ("negative", "flipped")):
         for given_as in (A, aslinearoperator(A)):
             assert np.linalg.norm(A @ solve(given_as, b) - b) <= 1e-8 * np.linalg.norm(b)
+
+
+@on_one_and_two
+def test_a_negative_shell_starts_from_its_last_graph():
+    first = recover(Shell(-GREEN).mat)
+    assert recover(Shell(-2 * GREEN).mat, start=first).products < 0.5 * first.products

@@ -29,8 +29,7 @@ _WORK = 500
 
 def _is_free(task: Task) -> bool:
     """Once only, and never under a dictionary, whose matrices have the signs that the user gave them."""
-    right = task.A.frame.right
-    return task.dictionary is None and not task.fallen_back and (right is None or not task.layout.count(right < 0))
+    return task.dictionary is None and not task.fallen_back and not task.A.frame.flips(task.layout)
 
 
 def _flipped(task: Task, flips: np.ndarray | None) -> Findings:

@@ -67,6 +67,10 @@ class Frame:
         ratio = (self.left / self.right)[slice(None) if self.fixed is None else self.fixed == 0]
         return layout.max(ratio.max(initial=-np.inf)) > layout.min(ratio.min(initial=np.inf))
 
+    def flips(self, layout: Layout) -> int:
+        """How many unknowns have their signs flipped."""
+        return 0 if self.right is None else layout.count(self.right < 0)
+
     def is_skew(self, layout: Layout) -> bool:
         """Whether A is unsymmetric for more than its Dirichlet rows."""
         return bool(self.asymmetry) or self.is_rescaled(layout)
@@ -78,7 +82,7 @@ class Frame:
         left, right = self.sides(layout)
         said = {
             "the operator is negative, and so is the preconditioner": 2 * layout.count(left * right < 0) > layout.n,
-            f"the signs of {(flips := layout.count(right < 0))} unknowns were flipped to find the graph": flips,
+            f"the signs of {(flips := self.flips(layout))} unknowns were flipped to find the graph": flips,
             "the operator is not symmetric: its rows or columns were rescaled to make it so": self.is_rescaled(layout),
             f"the operator is not symmetric: its skew part is a relative {self.asymmetry:.0e}": self.asymmetry,
         }

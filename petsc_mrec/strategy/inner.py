@@ -90,7 +90,7 @@ def precondition(
         return Preconditioner(recovery, A, built.once(), smoother)
     # Our own multigrid does best on a system's graph as a scalar matrix. The user's own PC is told all that is known.
     told = "pc_type" in host.options
-    solver = Solver.of(model, system.block_size).near(system.modes) if told else Solver.of(model)
+    solver = Solver.of(model, system.fields).near(system.modes) if told and system.fields > 1 else Solver.of(model)
     try:
         if isinstance(model, Graph):
             solver.cycle(host.prefix, _coarsening(model, smoother is not None, host, inner) | host.options)

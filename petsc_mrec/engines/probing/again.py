@@ -12,5 +12,8 @@ def last_edges(task: Task, structure: str) -> sp.csr_matrix | None:
     start = task.start
     if task.stored or start is None or start.structure != structure or task.asked not in ("auto", structure):
         return None
-    model, _, decoded, *_ = parts(start)
-    return model.off if isinstance(model, Graph) and model.edge_count and decoded is None and not start.notes else None
+    model, _, decoded, _, frame = parts(start)
+    if not (isinstance(model, Graph) and model.edge_count and decoded is None):
+        return None
+    is_good = len(start.notes) == len(frame.notes(task.layout))
+    return model.off if is_good and frame.flips(task.layout) == task.A.frame.flips(task.layout) else None
