@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from problems import factorised
+from problems import covariance, factorised
 
 from petsc_mrec.cli import peers
 from petsc_mrec.compat import MPI, PETSc, default_options, has_package
@@ -86,17 +86,26 @@ def sparse_mat(A: sp.csr_matrix, block: int = 1) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(layout.sizes, block, csr=arrays)
 
 
-def greens_matrix(M: sp.csr_matrix) -> PETSc.Mat:
-    """M⁻¹ as a dense Mat in memory that PETSc allocates, by sparse solves. Each rank makes its own rows."""
-    layout, solve = Layout.even(WORLD, M.shape[0]), factorised(M)
+def dense_mat(n: int, rows) -> PETSc.Mat:
+    """In memory that PETSc allocates, from a function of a few row numbers. Each rank makes its own rows."""
+    layout = Layout.even(WORLD, n)
     A = PETSc.Mat().createDense(layout.sizes)
     A.setUp()
     array = A.getDenseArray()
     for start in range(0, layout.m, 64):
-        rows = layout.rows[start : start + 64]
-        array[start : start + 64] = solve((np.arange(layout.n) == rows[:, None]).T.astype(float)).T
+        array[start : start + 64] = rows(layout.rows[start : start + 64])
     A.assemble()
     return A
+
+
+def greens_matrix(M: sp.csr_matrix) -> PETSc.Mat:
+    """M⁻¹, by sparse solves."""
+    n, solve = M.shape[0], factorised(M)
+    return dense_mat(n, lambda rows: solve((np.arange(n) == rows[:, None]).T.astype(float)).T)
+
+
+def covariance_matrix(n: int, *kernel: object) -> PETSc.Mat:
+    return dense_mat(n, lambda rows: covariance(n, *kernel, rows=rows))
 
 
 class Shell:

@@ -179,15 +179,20 @@ def differenced(side):
     return products_of(product, side**2)
 
 
-def covariance(n, kernel, length, noise=0.0, dimension=2):
-    points = np.random.default_rng(0).random((n, dimension))
-    r = cdist(points, points) / length
+def sites(n, dimension=2):
+    return np.random.default_rng(0).random((n, dimension))
+
+
+def covariance(n, kernel, length, noise=0.0, dimension=2, rows=slice(None)):
+    """At `sites`; or a run of its rows."""
+    points = sites(n, dimension)
+    r = cdist(points[rows], points) / length
     kernels = {
         "exponential": lambda: np.exp(-r),
         "Matérn": lambda: (1 + np.sqrt(3) * r) * np.exp(-np.sqrt(3) * r),
         "Gaussian": lambda: np.exp(-r * r / 2),
     }
-    return kernels[kernel]() + noise * np.eye(n)
+    return kernels[kernel]() + noise * (np.arange(n)[rows, None] == np.arange(n))
 
 
 def single_layer(n):

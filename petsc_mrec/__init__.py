@@ -32,7 +32,7 @@ _HOMES = {
         "check_dictionary",
     ),
     "errors": ("ConvergenceError", "InputError", "MrecError"),
-    "pc.classes": ("AutoPC", "DictionaryPC", "InverseMMatrixPC", "LaplacianPC", "PseudoinversePC"),
+    "pc.classes": ("AutoPC", "DictionaryPC", "FactorPC", "InverseMMatrixPC", "LaplacianPC", "PseudoinversePC"),
     "pc.registry": ("register",),
     "recovery": ("Recovery", "load"),
     "resistances": ("recover_from_resistances",),

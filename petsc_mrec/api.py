@@ -1,6 +1,7 @@
 """`recover` and `solve`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,8 @@ def recover(
     LinearOperator. It is never modified. For a Mat the call is collective; the others are each rank's own problem
     unless they are the same on all ranks of `comm`, which then share the work.
 
-    structure     ``auto``, ``laplacian`` (fit A), ``inverse`` or ``pinv`` (fit A⁻¹ or A⁺)
+    structure     ``auto``, ``laplacian`` (fit A), ``inverse`` or ``pinv`` (fit A⁻¹ or A⁺), or ``factor``
+                  (GᵀG ≈ A⁻¹, which ``auto`` gives a dense A only if its graph is poor)
     dictionary    a `Dictionary`, a list of matrices, or ``edges``, ``signed``, ``pattern`` or ``diagonal``
     pattern       a matrix whose non-zeros should include the graph's edges
     coordinates   a point for each unknown
@@ -66,7 +68,7 @@ def recover(
     180
     """
     settings = Settings(method, eps, max_products, max_degree, solves, seed, monitor, gamma, lam, mu, schedule, sketch)
-    request = Request(settings, structure, dictionary, pattern, coordinates, start)
+    request = Request(settings, structure, dictionary, pattern, coordinates, start, factors="last")
     with Plan(as_operator(A, comm), request, demand="a recovery was called for") as plan:
         return outcome(plan).recovery
 
@@ -96,7 +98,8 @@ def solve(
     columns = local_rows(layout, given, "right-hand side")
     if recovery is None:
         options.setdefault("solves", int(np.prod(columns.shape[1:])) or 1)
-        with Plan(operator, Request.of(**options), host.demand) as plan:
+        request = replace(Request.of(**options), factors="never" if host.options else "first")
+        with Plan(operator, request, host.demand) as plan:
             preconditioner = outcome(plan).preconditioner(host)
     elif not np.array_equal(parts(recovery).model.layout.ranges, layout.ranges):
         raise InputError(f"the recovery, of order {recovery.size}, does not have the operator's size and layout")

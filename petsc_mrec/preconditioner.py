@@ -1,13 +1,16 @@
 """A `Recovery` as an approximate inverse of A, applied to PETSc vectors."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .compat import PETSc
 from .linalg import sparse
 from .linalg.components import Components
+from .linalg.factor import Factor
 from .linalg.graph import Graph
+from .linalg.lanczos import BlockMap
 from .linalg.layout import Layout
 from .linalg.random import Stream
 from .linalg.solvers import Solver, by_columns, dense_mat
@@ -42,7 +45,7 @@ class _Door:
 
 
 class Preconditioner:
-    """One sparse product if the recovery approximates A⁻¹; otherwise an inner PC.
+    """A product if the recovery approximates A⁻¹, or a `direct` solve with A; otherwise an inner PC.
 
     It takes over the solver `inner`, which is one multigrid cycle by default. A `smoother` goes around that.
     All of those, and `A`, are about the reduced operator; `apply` goes through the frame to the one that was given.
@@ -54,13 +57,23 @@ class Preconditioner:
         A: Operator | None = None,
         inner: Solver | None = None,
         smoother: Smoother | None = None,
+        direct: BlockMap | None = None,
     ) -> None:
         model = parts(recovery).model
         self._operator, self.inner, self.smoother = A, inner, smoother
         self.layout, self._null = model.layout, model.null
         self.frame = parts(recovery).frame if A is None else A.frame
         self._door = _Door(self.layout, self.frame) if _Door.is_needed(self.frame) else None
+        self.mat: Any = None
+        self._direct = model if isinstance(model, Factor) else direct
+        self.applied_as = (
+            "applied by dense Cholesky" if direct else "applied by products with its factors" if self._direct else None
+        )
+        """If not by an inner PC."""
+        if self._direct is not None:
+            return
         if recovery.structure in INVERSE_STRUCTURES:
+            self.applied_as = "applied as one sparse product"
             self.mat = sparse.to_mat(self.layout, model.rows())
             # A Laplacian keeps to the range by itself; one that had to be pinned does not.
             on_range = isinstance(model, Graph) and not self.layout.count(model.ground)
@@ -96,12 +109,14 @@ class Preconditioner:
     def _reduced(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         if self.inner is not None and self.smoother is None:
             self.inner.apply(x, y)
-        elif self.inner is None and self._projection is None:
+        elif self.mat is not None and self._projection is None:
             self.mat.mult(x, y)
         else:
             y.array_w[:] = self.reduced_block(x.array_r[:, None])[:, 0]
 
     def reduced_block(self, X: np.ndarray) -> np.ndarray:
+        if self._direct is not None:
+            return self._direct(X)
         if self.inner is not None:
             if self.smoother is None:
                 return self.inner(X)
@@ -139,6 +154,7 @@ class Preconditioner:
         return 1.0 if 1 / _RICHARDSON_TOP <= top <= _RICHARDSON_TOP else _RICHARDSON_TOP / top
 
     def destroy(self) -> None:
-        (self.inner or self.mat).destroy()
-        if self._door is not None:
-            self._door.destroy()
+        for part in (self.inner, self.mat, self._door):
+            if part is not None:
+                part.destroy()
+        self._direct = None

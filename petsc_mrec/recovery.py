@@ -13,6 +13,7 @@ from .errors import MrecError
 from .io import archive
 from .io.disk import FilePath
 from .linalg import sparse
+from .linalg.factor import Factor
 from .linalg.graph import Graph
 from .linalg.layout import mpi_comm
 from .linalg.random import Stream
@@ -20,15 +21,26 @@ from .operators import Operator, as_operator
 from .operators.frame import Frame
 from .operators.pencil import pencil_spectrum
 
-INVERSE_STRUCTURES = ("inverse", "pinv")
-_TARGETS = {"inverse": "A^-1", "pinv": "A^+"}
+INVERSE_STRUCTURES = ("inverse", "pinv", "factor")
+_TARGETS = {"inverse": "A^-1", "pinv": "A^+", "factor": "A^-1"}
 # Lanczos for `bounds` stops when both ends have residuals within this fraction, or after this many products.
 _BOUNDS_RTOL = 0.01
 _BOUNDS_STEPS = 300
 
 
+class _Product:
+    def __init__(self, factor: Factor, frame: Frame) -> None:
+        self._factor, (self._left, self._right) = factor, frame.sides(factor.layout)
+
+    def mult(self, _mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._factor((x.array_r / self._left)[:, None])[:, 0] / self._right
+
+    multTranspose = mult
+
+
 class Recovery:
-    """A sparse matrix Σ wᵢMᵢ close to a target: A itself, its inverse or its pseudoinverse.
+    """A sparse matrix Σ wᵢMᵢ close to a target: A itself, its inverse or its pseudoinverse. Or a factor G, with GᵀG
+    close to the inverse.
 
     Made by `recover`, by `load` and by the preconditioners. On several ranks `matrix`, `edges`, `weights`, `bounds`
     and all that use them are collective the first time, and `to_scipy` and `save` every time.
@@ -36,7 +48,7 @@ class Recovery:
 
     def __init__(
         self,
-        model: Graph | Combination,
+        model: Graph | Combination | Factor,
         structure: str,
         method: str,
         *,
@@ -53,7 +65,7 @@ class Recovery:
         self._model, self._operator, self._decoded = model, operator, decoded
         self._extremes = (1.0, 1.0) if exact else extremes
         self.structure = structure
-        """``laplacian`` or ``dictionary`` (matrix ≈ A), ``inverse`` (≈ A⁻¹) or ``pinv`` (≈ A⁺)."""
+        """``laplacian`` or ``dictionary`` (matrix ≈ A), ``inverse`` or ``factor`` (≈ A⁻¹), or ``pinv`` (≈ A⁺)."""
         self.method = method
         """The engine that gave the result."""
         self.products = products
@@ -65,11 +77,15 @@ class Recovery:
         self.size = model.layout.n
         self.edge_count = model.edge_count if isinstance(model, Graph) else None
         """The number of edges on all ranks; None if the matrix is not a graph."""
+        self.rank = model.rank if isinstance(model, Factor) else None
+        """Of a factor's low-rank part; None for any other structure."""
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
-        """The recovered matrix: AIJ, in the operator's layout."""
+        """The recovered matrix, in the operator's layout: AIJ, or for a factor a shell that multiplies by GᵀG."""
         layout = self._model.layout
+        if isinstance(self._model, Factor):
+            return PETSc.Mat().createPython(layout.sizes, _Product(self._model, self._frame), layout.comm).setUp()
         mat = sparse.to_mat(layout, self._rows().copy())
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, not self._frame.is_rescaled(layout))
         return mat
@@ -85,6 +101,8 @@ class Recovery:
 
     @cached_property
     def _entries(self) -> tuple[np.ndarray | None, np.ndarray]:
+        if isinstance(self._model, Factor):
+            return None, np.empty(0)
         return self._model.edges() if isinstance(self._model, Graph) else (None, self._model.weights)
 
     @property
@@ -94,7 +112,7 @@ class Recovery:
 
     @property
     def weights(self) -> np.ndarray:
-        """w ≥ 0: this rank's share, or all of them for a list of matrices."""
+        """w ≥ 0: this rank's share, or all of them for a list of matrices. A factor has none."""
         return self._entries[1]
 
     def _measured(self) -> tuple[float, float]:
@@ -134,7 +152,7 @@ class Recovery:
         return self.bounds[0]
 
     def to_scipy(self) -> sp.csr_matrix:
-        """A copy of the whole recovered matrix, on every rank."""
+        """A copy of the whole recovered matrix, on every rank. That of a factor is full."""
         whole = sparse.gather(self._model.layout, self._rows()).copy()
         whole.eliminate_zeros()
         return whole
@@ -154,7 +172,7 @@ class Recovery:
 class Parts(NamedTuple):
     """What the rest of the package may know of a `Recovery`, beyond what users do."""
 
-    model: Graph | Combination
+    model: Graph | Combination | Factor
     operator: Operator | None
     decoded: sp.csr_matrix | None
     extremes: tuple[float, float] | None
@@ -172,6 +190,8 @@ def description(recovery: Recovery) -> list[str]:
     lines.append(f"method: {recovery.method}, {recovery.products} products")
     if recovery.edge_count is not None:
         lines.append(f"graph: {recovery.size} vertices, {recovery.edge_count} edges")
+    if isinstance(model, Factor):
+        lines.append(f"factor: {model.sparse_entries / recovery.size:.0f} sparse entries a row, and rank {model.rank}")
     if model.null is not None:
         lines.append(f"null space: dimension {model.null.count}")
     if recovery.exact:

@@ -9,7 +9,7 @@ from typing import Any
 from .errors import InputError
 
 INNER_PREFIX = "mrec_"
-STRUCTURES = ("auto", "laplacian", "inverse", "pinv")
+STRUCTURES = ("auto", "laplacian", "inverse", "pinv", "factor")
 METHODS = ("auto", "entries", "probing", "descent", "barrier")
 DICTIONARIES = ("edges", "signed", "pattern", "diagonal")
 SCHEDULES = ("longest", "stated")

@@ -25,6 +25,9 @@ def warm() -> None:
     recover(stored[2], eps=0.9)
     signs = np.sign(np.sin(np.arange(len(green)) + 0.5))
     recover(green * signs * signs[:, None])
+    kernel = gallery.exponential_kernel(300)
+    recover(kernel, "factor")
+    recover(kernel, "factor", coordinates=np.random.default_rng(0).random((300, 2)))
     recover(-sp.kron(elements, np.eye(2) + 0.2, "csr"))
 
 

@@ -114,7 +114,7 @@ def relative_spectrum(recovery, A):
     """The eigenvalues of the recovered matrix relative to its target, on the range of A, by a dense eigensolve."""
     values, vectors = la.eigh(dense(A))
     keep = values > 1e-12 * values[-1]
-    frame = vectors[:, keep] * values[keep] ** (0.5 if recovery.structure in ("inverse", "pinv") else -0.5)
+    frame = vectors[:, keep] * values[keep] ** (0.5 if recovery.structure in ("inverse", "pinv", "factor") else -0.5)
     return la.eigvalsh(frame.T @ (recovery.to_scipy() @ frame))
 
 

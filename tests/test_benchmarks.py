@@ -15,6 +15,7 @@ from support import ROOT
         "scoreboard.py",
         "elasticity.py",
         "graphs.py",
+        "covariances.py",
     ],
 )
 def test_quick_mode(launch, script):

@@ -100,7 +100,10 @@ SHELLS = {
     "Stokes": (lambda: problems.stokes(5), 16),
     "stiffness plus inverse": (lambda: problems.stiffness_plus_inverse(40), 12),
     "hubs": (lambda: problems.hub_inverse(1000), 25),
-    "Gaussian kernel": (lambda: problems.products_of(problems.covariance(500, "Gaussian", 0.2, 1e-4).dot, 500), 120),
+    "short-range kernel": (
+        lambda: problems.products_of(problems.covariance(500, "Gaussian", 0.02, 1e-2).dot, 500),
+        120,
+    ),
 }
 
 
@@ -331,13 +334,13 @@ def test_a_reused_pc_is_not_replaced_for_an_operator_that_has_changed():
 
 def test_an_engine_that_overspends_is_stopped_and_not_soon_tried_again():
     lines, ksp = [], PETSc.KSP().create()
-    ksp.setOperators(shell_of(SHELLS["Gaussian kernel"][0]()).mat)
+    ksp.setOperators(Shell(problems.covariance(1500, "exponential", 0.2)).mat)
     with options("-ksp_type cg -pc_type mrec -ksp_rtol 1e-8"):
         ksp.setFromOptions()
     context(ksp).configure(monitor=lines.append)
     again(ksp)
     again(ksp)
-    assert sum("stopped" in line for line in lines) == 1
+    assert sum("potentials: stopped" in line for line in lines) == 1
 
 
 @on_all_rank_counts

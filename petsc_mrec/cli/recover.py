@@ -3,12 +3,15 @@
 import inspect
 import time
 from argparse import Namespace
+from dataclasses import replace
 
 from ..api import recover
 from ..errors import InputError
 from ..io.outputs import GRAPH_SUFFIXES, write_graph
+from ..operators import as_operator
 from ..pc.options import read_options
 from ..resistances import recover_from_resistances
+from ..strategy import Plan, Request, outcome
 from . import files, plots, report
 from .progress import Progress
 
@@ -19,6 +22,8 @@ def run(arguments: Namespace) -> None:
         raise InputError(f"-pc_mrec_{foreign[0]} is an option of solve, not of recover")
     if arguments.resistances and arguments.structure not in ("auto", "pinv"):
         raise InputError(f"resistances have the structure pinv, not {arguments.structure}")
+    if arguments.structure == "factor" and (arguments.plot or not str(arguments.output or ".mrec").endswith(".mrec")):
+        raise InputError("a factor is not a graph: it cannot be drawn, and can be written only to a .mrec file")
     with Progress() as progress, files.opened(arguments, GRAPH_SUFFIXES, progress) as (source, facts):
         progress("recovering")
         keywords.setdefault("monitor", progress)
@@ -26,7 +31,9 @@ def run(arguments: Namespace) -> None:
         if arguments.resistances:
             recovery, facts["resistances"] = recover_from_resistances(source.mat, **keywords), True
         else:
-            recovery = recover(source.mat, arguments.structure, **keywords)
+            request = replace(Request.of(structure=arguments.structure, **keywords), factors="never")
+            with Plan(as_operator(source.mat), request, demand="a recovery was called for") as plan:
+                recovery = outcome(plan).recovery
         facts["seconds"]["recover"] = time.perf_counter() - started
         progress("measuring the condition number")
         started = time.perf_counter()

@@ -15,6 +15,7 @@ _MEANINGS = {
     "laplacian": "the graph approximates A",
     "inverse": "the graph approximates the inverse of A",
     "pinv": "the graph approximates the pseudoinverse of A",
+    "factor": "a factored matrix approximates the inverse of A",
     "dictionary": "the combination approximates A",
 }
 

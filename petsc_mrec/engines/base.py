@@ -11,12 +11,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..dictionaries import AllEdges, Combination, Dictionary
+from ..linalg.factor import Factor
 from ..linalg.graph import Graph
 from ..linalg.lanczos import Spectrum
 from ..linalg.layout import Layout
 from ..linalg.random import Stream
 from ..operators import DenseOperator, Operator, SparseOperator
 from ..operators.fields import System, system
+from ..operators.neighbourhoods import Neighbourhoods
 from ..operators.survey import Survey, survey
 from ..recovery import INVERSE_STRUCTURES, Recovery
 from ..settings import Settings
@@ -57,13 +59,18 @@ class Signs(NamedTuple):
     """Whether a sparse operator is a union of dense blocks, with positive entries."""
     mixed: bool = False
     """Whether a dense one has large entries of both signs."""
+    neighbourhoods: Neighbourhoods | None = None
+    graphless: bool = False
+    """Whether a dense one is evidently neither near a Laplacian nor an inverse M-matrix, whatever its signs."""
+    smooth: bool = False
+    """Whether a shell's columns are flat around the diagonal, as those of a smooth kernel are."""
     flips: np.ndarray | None = None
     """For a shell: signs S for which the sampled columns of S A S are those of an inverse, if A's own are not."""
 
 
 @dataclass
 class Fit:
-    model: Graph | Combination
+    model: Graph | Combination | Factor
     structure: str
     method: str
     exact: bool = False
@@ -109,6 +116,8 @@ class Task:
     """Of a similar operator, in the same layout."""
     lenient: bool = False
     """Whether A may be slightly unsymmetric."""
+    factors: str = "never"
+    """See `Request`."""
     notes: list[str] = field(default_factory=list)
     """What the user should know about the result."""
 
@@ -117,6 +126,8 @@ class Task:
     """Both are the planner's: see `signs` and `spend`."""
     best: Fit | None = None
     """Of the engines that have run."""
+    inverse_sought: bool = False
+    """Whether an engine has begun to fit a sparse inverse."""
     fallen_back: bool = False
     """Whether A looked like an inverse but no sparse inverse was found, so that A itself is now the target."""
     decoded: SparseOperator | None = None
@@ -172,7 +183,7 @@ class Task:
         is_copy = other.tally is not self.A.tally
         if is_copy:
             other.frame = self.A.frame
-        task = replace(self, best=None, fallen_back=False, meter=None)
+        task = replace(self, best=None, inverse_sought=False, fallen_back=False, meter=None)
         task.look_at(other)
         if not self.stored:
             task.decoded = task.A.sparse if is_copy else None

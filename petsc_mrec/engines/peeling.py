@@ -10,9 +10,30 @@ import scipy.sparse as sp
 
 from ..linalg import sparse
 from ..linalg.layout import Layout
+from ..linalg.threads import kernel
 from .candidates import column_lists, distinct
 
 _OPEN = np.iinfo(np.uint8).max
+
+
+_Entries = tuple[np.ndarray, ...]
+_NO_ENTRIES: _Entries = np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
+
+
+@kernel
+def _chosen(rows: np.ndarray, sets: np.ndarray, values: np.ndarray, wanted: np.ndarray, closed: np.ndarray) -> _Entries:
+    """The non-zero entries of the rows that are `wanted`, in the columns that are open if `closed` is not empty."""
+    room, count = np.count_nonzero(wanted) * sets.shape[1] + 1, 0
+    i, j, kept = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room)
+    for t in np.flatnonzero(wanted):
+        for k in range(sets.shape[1]):
+            i[count], j[count], kept[count] = rows[t], sets[t, k], values[t, k]
+            count += (values[t, k] != 0) & (len(closed) == 0 or closed[sets[t, k]] == _OPEN)
+    return i[:count], j[:count], kept[:count]
+
+
+def _joined(first: _Entries, second: _Entries) -> _Entries:
+    return tuple(np.concatenate(pair) for pair in zip(first, second, strict=True))
 
 
 class Peeling:
@@ -23,9 +44,10 @@ class Peeling:
         self.rows = layout.rows[active]
         """This rank's open rows."""
         empty = sp.csr_matrix((layout.m, layout.n))
-        self.known = self.tentative = self._finished = empty
+        self.known = self.tentative = empty
         """Off-diagonal entries of the open rows: those copied from finished rows, and those of the latest fit."""
         self.open_count = layout.count(active)
+        self._copied = self._finished = self._tentative = _NO_ENTRIES
 
     def is_open(self) -> np.ndarray:
         """A flag for every row of M."""
@@ -40,7 +62,8 @@ class Peeling:
     def sets(self, proposed: np.ndarray, kept: int) -> np.ndarray:
         """Candidates for each open row: up to `kept` that it names or is named by, and those `proposed`."""
         if kept and self.layout.sum(self.tentative.nnz):
-            both = self.tentative + sparse.transpose(self.layout, self.tentative)
+            i, j, values = self._tentative
+            both = self.tentative + sparse.from_distinct(self.layout, *self.layout.route(j, i, values))
             # A row far longer than the others waits for them to finish.
             kept = min(kept, 2 * self.layout.sum(self.tentative.nnz) // self.open_count + 8)
             proposed = np.hstack([self.open_lists(both, kept), proposed])
@@ -53,23 +76,26 @@ class Peeling:
         closed = self._closed[layout.lo : layout.hi].copy()
         closed[self.rows[done] - layout.lo] = min(self.round, _OPEN - 1)
         self._closed = layout.gather(closed)
-        t, k = np.nonzero(values)
-        i, j, value, final = self.rows[t], sets[t, k], values[t, k], done[t]
+        fit = self.rows, np.ascontiguousarray(sets, np.int64), np.ascontiguousarray(values)
+        i, j, value = finished = _chosen(*fit, done, self._closed[:0])
         to_open = self._closed[j] == _OPEN
-        self._finished = self._finished + sparse.from_entries(layout, i[final], j[final], value[final])
-        copied, kept = final & to_open, ~final & to_open
-        self.known = self.known + sparse.from_entries(layout, *layout.route(j[copied], i[copied], value[copied]))
-        self.tentative = sparse.from_entries(layout, i[kept], j[kept], value[kept])
+        self._finished = _joined(self._finished, finished)
+        self._copied = _joined(self._copied, layout.route(j[to_open], i[to_open], value[to_open]))
+        self._tentative = _chosen(*fit, ~done, self._closed)
+        self.known, self.tentative = (sparse.from_distinct(layout, *each) for each in (self._copied, self._tentative))
         self.rows = self.rows[~done]
         self.open_count = layout.sum(len(self.rows))
 
     def off_diagonal(self) -> sp.csr_matrix:
         """The symmetric result. The end that finished first is trusted; ends that finished together must agree."""
         layout = self.layout
-        i, j, values = sparse.entries(layout, self._finished)
+        i, j, values = self._finished
         tie = self._closed[i] == self._closed[j]
-        tied = sparse.from_entries(layout, i[tie], j[tie], values[tie])
-        mirror = sparse.transpose(layout, tied)
-        half = sparse.from_entries(layout, i[~tie], j[~tie], values[~tie]) + self.tentative / 2
-        agreed = ((tied + mirror) / 2).multiply(tied.multiply(mirror) > 0)
-        return sp.csr_matrix(agreed + half + sparse.transpose(layout, half))
+        i, j, values = _joined((i[~tie], j[~tie], values[~tie]), (*self._tentative[:2], self._tentative[2] / 2))
+        half = sparse.from_entries(layout, *_joined((i, j, values), layout.route(j, i, values)))
+        i, j, values = (each[tie] for each in self._finished)
+        tied, mirror = (
+            sparse.from_entries(layout, i, j, values),
+            sparse.from_entries(layout, *layout.route(j, i, values)),
+        )
+        return sp.csr_matrix(((tied + mirror) / 2).multiply(tied.multiply(mirror) > 0) + half)

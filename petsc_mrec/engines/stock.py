@@ -21,7 +21,8 @@ def usable_diagonal(task: Task) -> np.ndarray | None:
     return np.where(diagonal > 0, diagonal, 1)
 
 
-def _null(task: Task) -> Components | None:
+def null_of(task: Task) -> Components | None:
+    """A's null space, for a model that is no graph."""
     layout, A = task.layout, task.A.sparse
     if task.best is not None and not task.best.jacobi:
         return task.best.model.null
@@ -35,7 +36,7 @@ def diagonal_fit(task: Task) -> Fit:
     layout, probes, diagonal = task.layout, task.survey.probes, usable_diagonal(task)
     if diagonal is None:
         diagonal = np.full(layout.m, layout.dot(probes, task.survey.images).sum() / layout.dot(probes, probes).sum())
-    return Fit(Graph.diagonal(layout, diagonal, _null(task)), "laplacian", METHOD, trusted=True, jacobi=True)
+    return Fit(Graph.diagonal(layout, diagonal, null_of(task)), "laplacian", METHOD, trusted=True, jacobi=True)
 
 
 class Diagonal(Engine):
@@ -63,3 +64,17 @@ class Itself(Diagonal):
         if A is None or task.layout.n <= self.above or best is None or best.inverse:
             return False
         return not best.exact or A.unsymmetric is not None
+
+
+@dataclass(frozen=True)
+class Whole(Diagonal):
+    """For dense Cholesky, unless A's exact inverse has been found."""
+
+    most_entries: float
+    """That a rank may copy."""
+
+    def applies(self, task: Task) -> bool:
+        A, best = task.dense, task.best
+        if A is None or A.is_averaged or task.layout.max(task.layout.m) * task.layout.n > self.most_entries:
+            return False
+        return task.signs.graphless if best is None else not (best.exact and best.inverse)

@@ -5,8 +5,9 @@ name and version and the recovery's attributes. The others are whole arrays, in 
 
 a graph        ``off`` and ``ground``, and ``x`` if it is scaled
 a combination  ``matrix`` and ``weights``
-either         ``null`` (component labels), ``decoded`` and ``fixed`` (Dirichlet rows), if there are any
-version 2      ``left`` and ``right``, or ``asymmetry`` in the header: see `Frame`
+a factor       ``F``, ``support`` and ``T``, ``d``, and ``S`` if it has a sparse part (version 2)
+any            ``null`` (component labels), ``decoded`` and ``fixed`` (Dirichlet rows), if there are any
+any, version 2 ``left`` and ``right``, or ``asymmetry`` in the header: see `Frame`
 
 A file has the lowest version that can hold it.
 A sparse matrix is three members, such as ``off.data``, ``off.indices`` and ``off.indptr``.
@@ -21,6 +22,7 @@ import scipy.sparse as sp
 from ..dictionaries import Combination
 from ..errors import InputError
 from ..linalg.components import Components
+from ..linalg.factor import Factor
 from ..linalg.graph import Graph
 from ..linalg.layout import Layout
 from ..operators.frame import Frame
@@ -31,11 +33,11 @@ from .ranks import collect, collect_rows, on_first, spread
 FORMAT, VERSIONS = "petsc_mrec.recovery", (1, 2)
 ATTRIBUTES = ("structure", "method", "products", "exact", "notes")
 _CSR = ("data", "indices", "indptr")
-_MATRICES, _VECTORS = ("off", "matrix", "decoded"), ("ground", "x", "null", "fixed", "left", "right")
+_MATRICES, _VECTORS = ("off", "matrix", "decoded", "S"), ("d", "ground", "x", "null", "fixed", "left", "right")
 
 
 class Contents(NamedTuple):
-    model: Graph | Combination
+    model: Graph | Combination | Factor
     attributes: dict[str, Any]
     """Those in `ATTRIBUTES`, and ``extremes``."""
     decoded: sp.csr_matrix | None
@@ -48,17 +50,20 @@ def write(path: FilePath, contents: Contents) -> None:
     parts = {name: getattr(model, name, None) for name in ("off", "matrix", "ground", "x")}
     parts["null"] = None if model.null is None else model.null.labels
     parts |= {"decoded": contents.decoded, "fixed": frame.fixed, "left": frame.left, "right": frame.right}
+    if isinstance(model, Factor):
+        parts |= {"F": model.F, "T": model.T, "d": model.d, "support": model.support + layout.lo}
+        parts["S"] = None if model.S is None else model.square()
     arrays: dict[str, Any] = {}
     for name, part in parts.items():
         if sp.issparse(part):
             whole = collect_rows(layout, part)
             arrays |= {f"{name}.{field}": getattr(whole, field) for field in _CSR}
         elif part is not None:
-            arrays[name] = collect(layout, np.asarray(part, np.int64 if name == "null" else np.float64))
+            arrays[name] = collect(layout, np.asarray(part, np.int64 if name in ("null", "support") else np.float64))
     if isinstance(model, Combination):
         arrays["weights"] = model.weights if model.whole else collect(layout, model.weights)
     header = {"format": FORMAT, "version": 1, "size": layout.n, **contents.attributes}
-    if frame.left is not None or frame.asymmetry:
+    if frame.left is not None or frame.asymmetry or isinstance(model, Factor):
         header |= {"version": 2, "asymmetry": frame.asymmetry}
 
     def store() -> None:
@@ -83,7 +88,9 @@ def _whole(path: FilePath) -> tuple[dict[str, Any], dict[str, Any]]:
             if f"{name}.data" in parts:
                 parts[name] = sp.csr_matrix(tuple(parts.pop(f"{name}.{field}") for field in _CSR), (n, n), float)
                 parts[name].check_format(full_check=True)
-        if not ({"off", "ground"} <= parts.keys() or {"matrix", "weights"} <= parts.keys()):
+        if "F" in parts:
+            _order_factor(parts, n)
+        elif not ({"off", "ground"} <= parts.keys() or {"matrix", "weights"} <= parts.keys()):
             raise ValueError("it has neither a graph nor a combination")
         for name, part in parts.items():
             finite = np.isfinite(part.data if sp.issparse(part) else part).all()
@@ -93,6 +100,25 @@ def _whole(path: FilePath) -> tuple[dict[str, Any], dict[str, Any]]:
             raise ValueError("its scaling has a zero")
         header["asymmetry"] = float(header.get("asymmetry", 0))
         return {name: header[name] for name in ("size", "extremes", "asymmetry", *ATTRIBUTES)}, parts
+
+
+def _order_factor(parts: dict[str, Any], n: int) -> None:
+    """Check it, and sort its support, so that the ranks' shares of T are consecutive."""
+    F, T, support = parts["F"], parts["T"], parts["support"]
+    if F.ndim != 2 or len(F) != n or T.shape != (len(support), F.shape[1]) or not (parts["d"] >= 0).all():
+        raise ValueError("its factor's arrays do not fit together")
+    order = np.argsort(support)
+    parts["T"], parts["support"] = T[order], support[order]
+    if not np.array_equal(np.intersect1d(support, np.arange(n)), parts["support"]):
+        raise ValueError("its array 'support' is not valid")
+
+
+def _factor(layout: Layout, whole: dict[str, Any], parts: dict[str, Any], null: Components | None) -> Factor:
+    first = layout.comm.rank == 0
+    counts = layout.comm.bcast(np.diff(np.searchsorted(whole["support"], layout.ranges)) if first else None)
+    shares = Layout(layout.comm, counts[layout.comm.rank])
+    support, T = (spread(shares, whole.get(name)) for name in ("support", "T"))
+    return Factor(layout, spread(layout, whole.get("F")), support - layout.lo, T, parts["d"], parts.get("S"), null)
 
 
 def read(path: FilePath, comm: Any, layout: Layout | None) -> Contents:
@@ -105,8 +131,10 @@ def read(path: FilePath, comm: Any, layout: Layout | None) -> Contents:
         raise InputError(f"wrong size: the recovery in {path} has order {size}, but the operator has order {layout.n}")
     parts: dict[str, Any] = {name: spread(layout, whole.get(name)) for name in _MATRICES + _VECTORS if name in names}
     null = Components(layout, parts["null"]) if "null" in parts else None
-    model: Graph | Combination
-    if "off" in parts:
+    model: Graph | Combination | Factor
+    if "F" in names:
+        model = _factor(layout, whole, parts, null)
+    elif "off" in parts:
         model = Graph(layout, parts["off"], parts["ground"], parts.get("x"), null)
     else:
         model = Combination(layout, parts["matrix"], weights, null, whole=True)

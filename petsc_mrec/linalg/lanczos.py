@@ -135,6 +135,20 @@ def race(
     return reached, [Spectrum(*_ends(ritz), False) for ritz in values], len(alphas)
 
 
+def digits(layout: Layout, A: BlockMap, K: BlockMap, b: np.ndarray, steps: int, goal: float) -> tuple[float, int]:
+    """By how many digits the least residual in CG's Krylov space falls, in the norm of K; and in how many steps."""
+    r, p, total, taken = b, (z := K(b)), 1.0, 0
+    first = size = layout.dot(r, z)[0]
+    while taken < steps and total < 100**goal and size > 0:
+        image, taken = A(p), taken + 1
+        if not (curvature := layout.dot(p, image)[0]) > 0:
+            break
+        r = r - size / curvature * image
+        last, size = size, layout.dot(r, z := K(r))[0]
+        p, total = z + size / last * p, total + first / max(size, 1e-32 * first)
+    return float(np.log10(total) / 2), taken
+
+
 class Krylov:
     """A few Lanczos steps from every column of a block, for applying functions of K·A and A·K to it."""
 

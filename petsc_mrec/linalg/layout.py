@@ -113,6 +113,12 @@ class Layout:
         self.comm.Allgatherv(np.ascontiguousarray(block), (whole, counts * _width(block)))
         return whole
 
+    def rows_at(self, block: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """A few global rows of a block, on every rank."""
+        mine, found = (rows >= self.lo) & (rows < self.hi), np.zeros((len(rows), *block.shape[1:]))
+        found[mine] = block[rows[mine] - self.lo]
+        return self.sum(found)
+
     def exchange(self, block: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
         """Send consecutive runs of `sent` rows to the ranks in turn; return the rows that arrive."""
         if self.comm.size == 1:
@@ -176,7 +182,11 @@ class Halo:
         """The local rows followed by the remote ones, in ascending order."""
         if self.layout.comm.size == 1:
             return block
-        return np.concatenate((block, self.layout.exchange(block[self._wanted], self._served, self._asked)))
+        return np.concatenate((block, self.remote(block)))
+
+    def remote(self, block: np.ndarray) -> np.ndarray:
+        """The remote rows alone."""
+        return self.layout.exchange(block[self._wanted], self._served, self._asked)
 
     def fetch(self, block: np.ndarray) -> np.ndarray:
         """The listed rows of a block."""

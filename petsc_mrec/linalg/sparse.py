@@ -17,6 +17,27 @@ def from_entries(layout: Layout, i: np.ndarray, j: np.ndarray, values: np.ndarra
     return sp.csr_matrix((values, (i - layout.lo, j)), shape=(layout.m, layout.n))
 
 
+def from_distinct(layout: Layout, i: np.ndarray, j: np.ndarray, values: np.ndarray) -> sp.csr_matrix:
+    """As `from_entries`, for entries that are not repeated. It is quicker, as it leaves each row unsorted."""
+    indptr, columns, values = _by_rows(
+        i - layout.lo, np.asarray(j, np.int64), values, np.zeros(layout.m + 1, PETSc.IntType)
+    )
+    return csr(values, columns, indptr, layout.n)
+
+
+@kernel
+def _by_rows(t: np.ndarray, j: np.ndarray, values: np.ndarray, indptr: np.ndarray) -> tuple[np.ndarray, ...]:
+    for row in t:
+        indptr[row + 1] += 1
+    for row in range(len(indptr) - 1):
+        indptr[row + 1] += indptr[row]
+    free, columns, out = indptr[:-1].copy(), np.empty(len(t), indptr.dtype), np.empty(len(t))
+    for p, row in enumerate(t):
+        columns[free[row]], out[free[row]] = j[p], values[p]
+        free[row] += 1
+    return indptr, columns, out
+
+
 def entries(layout: Layout, rows: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The global row, column and value of each stored entry."""
     return np.repeat(layout.rows, np.diff(rows.indptr)), rows.indices.astype(np.int64), rows.data

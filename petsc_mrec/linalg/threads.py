@@ -56,13 +56,16 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_count(), thread_name_prefix="mrec")
 
 
-def in_parallel(function: Callable[..., Any], count: int, work: float, *args: Any) -> list[Any]:
-    """Run ``function(start, stop, *args)`` over pieces of ``range(count)``; return the results in order."""
+def in_parallel(function: Callable[..., Any], count: int, work: float, *args: Any, even: bool = False) -> list[Any]:
+    """Run ``function(start, stop, *args)`` over pieces of ``range(count)``; return the results in order.
+
+    `even` gives each thread one piece, for a pass over a dense array that is the quicker for long runs of memory.
+    """
     threads = thread_count() if work > _SERIAL_WORK else 1
     if threads == 1:
         return [function(0, count, *args)]
     # Threads take pieces as they come, as one of them often shares its core with an idle, spinning BLAS thread.
-    pieces = threads * int(min(4, 1 + work / (4 * _SERIAL_WORK)))
+    pieces = threads if even else threads * int(min(4, 1 + work / (4 * _SERIAL_WORK)))
     queue, results = iter(range(pieces)), [None] * pieces
 
     def drain() -> None:

@@ -55,9 +55,10 @@ class DenseOperator(Operator):
         self.stride = slices.strides[0] // slices.itemsize if layout.n > 1 and layout.m else layout.m
         length = (layout.n - 1) * self.stride + layout.m
         self.data = as_strided(slices, (length,), (slices.itemsize,), writeable=False)
-        self.entries = layout.n**2
+        self.entries, self._stored_diagonal = layout.n**2, slices[layout.lo : layout.hi].diagonal().copy()
         self.by_row = self.by_column = np.ones(layout.n)
-        self._is_scaled = self._is_averaged = False
+        self._is_scaled = self.is_averaged = False
+        """Whether it is the symmetric part of what the array holds."""
 
     @property
     def dense(self) -> "DenseOperator":
@@ -65,7 +66,7 @@ class DenseOperator(Operator):
 
     def diagonal(self) -> np.ndarray:
         mine = self._mine
-        return self.slices[mine].diagonal() * self.by_row[mine] * self.by_column[mine]
+        return self._stored_diagonal * self.by_row[mine] * self.by_column[mine]
 
     @property
     def _mine(self) -> slice:
@@ -73,7 +74,16 @@ class DenseOperator(Operator):
 
     def whole_rows(self, rows: np.ndarray) -> np.ndarray:
         """This rank's slice of a few rows."""
-        return self.slices[rows] * self.by_row[rows, None] * self.by_column[self._mine]
+        block = self.slices[rows]
+        return block * self.by_row[rows, None] * self.by_column[self._mine] if self._is_scaled else block
+
+    def block(self, rows: slice, local: slice) -> np.ndarray:
+        """A copy of some rows, on some of this rank's columns."""
+        block = np.array(self.slices[rows, local], order="C")
+        if self._is_scaled:
+            block *= self.by_row[rows, None]
+            block *= self.by_column[self._mine][local]
+        return block
 
     def rounding(self) -> float:
         """The relative error of entries that were evidently stored in single precision or to few digits; else 0."""
@@ -87,7 +97,7 @@ class DenseOperator(Operator):
         """This rank's non-zero entries."""
         rows = sp.csr_matrix(self.slices).T.tocsr()
         rows.data *= np.repeat(self.by_column[self._mine], np.diff(rows.indptr)) * self.by_row[rows.indices]
-        return (rows + sparse.transpose(self.layout, rows)) / 2 if self._is_averaged else rows
+        return (rows + sparse.transpose(self.layout, rows)) / 2 if self.is_averaged else rows
 
     def scaled(self, left: np.ndarray, right: np.ndarray) -> "DenseOperator":
         B = copy.copy(self).after(self, self.frame.scaled(left, right))
@@ -98,14 +108,14 @@ class DenseOperator(Operator):
     def symmetric_part(self, asymmetry: float) -> "DenseOperator":
         """In products, which take two passes. Kernels that read the array get A's own entries."""
         B = copy.copy(self).after(self, replace(self.frame, asymmetry=asymmetry))
-        B._is_averaged = True
+        B.is_averaged = True
         return B
 
     def _multiply(self, X: np.ndarray) -> np.ndarray:
         layout, by_row, by_column = self.layout, self.by_row[:, None], self.by_column[self._mine, None]
         whole = layout.gather(X)
         Y = self._stored_product(whole * by_row) * by_column if self._is_scaled else self._stored_product(whole)
-        return (Y + (by_row * layout.sum(self.slices @ (X * by_column)))[self._mine]) / 2 if self._is_averaged else Y
+        return (Y + (by_row * layout.sum(self.slices @ (X * by_column)))[self._mine]) / 2 if self.is_averaged else Y
 
     def _stored_product(self, whole: np.ndarray) -> np.ndarray:
         layout, k = self.layout, whole.shape[1]
@@ -113,5 +123,5 @@ class DenseOperator(Operator):
             return (whole.T @ self.slices).T
         padded, Yt = np.zeros((layout.n, _NARROW)), np.zeros((_NARROW, layout.m))
         padded[:, :k] = whole
-        in_parallel(_narrow_product, layout.m, self.slices.size, self.data, self.stride, padded, Yt)
+        in_parallel(_narrow_product, layout.m, self.slices.size, self.data, self.stride, padded, Yt, even=True)
         return Yt[:k].T

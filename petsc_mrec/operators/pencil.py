@@ -2,7 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..linalg import sparse
+from ..linalg.factor import Factor
 from ..linalg.lanczos import BlockMap, Spectrum, spectrum
 from ..linalg.random import Stream
 from ..linalg.solvers import Solver
@@ -10,7 +13,9 @@ from .sparse import SparseOperator
 
 
 def range_product(model: Any) -> BlockMap:
-    """The product with a `Graph` or `Combination`, confined to the range of its target."""
+    """The product with a `Graph`, `Combination` or `Factor`, confined to the range of its target."""
+    if isinstance(model, Factor):
+        return model
     product, null = SparseOperator(model.layout, model.rows()).uncounted, model.null
     return product if null is None else lambda X: null.project(product(null.project(X)))
 
@@ -18,9 +23,11 @@ def range_product(model: Any) -> BlockMap:
 def pencil_spectrum(A: BlockMap, model: Any, inverse: bool, stream: Stream, steps: int, rtol: float) -> Spectrum:
     """The extreme eigenvalues of A preconditioned by the model: H·A if it fits the `inverse`, otherwise L⁻¹A."""
     layout = model.layout
-    rows = model.rows()
-    size = sparse.row_sums(rows, abs(rows.data)) ** 0.5
-    size[size == 0] = 1
+    size = np.ones(layout.m)
+    if not isinstance(model, Factor):
+        rows = model.rows()
+        size = sparse.row_sums(rows, abs(rows.data)) ** 0.5
+        size[size == 0] = 1
     start = stream.white(layout.rows, 1) * (1 / size if inverse else size)[:, None]
     if model.null is not None:
         start = model.null.project(start)

@@ -51,7 +51,7 @@ class AutoPC:
         self.recovery: Recovery | None = None
         """The result of the latest set-up. On a stock route it is only a diagonal."""
         self.route: str | None = None
-        """``graph``, or the stock method at work: ``multigrid``, ``icc``, ``cholesky``, ``jacobi`` or ``none``."""
+        """``graph``, ``factor``, or a stock method: ``multigrid``, ``icc``, ``cholesky``, ``jacobi`` or ``none``."""
         self.reason: str | None = None
         """Why, in one line."""
         self._plan: Plan | None = None
@@ -108,6 +108,11 @@ class AutoPC:
         named = (f"-pc_mrec_{name} was given" for name, value in self._own.items() if value is not None)
         return next(named, self._host(pc).demand or self._transposing)
 
+    def _factors(self, pc: PETSc.PC) -> str:
+        """A factor can be saved as well as a graph, but has no inner PC, no smoother and no matrix to view."""
+        about_graphs = self._host(pc).options or self._own["smooth"] is not None or self._own["view_matrix"] is not None
+        return "never" if about_graphs else "first"
+
     def _host(self, pc: PETSc.PC) -> Host:
         """Some hosts delete their options before the set-up, and others never call `setFromOptions`."""
         prefix = (pc.getOptionsPrefix() or "") + INNER_PREFIX
@@ -124,7 +129,7 @@ class AutoPC:
             else:
                 known = {"start": self.recovery, "coordinates": host_coordinates(pc, self._coordinates)}
                 with event("MRecRecover"):
-                    request = replace(self._request(P, known | self._keywords), lenient=True)
+                    request = replace(self._request(P, known | self._keywords), lenient=True, factors=self._factors(pc))
                     plan = stack.enter_context(Plan(as_operator(P), request, self._demand(pc), self._experience))
                 self._install(pc, outcome(plan))
                 if plan.ledger is not None:
@@ -136,9 +141,8 @@ class AutoPC:
     def _load(self, pc: PETSc.PC, P: PETSc.Mat) -> None:
         with event("MRecRecover"):
             recovery = load(self._own["load"], like=P)
-        self._publish(
-            pc, recovery, "graph" if recovery.edge_count != 0 else "jacobi", f"loaded from {self._own['load']}"
-        )
+        route = "factor" if recovery.structure == "factor" else "graph" if recovery.edge_count != 0 else "jacobi"
+        self._publish(pc, recovery, route, f"loaded from {self._own['load']}")
         with event("MRecInnerSetUp"):
             host = self._host(pc)
             self._preconditioner = precondition(recovery, parts(recovery).operator, host, usual(recovery, host))
@@ -235,7 +239,7 @@ class AutoPC:
         target = {"graph": "the recovered matrix", "jacobi": "a diagonal", "none": "a diagonal"}.get(
             str(self.route), "the operator"
         )
-        lines.append("applied as one sparse product" if inner is None else f"inner PC on {target}:")
+        lines.append(self._preconditioner.applied_as or f"inner PC on {target}:")
         for line in lines:
             viewer.printfASCII(line.replace("%", " percent") + "\n")
         if inner is not None:
@@ -283,6 +287,12 @@ class PseudoinversePC(AutoPC):
     """``-pc_type mrec_pinv``: Pmat is the pseudoinverse of a Laplacian; multiply by a sparse L ≈ Pmat⁺."""
 
     structure = "pinv"
+
+
+class FactorPC(AutoPC):
+    """``-pc_type mrec_factor``: Pmat is a covariance or a boundary-element matrix; multiply by GᵀG ≈ Pmat⁻¹."""
+
+    structure = "factor"
 
 
 class DictionaryPC(AutoPC):

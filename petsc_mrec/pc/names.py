@@ -6,6 +6,7 @@ BUILTIN_TYPES = {
     "mrec_laplacian": "LaplacianPC",
     "mrec_inverse": "InverseMMatrixPC",
     "mrec_pinv": "PseudoinversePC",
+    "mrec_factor": "FactorPC",
     "mrec_dictionary": "DictionaryPC",
 }
 SHIM_FILE = "libpetsc_mrec.so"  # PETSc derives the name of the function that it calls from this

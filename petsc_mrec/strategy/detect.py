@@ -13,6 +13,7 @@ from ..linalg import sparse
 from ..linalg.layout import Halo
 from ..operators import DenseOperator, SparseOperator
 from ..operators.columns import unit_columns
+from ..operators.neighbourhoods import neighbourhoods
 from . import tuning
 
 
@@ -37,7 +38,13 @@ def _of_dense(task: Task, A: DenseOperator) -> Signs:
     correlations[sample[:, None] == layout.rows] = 0
     ends = layout.max(np.array([correlations.max(initial=0.0), -correlations.min(initial=0.0)]))
     mixed = not task.survey.singular and ends.min() > tuning.MIXED_SIGNS * ends.max()
-    return Signs(_verdict(task, layout.sum((correlations**2 * correlations).sum())), n, n, n, mixed=mixed)
+    cubes = correlations**2 * correlations
+    skew, total = layout.sum(np.array([cubes.sum(), np.abs(cubes).sum()]))
+    near = None if task.survey.singular else neighbourhoods(A, unit)
+    graphless = near is not None and near.outside >= tuning.OUTSIDE and skew > -tuning.LAPLACIAN_SKEW * total
+    if near is not None and mixed and near.peak > tuning.LAPLACIAN_PEAK and near.mass < tuning.INVERSE_MASS:
+        graphless = False  # it may be a Laplacian up to signs
+    return Signs(_verdict(task, skew), n, n, n, mixed=mixed, neighbourhoods=near, graphless=graphless)
 
 
 def _dense_blocks(A: SparseOperator) -> bool:
@@ -83,7 +90,17 @@ def _by_products(task: Task) -> Signs:
     inexact, flips = structure == "laplacian" and layout.count(ratios > floor) > 0, None
     if not task.survey.singular and layout.count(ratios < -floor):
         flips = _flips(task, reached, np.where(np.abs(ratios) > floor, ratios, own))
-    return Signs(structure, length, reach, large, inexact, flips=flips)
+    return Signs(structure, length, reach, large, inexact, smooth=_is_smooth(task, ratios), flips=flips)
+
+
+def _is_smooth(task: Task, ratios: np.ndarray) -> bool:
+    """From the 4th nearest unknown to the 16th, and on to the 64th, a potential falls by steps that do not grow."""
+    layout, places = task.layout, np.array([3, 15, 63])
+    if layout.count(ratios > 0) <= places[-1] * ratios.shape[1]:
+        return False
+    highest = -np.partition(-ratios, places[-1], axis=0)[: places[-1] + 1] if len(ratios) > places[-1] else ratios
+    near, middle, far = np.sort(layout.gather(highest), axis=0)[::-1][places].sum(axis=1)
+    return bool(far > 0 and middle - far > tuning.SMOOTH_STEPS * (near - middle) > 0)
 
 
 def _flips(task: Task, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | None:

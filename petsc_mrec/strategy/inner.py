@@ -12,6 +12,7 @@ from ..linalg.components import Components
 from ..linalg.graph import Graph
 from ..linalg.solvers import DIRECT_LIMIT, Solver, can_factor
 from ..operators import Operator, SparseOperator
+from ..operators.direct import dense_inverse
 from ..operators.fields import System
 from ..operators.smoother import Smoother
 from ..preconditioner import Preconditioner
@@ -42,6 +43,7 @@ FROM_TRIAL, PRODUCT = Inner("the solver of its trial"), Inner("one sparse produc
 DIAGONAL, ON_OPERATOR = Inner("Jacobi"), Inner("multigrid on the operator")
 WITH_MODES = Inner("multigrid on the operator, with its near-null space")
 INCOMPLETE, COMPLETE = Inner("incomplete Cholesky"), Inner("Cholesky")
+FACTOR, TILED = Inner("its products"), Inner("dense Cholesky")
 ON_ITSELF = ON_OPERATOR, WITH_MODES, INCOMPLETE
 
 
@@ -74,6 +76,9 @@ def precondition(
 ) -> Preconditioner:
     """With the `inner` solver chosen for a `task`, or else the usual one. It takes over one that is `built`."""
     model, _, decoded, *_ = parts(recovery)
+    if inner is TILED:
+        assert task is not None and task.dense is not None
+        return Preconditioner(recovery, A, direct=dense_inverse(task.dense, model.null))
     if recovery.structure in INVERSE_STRUCTURES:
         return Preconditioner(recovery, A)
     stored, system = (task.decoded if task else None), task.system if task else System()

@@ -7,11 +7,12 @@ import numpy as np
 
 from ..engines.base import Fit, Task
 from ..linalg import lanczos, orthomin
+from ..linalg.factor import Factor
 from ..linalg.graph import Graph
 from ..linalg.lanczos import BlockMap
 from ..linalg.solvers import Solver, can_factor
 from ..operators.pencil import range_product
-from . import prices, tuning
+from . import inner, prices, tuning
 from .patch import Patch
 from .traits import Traits, entries_of, measured
 
@@ -35,9 +36,8 @@ class Verdict:
     @property
     def traits(self) -> Traits:
         unmeasured = self.fit.spectrum is None and not self.fit.exact
-        return self.patch or Traits(
-            entries_of(self.fit.graph), tuning.HOPED_CONDITION if unmeasured else self.condition
-        )
+        entries = entries_of(self.fit.model) if isinstance(self.fit.model, Graph) else 0
+        return self.patch or Traits(entries, tuning.HOPED_CONDITION if unmeasured else self.condition)
 
     def take_solver(self) -> Solver | None:
         solver, self.solver = self.solver, None
@@ -55,6 +55,8 @@ def assess(task: Task, fits: list[Fit], solves: float | None) -> Verdict:
     """
     for_ledger = solves is not None
     fit = next((fit for fit in fits if fit.exact), fits[0])
+    if isinstance(fit.model, Factor):
+        return _alone(task, fit, fit.model)
     if fit.exact and not fit.trusted:
         plain = _trial(task, fit, [])  # which raises if it finds A indefinite
         if plain.condition < tuning.MASS_CONDITION and not task.layout.count(fit.graph.off.data < 0):
@@ -72,6 +74,22 @@ def assess(task: Task, fits: list[Fit], solves: float | None) -> Verdict:
     if patch.is_full and graph.x is None and not mass_like and patch.condition(graph) <= tuning.PATCH_CONDITION:
         return Verdict(fit)
     return _trial(task, fit, fits)
+
+
+def _alone(task: Task, fit: Fit, factor: Factor) -> Verdict:
+    """A step or two of CG with a good factor, and a few with any other."""
+    layout, unit = task.layout, task.survey.unit
+    b = task.stream.white(layout.rows, 1) / (1 if unit is None else np.where(unit > 0, unit, np.inf)[:, None])
+    steps = int(min(tuning.FACTOR_STEPS, task.A.remaining))
+    digits, taken = lanczos.digits(layout, task.A, factor, b, steps, tuning.FACTOR_DIGITS)
+    if not taken:
+        return Verdict(
+            fit, iterations=prices.price(inner.FACTOR, Traits(0, tuning.FACTORED_CONDITION), task.A).iterations
+        )
+    iterations = max(tuning.FACTOR_SLOWING * taken * tuning.DIGITS / max(digits, 1e-3), 2)
+    task.report(f"check: the factor gains {digits:.2g} digits in {taken} steps")
+    condition = max(iterations / tuning.EXACT_ITERATIONS, 1) ** 2
+    return Verdict(replace(fit, spectrum=lanczos.Spectrum(1, condition, False)), iterations=iterations)
 
 
 def _check(task: Task, fit: Fit, solves: float | None) -> Verdict | None:

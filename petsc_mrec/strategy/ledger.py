@@ -138,17 +138,24 @@ class Ledger:
             cost = Cost(work=cost.work + cost.products * task.A.entries)
         edges = tuning.GRAPH_ROW * self._n if task.sparse is None else task.sparse.strong_entries / task.system.fields
         traits, inverse = Traits(self._n + edges, route.hope), route.inverse
-        if route.afterwards and task.best is not None:
+        if route.afterwards and task.best is not None and route.when is None:
             inverse = task.best.inverse
         ways = _inners(route, traits, inverse, smoothable=task.sparse is not None)
         offers = [Offer(route, way, price(way, traits, task.A), cost) for way in ways]
-        return self._wins(min(offers, key=lambda offer: self._ratio(offer, self.choice)))
+        best = min(offers, key=lambda offer: self._ratio(offer, self.choice))
+        # The offers that wait for a review come first, as beating those takes no look.
+        return all(self._ratio(best, waiting) < 1 for waiting in self._waiting) and self._wins(best)
+
+    @property
+    def _waiting(self) -> list[Offer]:
+        return [offer for offer in self._offers if offer.inner is inner.TILED]
 
     def admits(self, route: Route, task: Task) -> bool:
         """Whether the route would pay if all went well. If so, what its engine spends is now counted."""
         if route.stock:  # it costs nothing to put its offer beside the others before they are weighed
             return True
-        self.review()
+        if not self._waiting:
+            self.review()
         cost = self._overspent.get(route) or route.engine.cost(task)
         if cost.products > task.A.remaining and not task.settings.max_products:
             return False

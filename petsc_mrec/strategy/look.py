@@ -42,7 +42,8 @@ class Look:
     def __init__(self, task: Task, most_steps: float) -> None:
         layout, survey, diagonal = task.layout, task.survey, usable_diagonal(task)
         self.has_diagonal = diagonal is not None
-        self.forecast: float = tuning.PRIOR_DENSE_ITERATIONS if task.A.dense else tuning.PRIOR_ITERATIONS
+        may_hide_graph = task.A.dense is not None and not (task.stored and task.signs.graphless)
+        self.forecast: float = tuning.PRIOR_DENSE_ITERATIONS if may_hide_graph else tuning.PRIOR_ITERATIONS
         self._forecasts: list[float] = []
         self._A, self._most_steps, self._least = task.A, most_steps, 0.0
         self._inverse = np.ones(layout.m) if diagonal is None else 1 / diagonal

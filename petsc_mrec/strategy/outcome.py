@@ -18,12 +18,20 @@ from .ledger import Ledger, Offer
 from .plan import Plan
 from .prices import elimination_wins
 
+_ROUTES = {
+    inner.FACTOR: "factor",
+    inner.TILED: "cholesky",
+    inner.INCOMPLETE: "icc",
+    inner.ON_OPERATOR: "multigrid",
+    inner.WITH_MODES: "multigrid",
+}
+
 
 @dataclass
 class Outcome:
     recovery: Recovery
     route: str
-    """``graph``, or the stock method at work: ``multigrid``, ``icc``, ``cholesky``, ``jacobi`` or ``none``."""
+    """``graph``, ``factor``, or a stock method: ``multigrid``, ``icc``, ``cholesky``, ``jacobi`` or ``none``."""
     reason: str
     verdict: Verdict
     inner: Inner | None = None
@@ -61,15 +69,17 @@ def _demanded(plan: Plan) -> Outcome:
     fit, most = verdict.fit, task.settings.max_degree
     if most and isinstance(fit.model, Graph) and (thinned := fit.model.thinned(most)) is not fit.model:
         fit = replace(fit, model=thinned, exact=False, spectrum=None)
-    if plan.is_small and task.sparse is not None and _is_hard(verdict) and can_factor(task.layout, tuning.SMALL):
+    factorisable = not task.dense.is_averaged if task.dense else can_factor(task.layout, tuning.SMALL)
+    if plan.is_small and _is_hard(verdict) and factorisable:
         why = "the operator is small, and no good graph was found"
         verdict = Verdict(stock.diagonal_fit(task), task=task)
-        return _stock_outcome(plan, verdict, "cholesky", why, inner.COMPLETE)
+        return _stock_outcome(plan, verdict, "cholesky", why, inner.TILED if task.dense else inner.COMPLETE)
     if fit.jacobi:
         note = "the fit is poor: no graph did better than the operator's diagonal, which is used instead"
         return Outcome(_recovery(plan, task, fit, note), "jacobi", _stock("no graph did better in a trial"), verdict)
     recovery = _recovery(plan, task, fit, *_if_poor(verdict.condition))
-    return Outcome(recovery, "graph", f"by {route.name}, without weighing the cost, as {plan.demand}", verdict)
+    kind = "factor" if fit.structure == "factor" else "graph"
+    return Outcome(recovery, kind, f"by {route.name}, without weighing the cost, as {plan.demand}", verdict)
 
 
 def _is_hard(verdict: Verdict) -> bool:
@@ -81,7 +91,7 @@ def _without_products(plan: Plan) -> Outcome:
     task, known = plan.original, plan.original.A.diagonal()
     diagonal = np.ones(task.layout.m) if known is None else np.where(known > 0, known, 1)
     graph = Graph.diagonal(task.layout, 1 / diagonal if task.asked in INVERSE_STRUCTURES else diagonal)
-    fit = Fit(graph, "laplacian" if task.asked == "auto" else task.asked, "probing")
+    fit = Fit(graph, {"auto": "laplacian", "factor": "inverse"}.get(task.asked, task.asked), "probing")
     why = f"the budget of max_products = {task.settings.max_products} ran out before any graph was found"
     task.notes[:] = [why]
     return Outcome(_recovery(plan, task, fit), "none" if known is None else "jacobi", _stock(why), Verdict(fit))
@@ -91,8 +101,8 @@ def _chosen(plan: Plan, ledger: Ledger) -> Outcome:
     choice, route, why = ledger.choice, _route(ledger, ledger.choice), _comparison(ledger)
     verdict = choice.verdict or _plain(plan)
     assert verdict.task is not None
-    if route == "graph":
-        reason = f"by {choice.route.name}, with {choice.inner.name}; {why}"
+    if route in ("graph", "factor"):
+        reason = f"by {choice.route.name}, with {choice.inner.name}; {why}" if route == "graph" else why
         recovery = _recovery(plan, verdict.task, verdict.fit, *_if_poor(verdict.condition))
         return Outcome(recovery, route, reason, verdict, choice.inner)
     return _stock_outcome(plan, verdict, route, why, choice.inner)
@@ -128,11 +138,15 @@ def _comparison(ledger: Ledger) -> str:
 def _route(ledger: Ledger, offer: Offer) -> str:
     if offer.inner is inner.DIAGONAL:
         return "jacobi" if ledger.look.has_diagonal or offer.verdict else "none"
-    return "icc" if offer.inner is inner.INCOMPLETE else "multigrid" if offer.inner in inner.ON_ITSELF else "graph"
+    return _ROUTES.get(offer.inner, "graph")
 
 
 def _name(ledger: Ledger, offer: Offer) -> str:
-    names = {"none": "no preconditioner", "graph": f"the graph by {offer.route.name} and {offer.inner.name}"}
+    names = {
+        "none": "no preconditioner",
+        "factor": "a factor",
+        "graph": f"the graph by {offer.route.name} and {offer.inner.name}",
+    }
     return names.get(_route(ledger, offer), offer.inner.name)
 
 

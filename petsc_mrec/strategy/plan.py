@@ -37,6 +37,8 @@ class Plan:
                 self.task.look_at(A)
         except BudgetSpent:
             return
+        if self.is_small and self.task.dense is not None and self.task.signs.graphless:
+            self.demand = None
         if self.demand is None:
             self.ledger = Ledger(self.task, last or Experience())
         self.decide()
@@ -89,8 +91,16 @@ class Plan:
         tried = any(route.inverse for route in self._tried)
         return failed and tried and not self._found_enough and self.task.asked == "auto"
 
+    def _suits(self, route: Route) -> bool:
+        task = self.task
+        if task.asked == "factor":
+            return route.when is not None and task.best is None
+        if route.when is not None:
+            return route.when(task)
+        return route.stock or not (task.dense is not None and task.factors == "first" and task.signs.graphless)
+
     def _admits(self, route: Route) -> bool:
-        if route in self._tried or not route.engine.applies(self.task):
+        if route in self._tried or not self._suits(route) or not route.engine.applies(self.task):
             return False
         if self.ledger is not None:
             return self.ledger.admits(route, self.task)
@@ -103,6 +113,7 @@ class Plan:
             return
         task = self.task
         task.meter = self.ledger.spend if self.ledger else None
+        task.inverse_sought |= route.inverse
         try:
             for found in route.engine.fit(task):
                 if isinstance(found, Operator):
@@ -131,8 +142,8 @@ class Plan:
             if best is None or best.jacobi or fit.trusted or (not fit.jacobi and fit.condition < best.condition):
                 self.best, self.task.best = (route, verdict), fit
             self._found_enough |= route.enough == math.inf or (fit.condition <= route.enough and not fit.jacobi)
-        if self.ledger is not None and self.best is not None:
-            self.ledger.enter(route, self.task, verdict, self.best[1] if route.stock else verdict)
+        if self.ledger is not None:
+            self.ledger.enter(route, self.task, verdict, self.best[1] if route.stock and self.best else verdict)
         jacobi_will_do = fit.jacobi and fit.condition < tuning.POOR / 2
         return self._found_enough or jacobi_will_do or self.ledger is not None
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ..compat import has_package
 from ..linalg import approximate
+from ..linalg.factor import Factor
 from ..linalg.graph import Graph
 from ..operators import Operator
 from ..operators.fields import System
@@ -25,6 +26,8 @@ class Price(NamedTuple):
 
 
 def applies(way: Inner, traits: Traits) -> bool:
+    if way in (inner.FACTOR, inner.TILED):
+        return True
     slender = traits.system.slenderness > tuning.SLENDER
     if way is inner.ON_OPERATOR:
         return not slender
@@ -41,9 +44,13 @@ def price(way: Inner, traits: Traits, A: Operator) -> Price:
     if way is inner.PRODUCT:
         exact = traits.condition == 1
         return Price(0, traits.entries, 2 if exact else tuning.EXACT_ITERATIONS * math.sqrt(traits.condition))
+    n = A.layout.n
+    if way is inner.FACTOR:
+        return Price(0, tuning.FACTOR_ROW * n, tuning.EXACT_ITERATIONS * math.sqrt(traits.condition))
+    if way is inner.TILED:
+        return Price(n**2 * (tuning.CHOLESKY[0] * n + tuning.CHOLESKY[1]), tuning.DENSE_ENTRY * n**2, 1.5)
     if way in inner.ON_ITSELF:
         return _on_itself(way, traits, A)
-    n = A.layout.n
     setup, use, iterations = _on_graph(way, traits, n)
     if way.smoothed:
         kept = traits.smoothed or min(A.entries, tuning.SMOOTHER_ROW * n)
@@ -115,7 +122,7 @@ def quote(way: Inner, traits: Traits, A: Operator) -> tuple[Inner, Price]:
 
     On an inexact graph it keeps BoomerAMG's price, so that it is weighed fairly against multigrid on A, which does too.
     """
-    on_graph = way is not inner.PRODUCT and way not in inner.ON_ITSELF
+    on_graph = way is inner.CLASSICAL or way in inner.ON_GRAPHS
     if has_package("hypre") or not (on_graph and traits.eliminated and A.layout.n > tuning.FACTORED):
         return way, price(way, traits, A)
     stand_in = next(other for other in inner.ON_GRAPHS if other.eliminates and other.smoothed == way.smoothed)
@@ -139,6 +146,10 @@ def unpriced(graph: Graph, solves: float | None) -> dict[str, str]:
 def as_tried(verdict: "Verdict") -> tuple[Inner, Price]:
     """A trial has set up its solver, and has its own forecast."""
     assert verdict.iterations is not None
+    if isinstance(model := verdict.fit.model, Factor):
+        return inner.FACTOR, Price(
+            0, 2 * (model.sparse_entries + tuning.DENSE_ENTRY * model.dense_entries), verdict.iterations
+        )
     entries = verdict.traits.entries
     if verdict.fit.jacobi:
         return inner.DIAGONAL, Price(0, entries, tuning.ESTIMATED_DIAGONAL * verdict.iterations)

@@ -1,6 +1,6 @@
 """All that the user has said about one recovery."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -27,12 +27,15 @@ class Request:
     start: Recovery | None = None
     lenient: bool = False
     """Whether the operator may be slightly unsymmetric. The user's Krylov method may allow that, but ours does not."""
+    factors: str = "first"
+    """When a factor may stand in for a graph: ``first``, if A looks as if it had none; ``last``, if that proves poor;
+    or ``never``. Any keyword that asks for a graph means the last of those."""
 
     @classmethod
     def of(cls, **keywords: Any) -> "Request":
         """From the keywords of `recover`."""
         keywords.pop("comm", None)  # the operator has its own by now
-        own = {field.name: keywords.pop(field.name) for field in fields(cls)[1:-1] if field.name in keywords}
+        own = {field.name: keywords.pop(field.name) for field in fields(cls)[1:-2] if field.name in keywords}
         return cls(Settings(**keywords), **own)
 
     @property
@@ -65,6 +68,8 @@ class Request:
             raise InputError("method 'entries' needs a matrix whose entries can be read; use 'probing' for a shell")
         if method in ("entries", "probing") and self.dictionary is not None:
             raise InputError(f"method '{method}' cannot fit a dictionary; use 'descent' or 'barrier'")
+        if self.structure == "factor" and (other := replace(self, structure="auto").demand):
+            raise InputError(f"the structure 'factor' is not a graph, but {other}")
         pattern = None if self.pattern is None else pattern_rows(layout, self.pattern)
         return Task(
             A,
@@ -77,5 +82,6 @@ class Request:
             None if self.coordinates is None else coordinate_rows(layout, self.coordinates),
             start if start and np.array_equal(parts(start).model.layout.ranges, layout.ranges) else None,
             lenient=self.lenient and (A.stored or not self._optimises),
+            factors="never" if self.demand else self.factors,
             detect=detect.signs,
         )

@@ -66,6 +66,8 @@ WEAK_ENTRY = 80, 6
 ELIMINATION = 380, 6.5
 # The same for each entry of A: incomplete Cholesky; smoothed aggregation with rigid-body modes.
 INCOMPLETE, AGGREGATION = (45, 1.7), (250, 6)
+# Dense Cholesky: its set-up for each unit of n³, and for each of n²; and the most entries that a rank may copy for it.
+CHOLESKY, MOST_COPIED = (1 / 120, 3), 5e8
 # A direct solve with a graph's Cholesky factor, for each entry of the graph.
 FACTOR_SOLVE = 50
 # The smoother: its set-up for each entry of A; one use for each entry that it keeps; how many it usually keeps a row.
@@ -114,6 +116,8 @@ RIVAL_DIGITS, RIVAL_STEPS, LEAST_DEPTH, MULTIGRID_LEAD = 4, 400, 2.0, 2.2
 HARD_ITERATIONS = 100
 # What a graph is hoped to reach before it is made: a heuristic one, and one from descent.
 HOPED_CONDITION, REFINED_CONDITION = 3.0, 5.0
+# The same for a factor, and the entries that it then holds for each row.
+FACTORED_CONDITION, FACTOR_ROW = 2.0, 400
 # A diagonal that was estimated can be worse than none, so it must promise to save this factor.
 ESTIMATED_DIAGONAL = 2.0
 # A dense product with a block costs about this much a column, beside one with a vector.
@@ -147,6 +151,9 @@ MASS_CONDITION = 10
 TRIAL_STEPS, FEWEST_TRIAL_STEPS, TRIAL_GOAL = 60, 5, 1e-3
 # A shell's graph first runs alone, to this goal. The products that this may take are kept back for it.
 CHECK_PRODUCTS, CHECK_GOAL = 14, 1e-2
+# A factor runs alone for at most so many steps, until it has gained so many digits. A solve then takes the third
+# figure times as many steps for each digit.
+FACTOR_STEPS, FACTOR_DIGITS, FACTOR_SLOWING = 6, 1.0, 1.3
 # If Jacobi's condition number is surely above this, a poor graph is kept without the hundred products of a trial.
 HOPELESS_JACOBI = 2 * POOR
 # CG's residual can stall in its first steps, so a run of that length is taken to have gained at least these digits.
@@ -199,5 +206,10 @@ MIXED_SIGNS = 0.1
 # A shell may be an inverse up to signs if its columns' entries add up to this many diagonals, and if their signs agree
 # to this degree.
 INVERSE_MASS, AGREEMENT = 3.0, 0.8
+# A dense operator has no graph if this share of the sampled rows are not those of an inverse M-matrix, unless the cubes
+# of its correlations are more negative than the second share, or it has both signs and rows as peaked as the third.
+OUTSIDE, LAPLACIAN_SKEW, LAPLACIAN_PEAK = 0.25, 0.3, 3.0
+# A shell is like a smooth kernel if its columns fall by steps that grow by this factor. In a plane they grow by 4.
+SMOOTH_STEPS = 2.0
 # An entry above this fraction of its diagonal counts as large.
 LARGE_ENTRY = 0.01

@@ -19,7 +19,12 @@ class Refine(Engine):
 
     def applies(self, task: Task) -> bool:
         settings, best, edges = task.settings, task.best, isinstance(task.dictionary, AllEdges)
-        if best is None or settings.method not in ("auto", "descent") or not (edges or task.dictionary is None):
+        if (
+            best is None
+            or best.structure == "factor"
+            or settings.method not in ("auto", "descent")
+            or not (edges or task.dictionary is None)
+        ):
             return False
         if edges or settings.method == "descent" or settings.eps is not None:
             return self.on_request

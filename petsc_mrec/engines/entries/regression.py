@@ -17,7 +17,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ...errors import indefinite
 from ...linalg import sparse
@@ -27,10 +26,12 @@ from ...linalg.layout import Halo, Layout
 from ...linalg.select import empty_lists, reduce_lists
 from ...linalg.threads import in_parallel
 from ...operators import DenseOperator
+from ...operators.submatrices import records
 from ..base import Cost, Engine, Findings, Fit, Task
 from ..peeling import Peeling
 from ..structure import pseudoinverse_graph, require_positive, require_row_sums, require_signs
 from . import regression_kernels as kernels
+from .shortlist import shortlist
 from .strong import is_graph
 
 # The first scan keeps this many columns a row, which are tried in these instalments.
@@ -43,7 +44,8 @@ _ROUNDS = 60
 # Residual rounds in a row that may each leave nine tenths of the open rows open.
 _STALLS = 5
 _SAMPLE = 16
-_TOURED = 7
+# Up to this order the whole takes little longer than a sample.
+_ALWAYS = 1_000
 # Correlations below this are rounding, when splitting a pseudoinverse into components.
 _UNCOUPLED = 1e-6
 
@@ -57,7 +59,11 @@ class Regression(Engine):
 
     def fit(self, task: Task) -> Findings:
         require_row_sums(task)
-        fit = _recover(task, task.structure)
+        C = _scaled(task, task.structure)
+        if task.factors == "first" and task.asked == "auto" and not _may_be_sparse(task, C):
+            task.signs = task.signs._replace(graphless=True)
+            return
+        fit = _recover(task, C, task.structure)
         if not fit.exact:
             require_signs(task)
         yield [fit]
@@ -80,7 +86,7 @@ class SmallPseudoinverse(Regression):
         return task.dense is not None and self.suspects(task)
 
     def fit(self, task: Task) -> Findings:
-        if (fit := _recover(task, "pinv")).exact:
+        if (fit := _recover(task, _scaled(task, "pinv"), "pinv")).exact:
             yield [fit]
 
 
@@ -117,32 +123,57 @@ class _Scaled:
     view: kernels.View
     probes: np.ndarray
     images: np.ndarray
+    null: Components | None
 
 
-def _recover(task: Task, structure: str) -> Fit:
-    """For one solve, an inexact fit is trusted if all that was seen of A is consistent with the class."""
+def _scaled(task: Task, structure: str) -> _Scaled:
     A, layout, unit, x, pseudo = task.dense, task.layout, task.survey.unit, task.survey.unit_image, structure == "pinv"
     assert A is not None and unit is not None and x is not None
     probes, images, null = task.survey.probes, task.survey.images, None
     if pseudo:
-        scale, gain = np.full(layout.m, layout.min(unit[unit > 0].min(initial=np.inf))), np.ones(layout.m)
-        labels = _components(A, layout.gather(unit))
+        scale, labels = (
+            np.full(layout.m, layout.min(unit[unit > 0].min(initial=np.inf))),
+            _components(A, layout.gather(unit)),
+        )
         null = Components(layout, labels[layout.lo : layout.hi].copy())
         probes = null.project(probes)
     else:
         require_positive(task, x)
-        scale, gain, labels = unit, 1 / x, np.zeros(layout.n, np.int64)
+        scale, labels = unit, np.zeros(layout.n, np.int64)
     local = scale, A.diagonal() * scale * scale, probes / scale[:, None], images * scale[:, None]
-    whole = [layout.gather(np.ascontiguousarray(array)) for array in local]
-    view = kernels.View(
-        A.data, A.stride, layout.lo, whole[0] * A.by_row, whole[0] * A.by_column, whole[1], labels, pseudo
-    )
-    C = _Scaled(A, view, whole[2], whole[3])
+    scale, diagonal, probes, images = (layout.gather(np.ascontiguousarray(array)) for array in local)
+    view = kernels.View(A.data, A.stride, layout.lo, scale * A.by_row, scale * A.by_column, diagonal, labels, pseudo)
+    return _Scaled(A, view, probes, images, null)
 
-    peeling, in_class = _peel(task, C, unit > 0, _shortlist(C, gain * A.by_column[layout.lo : layout.hi]))
+
+def _may_be_sparse(task: Task, C: _Scaled) -> bool:
+    """Whether any sampled row can be finished. A single-layer operator is the inverse of a dense M-matrix."""
+    layout, near = task.layout, task.signs.neighbourhoods
+    if near is None or layout.n <= _ALWAYS:
+        return True
+    sets, sample = (
+        near.sets[(near.sets[:, -1] >= layout.lo) & (near.sets[:, -1] < layout.hi)],
+        Peeling(layout, np.ones(layout.m, bool)),
+    )
+    sample.rows = sets[:, -1].copy()
+    centre, verdict = _advance(C, sample, sets[:, :_SHORTLIST])
+    for _ in range(_STALLS - 2):
+        if layout.count(verdict == kernels.FINISHED):
+            return True
+        centre, verdict = _advance(C, sample, _violators(C, sample, centre))
+    return bool(layout.count(verdict == kernels.FINISHED))
+
+
+def _recover(task: Task, C: _Scaled, structure: str) -> Fit:
+    """For one solve, an inexact fit is trusted if all that was seen of A is consistent with the class."""
+    A, layout, unit, x, null = C.A, task.layout, task.survey.unit, task.survey.unit_image, C.null
+    assert unit is not None and x is not None
+    mine = slice(layout.lo, layout.hi)
+    gain, scale = np.ones(layout.m) if C.view.pseudo else 1 / x, C.view.scale[mine] / A.by_row[mine]
+    peeling, in_class = _peel(task, C, unit > 0, shortlist(A, gain, _SHORTLIST + 1))
     off = peeling.off_diagonal()
     if peeling.open_count and (rounding := A.rounding()):
-        off = _above_rounding(layout, off, rounding * layout.max(local[1].max(initial=0.0)))
+        off = _above_rounding(layout, off, rounding * C.view.diagonal.max())
     off = sparse.scaled(layout, off, scale)
     graph = Graph.from_matrix(layout, off, x, unit) if null is None else pseudoinverse_graph(task, off, null)
     exact = peeling.open_count == 0
@@ -158,17 +189,16 @@ def _above_rounding(layout: Layout, off: sp.csr_matrix, rounding: float) -> sp.c
     return sparse.from_entries(layout, i[keep], j[keep], values[keep])
 
 
-def _peel(task: Task, C: _Scaled, active: np.ndarray, shortlist: np.ndarray) -> tuple[Peeling, bool]:
+def _peel(task: Task, C: _Scaled, active: np.ndarray, lists: np.ndarray) -> tuple[Peeling, bool]:
     layout, instalments = task.layout, list(_INSTALMENTS)
     peeling, centre, stalls, in_class = Peeling(layout, active), np.zeros((0, 2)), 0, True
-    peeling.rows = peeling.rows[np.argsort(_tour(layout, shortlist)[peeling.rows])]
     while peeling.open_count and peeling.round < _ROUNDS and stalls < _STALLS:
         before = peeling.open_count
         # A residual scan reads a row of A for each edge, or a cache line of it for each open column.
         edges = peeling.tentative.nnz + np.diff(peeling.known.indptr)[peeling.rows - layout.lo].sum()
         costly = (before + layout.sum(edges)) * min(1, 8 * before / layout.n) > layout.n
         if instalments and (costly or not peeling.round):
-            arguments = shortlist, peeling.rows, peeling.is_open(), C.view.labels, layout.lo, instalments.pop(0)
+            arguments = lists, peeling.rows, peeling.is_open(), C.view.labels, layout.lo, instalments.pop(0)
             proposed = kernels.next_open(*arguments)
         elif costly and before > layout.n / 2 and not _rows_can_finish(C, peeling, centre):
             break
@@ -183,13 +213,6 @@ def _peel(task: Task, C: _Scaled, active: np.ndarray, shortlist: np.ndarray) -> 
         if peeling.round > 1 and outside > layout.n / 4:
             break
     return peeling, in_class
-
-
-def _tour(layout: Layout, shortlist: np.ndarray) -> np.ndarray:
-    """A place for every row such that neighbours are close. Their fits read the same entries, from the cache."""
-    near = np.maximum(layout.gather(np.ascontiguousarray(shortlist[:, 1:_TOURED])), 0)
-    graph = sparse.csr(np.ones(near.size, bool), near.ravel(), near.shape[1] * np.arange(layout.n + 1), layout.n)
-    return np.argsort(reverse_cuthill_mckee(graph))
 
 
 def _advance(C: _Scaled, peeling: Peeling, proposed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -230,18 +253,13 @@ def _components(A: DenseOperator, unit: np.ndarray) -> np.ndarray:
         labels = merged
 
 
-def _gathered(peeling: Peeling, rows: sp.csr_matrix) -> kernels.Rows:
-    """The open rows of all ranks."""
-    whole = sparse.gather(peeling.layout, rows[peeling.rows - peeling.layout.lo])
-    return kernels.Rows(whole.indptr.astype(np.int64), whole.indices.astype(np.int64), whole.data)
-
-
-def _shortlist(C: _Scaled, gain: np.ndarray) -> np.ndarray:
-    """The likeliest neighbours of this rank's rows. Each rank scans its own columns of every row."""
-    layout = C.A.layout
-    index, value = empty_lists(layout.n, _SHORTLIST + 1)
-    in_parallel(kernels.nearest, layout.n, C.A.slices.size, C.view, gain, index, value)
-    return reduce_lists(layout, np.diff(layout.ranges), index, value).astype(np.int32)
+def _gathered(layout: Layout, rows: sp.csr_matrix, run: slice = slice(None)) -> kernels.Rows:
+    """A run of every rank's rows."""
+    start, stop, _ = run.indices(rows.shape[0])
+    indptr = rows.indptr[start : stop + 1].astype(np.int64)
+    lengths, entries = layout.gather(np.diff(indptr)), slice(indptr[0], indptr[-1])
+    columns, values = layout.gather(rows.indices[entries].astype(np.int64)), layout.gather(rows.data[entries])
+    return kernels.Rows(np.append(0, np.cumsum(lengths)), columns, values)
 
 
 def _violators(C: _Scaled, peeling: Peeling, centre: np.ndarray) -> np.ndarray:
@@ -249,7 +267,7 @@ def _violators(C: _Scaled, peeling: Peeling, centre: np.ndarray) -> np.ndarray:
     layout = C.A.layout
     rows, columns = layout.gather(peeling.rows), layout.rows[peeling.is_open()[layout.lo : layout.hi]]
     index, value = empty_lists(len(rows), _ADDED, 0.0)
-    fitted = _gathered(peeling, peeling.tentative + peeling.known)
+    fitted = _gathered(layout, (peeling.tentative + peeling.known)[peeling.rows - layout.lo])
     arguments = C.view, rows, columns, fitted, layout.gather(centre), index, value
     in_parallel(kernels.violators, len(rows), 20 * len(rows) * len(columns), *arguments)
     return reduce_lists(layout, np.array(layout.comm.allgather(len(peeling.rows))), index, value)
@@ -258,24 +276,21 @@ def _violators(C: _Scaled, peeling: Peeling, centre: np.ndarray) -> np.ndarray:
 def _fit(C: _Scaled, peeling: Peeling, sets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each open row's entries on its set, its diagonal entry, and the verdict on it."""
     view, layout = C.view, C.A.layout
-    members = np.hstack([peeling.rows[:, None], sets])
-    counts = np.array(layout.comm.allgather(len(members)))
-    starts = np.cumsum(counts) - counts
-    everyone, known, width = layout.gather(members), _gathered(peeling, peeling.known), members.shape[1]
+    members, known = np.hstack([peeling.rows[:, None], sets]), peeling.known[peeling.rows - layout.lo]
+    counts, width = np.array(layout.comm.allgather(len(members))), members.shape[1]
     values, centre, verdict = np.zeros(sets.shape), np.zeros((len(sets), 2)), np.zeros(len(sets), np.int8)
-    # A batch's submatrices take about 1% of the memory of a rank's rows.
-    batch = max(64, layout.n**2 // (100 * layout.comm.size * width * (width + 1)))
-    first = starts[layout.comm.rank]
+    # A batch's records take at most about 2% of the memory of a rank's rows.
+    batch = max(64, layout.n**2 // (25 * layout.comm.size * width * (width + 3)))
     for begin in range(0, counts.max(), batch):
-        spans = np.stack([starts + np.minimum(begin, counts), starts + np.minimum(begin + batch, counts)], axis=1)
-        asked, sent = kernels.owned_members(everyone, spans, layout.lo, layout.hi)
-        records = np.empty((len(asked), width + 1))
-        in_parallel(kernels.read_records, len(asked), 20 * records.size, view, everyone, known, asked, records)
-        mine = slice(begin, begin + batch)
-        places, received = kernels.record_places(members[mine], layout.ranges)
-        records = layout.exchange(records, sent, received)
-        arguments = view, members[mine], places, records, known, first + begin, C.probes, C.images
-        in_parallel(kernels.fit, len(places), 20 * records.size, *arguments, values[mine], centre[mine], verdict[mine])
+        mine, shares = slice(begin, begin + batch), np.clip(counts - begin, 0, batch)
+        everyone, edges = layout.gather(members[mine]), _gathered(layout, known, mine)
+
+        def append(*read: np.ndarray, sets: np.ndarray = everyone, edges: kernels.Rows = edges) -> None:
+            in_parallel(kernels.targets, len(sets), 20 * width * len(edges.values), view, sets, edges, *read)
+
+        read, places = records(C.A, everyone, shares, append)
+        arguments = view, members[mine], places, read, edges, shares[: layout.comm.rank].sum(), C.probes, C.images
+        in_parallel(kernels.fit, len(places), 20 * len(read), *arguments, values[mine], centre[mine], verdict[mine])
     if layout.count(verdict == kernels.INDEFINITE):
         raise indefinite("one of its small principal submatrices has a negative eigenvalue")
     return values, centre, verdict

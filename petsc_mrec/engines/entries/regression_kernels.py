@@ -59,14 +59,6 @@ def lowest_neighbour(
 
 
 @kernel
-def nearest(start: int, stop: int, C: View, gain: np.ndarray, index: np.ndarray, value: np.ndarray) -> None:
-    """The columns where each row of A·diag(gain) is highest."""
-    columns, opposite = C.lo + np.arange(len(gain)), -gain
-    for i in range(start, stop):
-        keep_best(C.data[i * C.stride :], opposite if C.scale[i] < 0 else gain, columns, index[i], value[i])
-
-
-@kernel
 def next_open(
     shortlist: np.ndarray, rows: np.ndarray, is_open: np.ndarray, labels: np.ndarray, lo: int, count: int
 ) -> np.ndarray:
@@ -128,81 +120,57 @@ def violators(
         keep_best(score, ones, columns, index[t], value[t])
 
 
-@kernel
-def owned_members(sets: np.ndarray, spans: np.ndarray, lo: int, hi: int) -> tuple[np.ndarray, np.ndarray]:
-    """The (set, place) of each member that this rank owns, in each rank's span of sets; and how many for each."""
-    asked = np.empty(((spans[:, 1] - spans[:, 0]).sum() * sets.shape[1] + 1, 2), np.int64)
-    sent, total = np.zeros(len(spans), np.int64), 0
-    for rank in range(len(spans)):
-        before = total
-        for t in range(spans[rank, 0], spans[rank, 1]):
-            for b in range(sets.shape[1]):
-                asked[total, 0], asked[total, 1] = t, b
-                total += (lo <= sets[t, b]) & (sets[t, b] < hi)
-        sent[rank] = total - before
-    return asked[:total], sent
-
-
-@kernel
-def record_places(sets: np.ndarray, ranges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each member's record will be among those that arrive; and how many arrive from each rank."""
-    owners = np.searchsorted(ranges, sets.ravel(), side="right") - 1
-    received = np.zeros(len(ranges) - 1, np.int64)
-    for owner in owners:
-        if owner >= 0:
-            received[owner] += 1
-    places, free = np.full(sets.size, -1), np.cumsum(received) - received
-    for member, owner in enumerate(owners):
-        if owner >= 0:
-            places[member] = free[owner]
-            free[owner] += 1
-    return places.reshape(sets.shape), received
-
-
 @scalar_kernel
-def read_records(
-    start: int, stop: int, C: View, sets: np.ndarray, known: Rows, asked: np.ndarray, records: np.ndarray
+def targets(
+    start: int, stop: int, C: View, sets: np.ndarray, known: Rows, places: np.ndarray, records: np.ndarray
 ) -> None:
-    """For member c in place b of a set: C[c, set[:b + 1]], and last tᵢ[c]."""
-    for r in range(start, stop):
-        t, b = asked[r, 0], asked[r, 1]
-        c = sets[t, b]
-        column, factor = C.data[c - C.lo :], C.gain[c]
-        for a in range(b):  # nothing but loads, so that many cache misses overlap
-            records[r, a] = column[np.uint64(sets[t, a] * C.stride)]
-        for a in range(b):
-            records[r, a] *= C.scale[np.uint64(sets[t, a])] * factor
-        records[r, b] = C.diagonal[c]
-        target = 1.0 if b == 0 else 0.0
+    """Append tᵢ[c] to the record of each member c that this rank owns."""
+    sources, sums = np.empty(sets.shape[1], np.uint64), np.empty(sets.shape[1])
+    for t in range(start, stop):
+        count, total = 0, 0.0
+        for b in range(sets.shape[1]):
+            sources[count], sums[count] = sets[t, b] - C.lo, 0.0
+            count += places[t, b] >= 0
         for p in range(known.indptr[t], known.indptr[t + 1]):
             j = known.columns[p]
-            target -= known.values[p] * (column[j * C.stride] * C.scale[j] * factor - records[r, 0])
-        records[r, -1] = target
+            row, factor, total = C.data[j * C.stride :], known.values[p] * C.scale[j], total + known.values[p]
+            for k in range(count):
+                sums[k] += factor * row[sources[k]]
+        count, total = 0, total * C.scale[sets[t, 0]]
+        for b in range(sets.shape[1]):
+            if places[t, b] >= 0:
+                target = (total * records[places[t, b]] - sums[count]) * C.gain[sets[t, b]]
+                records[places[t, b] + b + 1], count = target + (b == 0), count + 1
 
 
 @scalar_kernel
-def _solve(G: np.ndarray, rhs: np.ndarray, use: np.ndarray, L: np.ndarray, w: np.ndarray) -> float:
+def _solve(G: np.ndarray, rhs: np.ndarray, use: np.ndarray, L: np.ndarray, work: np.ndarray, w: np.ndarray) -> float:
     """Solve G w = rhs on the variables in `use`, by LDLᵀ; one with a pivot lost to rounding is set to zero.
 
-    Leaves the inverse pivots on the diagonal of L, and returns the least pivot.
+    Leaves the inverse pivots on the diagonal of L, and returns the least pivot. The right-hand side is one more row.
+    Four rows are worked on at once, as a single sum would wait on each of its terms; L has spare rows for that.
     """
-    least = np.inf
-    for b in range(len(use)):
-        for a in range(b):  # row b above the diagonal holds L[b, a] times pivot a
-            total = G[use[b], use[a]]
+    size, least = np.uint64(len(use)), np.inf
+    one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
+    for b in range(size):
+        for a in range(b + one):
+            L[b, a] = G[np.uint64(use[b]), np.uint64(use[a])]
+        L[size, b], L[size + one, b], L[size + two, b], L[size + three, b] = rhs[use[b]], 0.0, 0.0, 0.0
+    for a in range(size):  # below the diagonal, L is kept times the pivots
+        for k in range(a):
+            work[k] = L[a, k] * L[k, k]
+        for b in range(a, size + one, np.uint64(4)):
+            p, q, r, s = L[b, a], L[b + one, a], L[b + two, a], L[b + three, a]
             for k in range(a):
-                total -= L[a, k] * w[len(use) + k]
-            w[len(use) + a], L[b, a] = total, total * L[a, a]
-        pivot, total = G[use[b], use[b]], rhs[use[b]]
-        for k in range(b):
-            pivot -= L[b, k] * w[len(use) + k]
-            total -= L[b, k] * w[k]
-        least = min(least, pivot)
-        L[b, b], w[b] = 1 / pivot if pivot > 8 * _EPS else 0.0, total
+                f = work[k]
+                p, q, r, s = p - f * L[b, k], q - f * L[b + one, k], r - f * L[b + two, k], s - f * L[b + three, k]
+            L[b, a], L[b + one, a], L[b + two, a], L[b + three, a] = p, q, r, s
+        least = min(least, L[a, a])
+        L[a, a] = 1 / L[a, a] if L[a, a] > 8 * _EPS else 0.0
     for b in range(len(use) - 1, -1, -1):
-        w[b] *= L[b, b]
-        for a in range(b + 1, len(use)):
-            w[b] -= L[a, b] * w[a]
+        w[b] = L[size, b] * L[b, b]
+        for a in range(np.uint64(b)):
+            L[size, a] -= L[b, a] * w[b]
     return least
 
 
@@ -224,24 +192,24 @@ def fit(
 ) -> None:
     """Fit and test each row. `centre` gets Mᵢᵢ, and the level of row i of M C on the row's own set."""
     width = sets.shape[1] - 1
-    G, L = np.empty((width, width)), np.empty((width, width))
-    rhs, link, w, use = np.empty(width), np.empty(width), np.empty(2 * width), np.empty(width, np.int64)
+    G, L, scales = np.empty((width, width)), np.empty((width + 4, width)), np.empty(width)
+    rhs, link, w, use = np.empty(width), np.empty(width), np.empty(width), np.empty(width, np.int64)
     for t in range(start, stop):
         i, size = sets[t, 0], 0
-        own, target = records[places[t, 0], 0], records[places[t, 0], -1]
+        own, target = C.diagonal[i], records[places[t, 0] + 1]
         while size < width and sets[t, size + 1] >= 0:  # eliminate μ
-            record = records[places[t, size + 1]]
-            link[size], use[size] = record[0], size
-            share = 1.0 if C.pseudo else record[0] / own
-            for a in range(size + 1):
-                G[size, a] = record[a + 1] - share * link[a] + (own - record[0] if C.pseudo else 0.0)
-            rhs[size] = target * share - record[-1]
+            c, at = sets[t, size + 1], np.uint64(places[t, size + 1] + 1)
+            link[size], use[size], scales[size] = records[at - np.uint64(1)] * C.scale[i] * C.gain[c], size, C.scale[c]
+            share, shift, gain = (1.0, own - link[size], C.gain[c]) if C.pseudo else (link[size] / own, 0.0, C.gain[c])
+            for a in range(np.uint64(size + 1)):
+                G[size, a] = records[at + a] * scales[a] * gain - share * link[a] + shift
+            rhs[size] = target * share - records[at + np.uint64(size + 1)]
             size += 1
         mu = total = 0.0
         for p in range(known.indptr[first + t], known.indptr[first + t + 1]):
             total -= known.values[p]
         while True:
-            if _solve(G, rhs, use[:size], L, w) < _NEGATIVE_PIVOT:
+            if _solve(G, rhs, use[:size], L, scales, w) < _NEGATIVE_PIVOT:
                 verdict[t] = INDEFINITE
             mu, stiffest, kept = 0.0 if C.pseudo else target / own, 0.0, 0
             for b in range(size):

@@ -1,0 +1,43 @@
+"""The low-rank part from entries: randomly pivoted Cholesky (Chen, Epperly, Tropp and Webber), a block at a time."""
+
+import numpy as np
+import scipy.linalg as la
+
+from ...linalg.random import uniform
+from ...operators import DenseOperator
+from ..base import Task
+
+_BLOCK = 64
+# A pivot is dropped if the others of its block leave it less than the first share of their variance, or if what is left
+# is within the second of rounding.
+_REDUNDANT, _ROUNDING = 1e-2, 1e-11
+# The rank stops growing once its latter half has left this share of the variance.
+_PLATEAU = 0.8
+
+
+def pivoted(task: Task, A: DenseOperator, unit: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """F and the pivots, with F Fᵀ ≈ diag(unit) A diag(unit) and F lower triangular on the pivots."""
+    layout, own = A.layout, unit[A.layout.lo : A.layout.hi]
+    F, pivots, variance = np.empty((layout.m, most)), np.empty(0, np.int64), 1.0 * (own > 0)
+    ranks, traces = [0], [layout.sum(variance.sum())]
+    while (rank := len(pivots)) < most - _BLOCK // 4:
+        draw = -np.log1p(-uniform(task.stream.key(), layout.rows, 1)[:, 0])
+        keys = layout.gather(np.where(variance > _ROUNDING, variance / (draw + 1e-300), 0))
+        block = np.argsort(-keys, kind="stable")[: min(_BLOCK, most - rank, np.count_nonzero(keys))]
+        if not len(block):
+            break
+        columns = (
+            A.whole_rows(block).T * own[:, None] * unit[block] - F[:, :rank] @ layout.rows_at(F[:, :rank], block).T
+        )
+        core = layout.rows_at(columns, block)
+        L, order, kept, _ = la.lapack.dpstrf(core, max(_REDUNDANT * core.diagonal().mean(), _ROUNDING), lower=1)
+        if not (kept := layout.min(kept)):
+            break
+        order = order[:kept] - 1
+        new = F[:, rank : rank + kept] = columns[:, order] @ la.inv(np.tril(L[:kept, :kept])).T
+        pivots = np.append(pivots, block[order])
+        variance = np.where(np.isin(layout.rows, pivots), 0, variance - np.einsum("ik,ik->i", new, new))
+        ranks, traces = [*ranks, len(pivots)], [*traces, layout.sum(variance.sum())]
+        if len(ranks) > 2 and traces[-1] > _PLATEAU * np.interp(len(pivots) / 2, ranks, traces):
+            break
+    return np.ascontiguousarray(F[:, : len(pivots)]), pivots

@@ -1,0 +1,66 @@
+"""An approximate inverse in factored form, which is positive whatever the signs of its entries:
+
+    H = T Tᵀ + (I - T Fᵀ)(SᵀS + diag(d))(I - F Tᵀ),    F = A T,    Tᵀ A T = I.
+
+H inverts A exactly on the span of T. F Fᵀ is the Nyström approximation of A from that span, and the middle factor
+approximates the inverse of what is left, A - F Fᵀ. So H = GᵀG, where G stacks Tᵀ on [S; diag(d)^½](I - F Tᵀ).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from . import sparse
+from .components import Components
+from .layout import Layout
+
+_COLUMNS = 256
+
+
+@dataclass
+class Factor:
+    layout: Layout
+    F: np.ndarray
+    """A block, with a column for each unit of the rank."""
+    support: np.ndarray
+    T: np.ndarray
+    """The local rows on which T is not zero, and T on those."""
+    d: np.ndarray
+    S: sp.csr_matrix | None = None
+    """Some of its rows, in any order. Only a dense operator has one, so its products may handle whole vectors."""
+    null: Components | None = None
+
+    def __post_init__(self) -> None:
+        self.sparse_entries: int = self.layout.sum(0 if self.S is None else self.S.nnz)
+        self.dense_entries: int = self.layout.sum(self.F.size + self.T.size)
+
+    @property
+    def rank(self) -> int:
+        return self.F.shape[1]
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        """H X, confined to the range of A."""
+        layout, X = self.layout, X if self.null is None else self.null.project(X)
+        if self.rank:
+            coarse = layout.sum(self.T.T @ X[self.support])
+            X = X - self.F @ coarse
+        Y = self.d[:, None] * X
+        if self.S is not None:
+            Y += layout.sum(self.S.T @ (self.S @ layout.gather(X)))[layout.lo : layout.hi]
+        if self.rank:
+            Y[self.support] += self.T @ (coarse - layout.sum(self.F.T @ Y))
+        return Y if self.null is None else self.null.project(Y)
+
+    def rows(self) -> sp.csr_matrix:
+        """This rank's rows of H, which are as a rule full."""
+        layout, starts = self.layout, range(0, self.layout.n, _COLUMNS)
+        units = (1.0 * (layout.rows[:, None] == np.arange(j, min(j + _COLUMNS, layout.n))) for j in starts)
+        return sp.hstack([sp.csr_matrix(self(X)) for X in units], format="csr")
+
+    def square(self) -> sp.csr_matrix:
+        """S with n rows, of which this rank has its usual share. Their order does not matter to SᵀS."""
+        assert self.S is not None
+        rows = Layout(self.layout.comm, self.S.shape[0]).rows
+        entries = np.repeat(rows, np.diff(self.S.indptr)), self.S.indices, self.S.data
+        return sparse.from_distinct(self.layout, *self.layout.route(*entries))

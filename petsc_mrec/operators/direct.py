@@ -1,0 +1,37 @@
+"""A dense operator's inverse by Cholesky, on a copy of this rank's rows."""
+
+import numpy as np
+
+from ..errors import indefinite
+from ..linalg.components import Components
+from ..linalg.lanczos import BlockMap
+from ..linalg.tiled import TiledCholesky
+from .dense import DenseOperator
+
+# The diagonal is raised by these fractions in turn, for a matrix that is singular to rounding or to its stored digits.
+_SHIFTS = (0.0, 1e-12, 1e-9, 1e-6, 1e-4)
+
+
+def dense_inverse(A: DenseOperator, null: Components | None) -> BlockMap:
+    layout, diagonal = A.layout, A.diagonal()
+    # A null space is filled with a typical eigenvalue, and then projected out.
+    labels = None if null is None else layout.gather(null.labels)
+    level = layout.sum(diagonal.sum()) / layout.n
+
+    def tile(rows: slice, columns: slice) -> np.ndarray:
+        local = slice(rows.start - layout.lo, rows.stop - layout.lo)
+        block = A.block(columns, local).T
+        if labels is not None and null is not None:
+            block += (labels[rows, None] == labels[columns]) * (level / layout.n * (labels[rows, None] >= 0))
+        if rows == columns:
+            block[np.diag_indices(len(block))] += np.where(diagonal[local] > 0, shift * diagonal[local], level)
+        return block
+
+    for shift in _SHIFTS:  # noqa: B007
+        try:
+            factor = TiledCholesky(layout, tile)
+        except np.linalg.LinAlgError:
+            continue
+        project: BlockMap = np.asarray if null is None else null.project
+        return lambda X: project(np.stack([factor.solve(x) for x in project(X).T], axis=1))  # noqa: B023
+    raise indefinite("its Cholesky factorisation meets a negative pivot")

@@ -1,0 +1,62 @@
+"""What a few rows of a dense operator show when each is regressed on those most correlated with it."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ..linalg.select import empty_lists, keep_best, reduce_lists
+from .dense import DenseOperator
+from .submatrices import submatrices
+
+_ROWS, _NEAREST = 16, 64
+# The signs are judged on this many neighbours. A weight that is this far on the wrong side of zero is not rounding.
+_JUDGED, _WRONG = 16, 1e-3
+# Added to a unit diagonal in turn, for points that coincide and entries that were rounded.
+_JITTERS = (1e-11, 1e-8, 1e-5)
+
+
+class Neighbourhoods(NamedTuple):
+    sets: np.ndarray
+    """The sampled rows' neighbours, nearest first, and last the rows themselves."""
+    outside: float
+    """The share of them with a weight whose sign is not its correlation's, as never happens in an inverse M-matrix."""
+    unscreened: float
+    """The typical logarithm of the factor by which the farther half of the neighbours lowers a row's variance."""
+    peak: float
+    mass: float
+    """Typically: the largest correlation over the least among the neighbours; and the sum of them all, by size."""
+
+
+def neighbourhoods(A: DenseOperator, unit: np.ndarray) -> Neighbourhoods | None:
+    """None if A has too few rows that are not zero, or shows itself indefinite."""
+    layout, whole = A.layout, A.layout.gather(unit)
+    live = np.flatnonzero(whole)
+    if len(live) <= _NEAREST:
+        return None
+    rows = live[np.linspace(0, len(live) - 1, _ROWS + 2).astype(int)[1:-1]]
+    index, value = empty_lists(_ROWS, _NEAREST)
+    for t, row in enumerate(A.whole_rows(rows)):
+        keep_best(
+            np.where((unit > 0) & (layout.rows != rows[t]), np.abs(row), -1),
+            unit + (unit == 0),
+            layout.rows,
+            index[t],
+            value[t],
+        )
+    shares = np.diff(np.linspace(0, _ROWS, layout.comm.size + 1).astype(int))
+    sets = np.column_stack([layout.gather(reduce_lists(layout, shares, index, value)), rows])
+    lower = np.tril(layout.gather(submatrices(A, sets, shares, whole)))
+    for jitter in _JITTERS:
+        with suppress(np.linalg.LinAlgError):
+            L = np.linalg.cholesky(lower + jitter * np.eye(_NEAREST + 1))
+            break
+    else:
+        return None
+    correlations, explained = lower[:, -1, :-1], L[:, -1, :-1]
+    weights = np.linalg.solve(L[:, :_JUDGED, :_JUDGED].transpose(0, 2, 1), explained[:, :_JUDGED, None])[..., 0]
+    outside = (weights * np.sign(correlations[:, :_JUDGED]) < -_WRONG).any(axis=1).mean()
+    unscreened = np.log1p((explained[:, _NEAREST // 2 :] ** 2).sum(axis=1) / L[:, -1, -1] ** 2)
+    sizes = np.abs(correlations)
+    typical = np.median([unscreened, sizes[:, 0] / np.maximum(sizes[:, -1], jitter), sizes.sum(axis=1)], axis=1)
+    return Neighbourhoods(sets, *layout.comm.bcast((float(outside), *typical.tolist())))
