@@ -1,4 +1,7 @@
-"""What needs fresh processes: two ranks against one, with one thread each; and the time to a first small solve."""
+"""What needs fresh processes: two ranks against one, with one thread each; and the time to a first small solve.
+
+--dense leaves out the sparse operators.
+"""
 
 import os
 import subprocess
@@ -11,21 +14,25 @@ petsc_mrec.solve(np.minimum.outer(np.arange(1.0, 101), np.arange(1.0, 101)), np.
 
 
 def time_problems(quick: bool) -> None:
-    from common import WORLD, best, greens_matrix, peers, shell, sparse_mat
+    from common import WORLD, best, covariance_matrix, greens_matrix, peers, shell, sparse_mat
     from elements import PROBLEMS
 
     from petsc_mrec import gallery
 
     peers.warm(WORLD)
-    builders = {
-        "Green's matrix": lambda: greens_matrix(gallery.shuffled(gallery.grid((15 if quick else 100,) * 2, 1e4)))
-    }
+    builders = {}
+    for side in (15,) if quick else (100, 142):
+        grid = gallery.shuffled(gallery.grid((side, side), 1e4))
+        builders[f"Green's matrix, n = {side**2:,}"] = lambda grid=grid: greens_matrix(grid)
+        builders[f"Matérn covariance, n = {side**2:,}"] = lambda n=side**2: covariance_matrix(n, "Matérn", 0.2, 1e-2)
     builders |= {name: lambda name=name: sparse_mat(PROBLEMS[name](quick)) for name in ("2D Q8", "3D Q4", "3D Q6")}
     for name in ("2D Q8", "3D Q4"):
         builders[f"{name}, as a shell"] = lambda name=name: shell((A := builders[name]()).mult, A.getSize()[0])
     for name, build in builders.items():
+        if "--dense" in sys.argv and "n = " not in name:
+            continue
         A = build()
-        run = best("mrec", A, options={"pc_mrec_method": "probing"} if "shell" in name else {})
+        run = best("mrec", A, 5, options={"pc_mrec_method": "probing"} if "shell" in name else {})
         assert run.converged
         if WORLD.rank == 0:
             print(name, run.total, sep="\t")

@@ -10,6 +10,7 @@ import pickle
 from common import (
     WORLD,
     arguments,
+    covariance_matrix,
     function_shell,
     greens_matrix,
     header,
@@ -52,6 +53,7 @@ def cases(k: int) -> dict:
 
     return {
         "entries, inverse": (lambda: greens_matrix(grid(70, 1e4)), {}),
+        "factor": (lambda: covariance_matrix(4900 // k, "Matérn", 0.2, 1e-2), {"structure": "factor"}),
         "entries, forward": (lambda: sparse_mat(gallery.spectral_poisson(4, 80 // k, 2)), {}),
         "probing, hashed": (lambda: free(grid(300)), {}),
         "probing, inverse": (lambda: function_shell(factorised(M := grid(120)), M.shape[0]), {}),
@@ -62,14 +64,15 @@ def cases(k: int) -> dict:
 
 
 def main() -> None:
-    quick = arguments(__doc__).quick
+    options = arguments(__doc__, *cases(10))
     count("gather", lambda comm, block: block.nbytes * (comm.size - 1))
     count("exchange", lambda comm, block, out, _: block.nbytes * (1 - out[comm.rank] / max(out.sum(), 1)))
     count("ring", lambda comm, parcel: len(pickle.dumps(parcel)) * (comm.size - 1))
-    for build, keywords in cases(10).values():
+    for build, keywords in (cases(10)[name] for name in options.parts):
         recover(build(), **keywords)
     header("engine", "n", "ranks", "memory, MB", "sent, MB")
-    for name, (build, keywords) in cases(10 if quick else 1).items():
+    for name in options.parts:
+        build, keywords = cases(10 if options.quick else 1)[name]
         A = build()
         sent[0] = -petsc_bytes()
         memory = peak_bytes(lambda A=A, keywords=keywords: recover(A, **keywords))

@@ -29,6 +29,7 @@ CALLS = {
     "LaplacianPC": "**keywords",
     "InverseMMatrixPC": "**keywords",
     "PseudoinversePC": "**keywords",
+    "FactorPC": "**keywords",
     "DictionaryPC": "dictionary=None, **keywords",
     "DictionaryPC.setDictionary": "self, dictionary",
     "Dictionary": "like, size",

@@ -9,7 +9,8 @@ from ..linalg.select import empty_lists, keep_best, reduce_lists
 from .dense import DenseOperator
 from .submatrices import submatrices
 
-_ROWS, _NEAREST = 16, 64
+# From order 64 on, OpenBLAS would wake its threads, which then spin on the cores that our kernels need.
+_ROWS, _NEAREST = 16, 62
 # The signs are judged on this many neighbours. A weight that is this far on the wrong side of zero is not rounding.
 _JUDGED, _WRONG = 16, 1e-3
 # Added to a unit diagonal in turn, for points that coincide and entries that were rounded.
