@@ -1,4 +1,4 @@
-"""Large covariances, solved to 1e-6, beside LAPACK's Cholesky and a 30-neighbour FSAI that has the coordinates. One rank."""
+"""Large covariances to 1e-6, beside Cholesky and a 30-neighbour FSAI that has the coordinates. One rank."""
 
 import numpy as np
 import problems

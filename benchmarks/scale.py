@@ -66,7 +66,7 @@ def cases(k: int) -> dict:
 def main() -> None:
     options = arguments(__doc__, *cases(10))
     count("gather", lambda comm, block: block.nbytes * (comm.size - 1))
-    count("exchange", lambda comm, block, out, _: block.nbytes * (1 - out[comm.rank] / max(out.sum(), 1)))
+    count("transfer", lambda comm, block, out, _: sum(block[run].nbytes for rank, run in out if rank != comm.rank))
     count("ring", lambda comm, parcel: len(pickle.dumps(parcel)) * (comm.size - 1))
     for build, keywords in (cases(10)[name] for name in options.parts):
         recover(build(), **keywords)

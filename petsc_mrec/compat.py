@@ -25,6 +25,7 @@ GAMG_THRESHOLD = 0.06 if VERSION >= (3, 20) else 0.01
 PYTHON_PC_MAY_OUTLIVE_PYTHON = VERSION >= (3, 19)  # earlier, such a PC crashes the program at exit
 EMBEDDED = not sys.orig_argv  # the program is compiled, and PETSc started Python
 PETSC_ERR_LIB = 76
+PC_SETUP_ERROR, PC_SUBPC_ERROR = -1, 6
 _PETSC_ERR_USER_INPUT = 95
 _MATOP_GET_DIAGONAL = 17
 _Index: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
@@ -110,6 +111,37 @@ def shell_diagonal(mat: PETSc.Mat) -> np.ndarray | None:
     finally:
         PETSc.Sys.popErrorHandler()
         diagonal.destroy()
+
+
+def has_block_product(mat: PETSc.Mat) -> bool:
+    """One of its own. PETSc's loop over `mult` would hand it the plain columns of a dense Mat."""
+    if mat.getType() == "python":
+        return hasattr(mat.getPythonContext(), "productNumeric")
+    dense, found = "seqdense" if mat.comm.size == 1 else "mpidense", ctypes.c_void_p()
+    name = f"MatProductSetFromOptions_shell_{dense}_C".encode()
+    call("PetscObjectQueryFunction_Private", mat, name, ctypes.byref(found))
+    return mat.getType() == "shell" and bool(found.value)
+
+
+def failed_reason(pc: PETSc.PC) -> int:
+    """On this rank; zero if it has not failed."""
+    reason = ctypes.c_int()
+    call("PCGetFailedReason", pc, ctypes.byref(reason))
+    return reason.value
+
+
+def set_failed_reason(pc: PETSc.PC, reason: int) -> None:
+    call("PCSetFailedReason", pc, reason)
+
+
+@contextmanager
+def without_traps() -> Iterator[None]:
+    """Under ``-fp_trap`` the infinities that NumPy and our kernels work with would end the program."""
+    libpetsc.PetscFPTrapPush(0)
+    try:
+        yield
+    finally:
+        libpetsc.PetscFPTrapPop()
 
 
 def least_pivot(pc: PETSc.PC) -> float:

@@ -13,9 +13,9 @@ from .errors import MrecError
 from .io import archive
 from .io.disk import FilePath
 from .linalg import sparse
+from .linalg.communicators import private
 from .linalg.factor import Factor
 from .linalg.graph import Graph
-from .linalg.layout import mpi_comm
 from .linalg.random import Stream
 from .operators import Operator, as_operator
 from .operators.frame import Frame
@@ -212,7 +212,7 @@ def load(path: FilePath, like: Any = None, comm: Any = None) -> Recovery:
     evenly over `comm`, or else are whole on each rank. Collective on that communicator, whose first rank reads.
     """
     operator = None if like is None else as_operator(like, comm)
-    comm = operator.layout.comm if operator else MPI.COMM_SELF if comm is None else mpi_comm(comm)
+    comm = operator.layout.comm if operator else private(MPI.COMM_SELF if comm is None else comm)
     model, attributes, decoded, frame = archive.read(path, comm, operator.layout if operator else None)
     if operator is not None:
         operator = operator.in_frame(frame)

@@ -1,4 +1,4 @@
-"""``python -m petsc_mrec.warm`` compiles the kernels into Numba's cache, by running each engine on a small problem."""
+"""``petsc-mrec warm`` compiles the kernels into Numba's cache, by running each engine on a small problem."""
 
 import time
 
@@ -31,8 +31,11 @@ def warm() -> None:
     recover(-sp.kron(elements, np.eye(2) + 0.2, "csr"))
 
 
-if __name__ == "__main__":
+def main() -> None:
     started = time.perf_counter()
-    print("petsc_mrec: compiling the kernels, which takes a minute or two the first time", flush=True)
     warm()
-    print(f"petsc_mrec: ready after {time.perf_counter() - started:.0f} s")
+    print(f"petsc_mrec: the kernels are ready, after {time.perf_counter() - started:.0f} s")
+
+
+if __name__ == "__main__":
+    main()

@@ -71,6 +71,10 @@ def test_c_is_told_the_cause_of_a_failure(launch, compiled):
     assert "PETSC ERROR: the operator is not symmetric" in output
 
 
+def test_c_under_floating_point_traps(launch, compiled):
+    assert_solved(launch("petsc-mrec", "exec", compiled("shell_matrix.c"), *CG, "-fp_trap"), 20)
+
+
 def test_a_script_that_never_imports_the_package_and_leaves_its_ksp_alive(launch, script):
     output = launch("petsc-mrec", "exec", "python", "-u", script, *CG, "-mrec_pc_type", "gamg", ranks=2, CC="none")
     assert_solved(output, 20)

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 
 # These parse their own arguments, and have a `main` each.
-_STANDALONE = {"exec": "execute", "doctor": "doctor"}
+_STANDALONE = {"exec": "execute", "doctor": "doctor", "warm": "warm"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

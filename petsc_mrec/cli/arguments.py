@@ -75,6 +75,7 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("--scale", type=positive, default=1.0, help="multiply the numbers of unknowns by this")
     commands.add_parser("exec", help="run a C, Fortran or Python program with -pc_type mrec available")
     commands.add_parser("doctor", help="check the installation")
+    commands.add_parser("warm", help="compile the kernels ahead of the first solve")
     return parser
 
 

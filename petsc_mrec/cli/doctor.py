@@ -110,16 +110,14 @@ def _kernel_cache() -> Finding:
     """Numba takes the first folder that it can write, of these three."""
     chosen = os.environ.get("NUMBA_CACHE_DIR")
     user = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "numba")
-    cure = "set NUMBA_CACHE_DIR to a writable folder, then run python -m petsc_mrec.warm"
+    cure = "set NUMBA_CACHE_DIR to a writable folder, then run petsc-mrec warm"
     if chosen and not _writable(Path(chosen)):
         return Finding("kernel cache", f"NUMBA_CACHE_DIR is {chosen}, which is not writable", cure)
     folder = Path(chosen) if chosen else _PACKAGE if _writable(_PACKAGE / "__pycache__") else user
     if not _writable(folder / "__pycache__" if folder == _PACKAGE else folder):
         return Finding("kernel cache", f"neither {_PACKAGE} nor {user} is writable: every run compiles anew", cure)
     count = sum(1 for _ in folder.rglob(f"*.py{''.join(platform.python_version_tuple()[:2])}.nbi"))
-    return Finding(
-        "kernel cache", f"{folder}, {count} kernels" + "; fill it by python -m petsc_mrec.warm" * (not count)
-    )
+    return Finding("kernel cache", f"{folder}, {count} kernels" + "; fill it by petsc-mrec warm" * (not count))
 
 
 def _kernels() -> Iterator[Finding]:

@@ -8,8 +8,9 @@ import scipy.sparse as sp
 from ..linalg import sparse
 from ..linalg.components import Components
 from ..linalg.graph import Graph
+from ..linalg.jit import kernel
 from ..linalg.layout import Halo
-from ..linalg.threads import in_parallel, kernel
+from ..linalg.threads import in_parallel
 from ..operators.hints import pattern_rows
 from .protocol import Dictionary, as_layout
 

@@ -9,8 +9,9 @@ import scipy.sparse as sp
 from ..compat import PETSc
 from ..errors import InputError
 from ..linalg import sparse
+from ..linalg.jit import kernel
 from ..linalg.layout import Halo, Layout
-from ..linalg.threads import in_parallel, kernel
+from ..linalg.threads import in_parallel
 from .protocol import Combination, Dictionary, as_layout
 
 # Relative asymmetry, or negativity, of an entry that is taken for rounding.

@@ -3,9 +3,10 @@
 import numpy as np
 import scipy.sparse as sp
 
+from ..linalg.jit import kernel
 from ..linalg.layout import Halo, Layout
 from ..linalg.select import empty_lists, insert
-from ..linalg.threads import in_parallel, kernel
+from ..linalg.threads import in_parallel
 
 _NEIGHBOURS = 8
 

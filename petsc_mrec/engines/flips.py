@@ -7,9 +7,10 @@ import scipy.sparse as sp
 
 from ..compat import MPI
 from ..linalg import sparse
+from ..linalg.jit import kernel
 from ..linalg.layout import Layout
 from ..linalg.synchronise import synchronise
-from ..linalg.threads import in_parallel, kernel
+from ..linalg.threads import in_parallel
 from ..operators import DenseOperator, SparseOperator
 from ..operators.ball import Ball
 from .base import Cost, Engine, Findings, Task

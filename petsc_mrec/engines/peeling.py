@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..linalg import sparse
+from ..linalg.jit import kernel
 from ..linalg.layout import Layout
-from ..linalg.threads import kernel
 from .candidates import column_lists, distinct
 
 _OPEN = np.iinfo(np.uint8).max

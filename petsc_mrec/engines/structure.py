@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import InputError
+from ..errors import BadValues
 from ..linalg.components import Components
 from ..linalg.graph import Graph
 from .base import Task
@@ -15,7 +15,7 @@ _DESCRIPTIONS = {
 }
 
 
-class StructureError(InputError):
+class StructureError(BadValues):
     """The operator does not have the structure that the engine needs."""
 
     def __init__(self, structure: str, evidence: str) -> None:

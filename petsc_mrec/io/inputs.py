@@ -10,7 +10,8 @@ import scipy.sparse as sp
 from ..compat import PETSc
 from ..errors import InputError
 from ..linalg import sparse
-from ..linalg.layout import Layout, mpi_comm
+from ..linalg.communicators import private
+from ..linalg.layout import Layout
 from . import formats
 from .contents import Contents, Request, is_vector
 from .dense_text import is_numbering
@@ -71,14 +72,14 @@ def _dense_mat(layout: Layout, rows: Any, start: int = 0) -> PETSc.Mat:
 
 def distribute(comm: Any, whole: Any) -> PETSc.Mat:
     """A dense or AIJ Mat from the first rank's array or CSR matrix. The other ranks' argument is ignored."""
-    layout = Layout.even(comm, mpi_comm(comm).bcast(None if whole is None else whole.shape[0]))
+    layout = Layout.even(comm, private(comm).bcast(None if whole is None else whole.shape[0]))
     rows = spread(layout, whole)
     return sparse.to_mat(layout, rows) if sp.issparse(rows) else _dense_mat(layout, rows)
 
 
 def read_matrix(path: FilePath, comm: Any, request: Request | None = None) -> MatrixFile:
     """Each rank reads its own rows of a ``.npy`` or PETSc file. The first reads any other, and sends the rows."""
-    comm, request, doing = mpi_comm(comm), request or Request(), f"reading {path}"
+    comm, request, doing = private(comm), request or Request(), f"reading {path}"
     mapped = comm.bcast(on_first(comm, doing, lambda: formats.is_mapped(path)))
     contents, facts = Contents(None, ""), None
     with Layout(comm, 0).agreement(doing):

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from . import sparse
+from .jit import kernel
 from .layout import Halo, Layout
-from .threads import kernel
 
 
 @kernel

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from .jit import scalar_kernel
 from .layout import Halo, Layout
-from .threads import scalar_kernel
 
 
 class Pairs(NamedTuple):

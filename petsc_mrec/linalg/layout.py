@@ -12,15 +12,17 @@ import numpy as np
 
 from ..compat import MPI, PETSc
 from ..errors import InputError, MrecError
+from .communicators import private
 
 _LEVELS = 256
+_Runs = list[tuple[int, slice]]
 
 
 class Layout:
     """Contiguous ownership of `n` rows: this rank has the `m` rows from `lo` up to `hi`."""
 
     def __init__(self, comm: Any, m: int) -> None:
-        self.comm = mpi_comm(comm)
+        self.comm = private(comm)
         self.ranges = np.concatenate(([0], np.cumsum(self.comm.allgather(int(m))))).astype(np.int64)
         self.lo, self.hi = (int(bound) for bound in self.ranges[self.comm.rank : self.comm.rank + 2])
         self.m, self.n = int(m), int(self.ranges[-1])
@@ -28,7 +30,7 @@ class Layout:
     @classmethod
     def even(cls, comm: Any, n: int) -> "Layout":
         """PETSc's default division of `n` rows."""
-        comm = mpi_comm(comm)
+        comm = private(comm)
         return cls(comm, n // comm.size + (comm.rank < n % comm.size))
 
     @cached_property
@@ -123,8 +125,14 @@ class Layout:
         """Send consecutive runs of `sent` rows to the ranks in turn; return the rows that arrive."""
         if self.comm.size == 1:
             return block
-        arrived = np.empty((received.sum(), *block.shape[1:]), block.dtype)
-        self.comm.Alltoallv((np.ascontiguousarray(block), sent * _width(block)), (arrived, received * _width(block)))
+        return self.transfer(block, _runs(sent), _runs(received))
+
+    def transfer(self, block: np.ndarray, sent: _Runs, received: _Runs) -> np.ndarray:
+        """As `exchange`, by one message for each run, so that it costs nothing for the ranks that are not involved."""
+        block = np.ascontiguousarray(block)
+        arrived = np.empty((received[-1][1].stop if received else 0, *block.shape[1:]), block.dtype)
+        requests = [self.comm.Irecv(arrived[run], rank) for rank, run in received]
+        MPI.Request.Waitall(requests + [self.comm.Isend(block[run], rank) for rank, run in sent])
         return arrived
 
     def plan(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -175,8 +183,8 @@ class Halo:
         """Where each listed row is in an extended block."""
         self.slots[remote] = layout.m + position
         self.size = layout.m + len(ghosts)
-        _, self._asked, self._served = layout.plan(ghosts)
-        self._wanted = layout.exchange(ghosts, self._asked, self._served) - layout.lo
+        self._asked, self._served = map(_runs, layout.plan(ghosts)[1:])
+        self._wanted = layout.transfer(ghosts, self._asked, self._served) - layout.lo
 
     def extend(self, block: np.ndarray) -> np.ndarray:
         """The local rows followed by the remote ones, in ascending order."""
@@ -186,7 +194,7 @@ class Halo:
 
     def remote(self, block: np.ndarray) -> np.ndarray:
         """The remote rows alone."""
-        return self.layout.exchange(block[self._wanted], self._served, self._asked)
+        return self.layout.transfer(block[self._wanted], self._served, self._asked)
 
     def fetch(self, block: np.ndarray) -> np.ndarray:
         """The listed rows of a block."""
@@ -195,13 +203,15 @@ class Halo:
     def fold(self, extended: np.ndarray, op: np.ufunc = np.add) -> np.ndarray:
         """The transpose of `extend`: combine the remote rows into their owners' rows."""
         block = extended[: self.layout.m]
-        op.at(block, self._wanted, self.layout.exchange(extended[self.layout.m :], self._asked, self._served))
+        op.at(block, self._wanted, self.layout.transfer(extended[self.layout.m :], self._asked, self._served))
         return block
 
 
-def mpi_comm(comm: Any) -> MPI.Intracomm:
-    """An mpi4py communicator from either library's."""
-    return comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+def _runs(counts: np.ndarray) -> _Runs:
+    """The ranks whose counts are not zero, each with its run of rows."""
+    ranks = np.flatnonzero(counts)
+    ends = np.cumsum(counts[ranks]).tolist()
+    return [(rank, slice(start, end)) for rank, start, end in zip(ranks.tolist(), [0, *ends], ends, strict=False)]
 
 
 def _width(block: np.ndarray) -> int:

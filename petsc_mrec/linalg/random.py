@@ -5,7 +5,8 @@ They do not depend on how rows are divided, and any rank can regenerate any row 
 
 import numpy as np
 
-from .threads import in_parallel, kernel
+from .jit import kernel
+from .threads import in_parallel
 
 
 @kernel

@@ -5,9 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .jit import kernel
 from .layout import Layout
 from .select import empty_lists, keep_best, merge_lists
-from .threads import in_parallel, kernel, thread_count
+from .threads import in_parallel, thread_count
 
 # A tile of scores: wide enough for the selection to cost little beside the product, and small beside n².
 _TILE_ROWS, _TILE_COLUMNS = 128, 8192

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .jit import kernel
 from .layout import Layout
-from .threads import kernel
 
 # Maxima over groups vectorise, and the k best scores lie in the k groups with the best maxima. A row is folded into
 # groups of eight, and those into this many lanes.

@@ -43,13 +43,16 @@ _PLAIN_SIZES = (1e-4, 1e12)
 PRIVATE_PREFIX = "mrec_private_"
 
 
-def by_columns(layout: Layout, apply: Callable[[PETSc.Vec, PETSc.Vec], Any], block: np.ndarray) -> np.ndarray:
-    """Apply a function of PETSc vectors to each column of a block."""
-    x, y = layout.vec(), layout.vec()
+def by_columns(
+    layout: Layout, apply: Callable[[PETSc.Vec, PETSc.Vec], Any], block: np.ndarray, vectors: Any = None
+) -> np.ndarray:
+    """Apply a function of PETSc vectors to each column of a block. It takes over a pair of `vectors`, if given one."""
+    x, y = vectors or (layout.vec(), layout.vec())
     result = np.empty(block.shape, order="F")
     try:
         for column in range(block.shape[1]):
-            x.array_w[:] = block[:, column]
+            with x as values:
+                values[:] = block[:, column]
             apply(x, y)
             result[:, column] = y.array_r
     finally:

@@ -4,8 +4,26 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..compat import PETSc
+from ..errors import InputError
+from .jit import kernel
 from .layout import Halo, Layout
-from .threads import kernel
+
+MOST_ENTRIES = int(np.iinfo(PETSc.IntType).max)
+
+
+def require_indexable(layout: Layout, entries: int) -> None:
+    """For a matrix with so many entries on this rank, which PETSc's indices would otherwise wrap."""
+    if (most := layout.max(max(int(entries), layout.n))) > MOST_ENTRIES:
+        raise InputError(
+            f"a matrix needs indices up to {most}, but those of this PETSc end at {MOST_ENTRIES}: "
+            "use more ranks, or a PETSc with 64-bit indices"
+        )
+
+
+def pointers(lengths: np.ndarray) -> np.ndarray:
+    """The row pointers of rows with these lengths, in a type that holds them."""
+    indptr = np.concatenate(([0], np.cumsum(lengths, dtype=np.int64)))
+    return indptr.astype(np.int32) if indptr[-1] < 2**31 else indptr
 
 
 def csr(values: np.ndarray, columns: np.ndarray, indptr: np.ndarray, n: int) -> sp.csr_matrix:
@@ -19,9 +37,8 @@ def from_entries(layout: Layout, i: np.ndarray, j: np.ndarray, values: np.ndarra
 
 def from_distinct(layout: Layout, i: np.ndarray, j: np.ndarray, values: np.ndarray) -> sp.csr_matrix:
     """As `from_entries`, for entries that are not repeated. It is quicker, as it leaves each row unsorted."""
-    indptr, columns, values = _by_rows(
-        i - layout.lo, np.asarray(j, np.int64), values, np.zeros(layout.m + 1, PETSc.IntType)
-    )
+    kind = np.int32 if max(len(i), layout.n) < 2**31 else np.int64
+    indptr, columns, values = _by_rows(i - layout.lo, np.asarray(j, np.int64), values, np.zeros(layout.m + 1, kind))
     return csr(values, columns, indptr, layout.n)
 
 
@@ -105,12 +122,13 @@ def with_diagonal(layout: Layout, off: sp.csr_matrix, diagonal: np.ndarray) -> s
     """Rows that have only off-diagonal entries, with a diagonal put in. Its zeros are stored."""
     off.sort_indices()
     columns, values = _with_diagonal(layout.lo, off.indptr, off.indices, off.data, diagonal)
-    return csr(values, columns, off.indptr + np.arange(layout.m + 1, dtype=off.indptr.dtype), layout.n)
+    return csr(values, columns, pointers(np.diff(off.indptr) + 1), layout.n)
 
 
 def to_mat(layout: Layout, rows: sp.csr_matrix, block_size: int = 1) -> PETSc.Mat:
     """A new AIJ Mat, which may share the rows' arrays. It has the block size if every rank holds whole blocks."""
     block_size = 1 if (layout.ranges % block_size).any() else block_size
+    require_indexable(layout, rows.nnz)
     if not rows.has_canonical_format:
         rows = rows.copy()
         rows.sum_duplicates()
@@ -129,5 +147,5 @@ def from_mat(mat: PETSc.Mat) -> sp.csr_matrix:
 
 def gather(layout: Layout, rows: sp.csr_matrix) -> sp.csr_matrix:
     """The whole matrix, on every rank."""
-    indptr = np.concatenate(([0], np.cumsum(layout.gather(np.diff(rows.indptr).astype(np.int64)))))
+    indptr = pointers(layout.gather(np.diff(rows.indptr).astype(np.int64)))
     return csr(layout.gather(rows.data), layout.gather(rows.indices.astype(np.int64)), indptr, rows.shape[1])

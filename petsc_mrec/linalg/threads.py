@@ -1,54 +1,21 @@
-"""Compiled kernels, and the threads that run them: never more than the cores that this rank owns."""
+"""The threads that run kernels: never more than the cores that this rank owns."""
 
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-import numba
-
 from ..compat import MPI
+from .cores import usable_cores
 
-# Ranks on this node, as Open MPI, MPICH and Slurm announce it.
-_LOCAL_RANKS = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_NTASKS_PER_NODE")
-_THREAD_LIMITS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
 # Below this many memory accesses, waking a thread costs more than it saves.
 _SERIAL_WORK = 200_000
 
 
-def _compiled(function: Callable[..., Any], fastmath: set[str]) -> Any:
-    options = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function on first use, with a disk cache where one can be written. It runs without the GIL.
-
-    Sums may be reordered so that they vectorise. NaN and Inf keep their meaning.
-    """
-    return _compiled(function, {"reassoc", "contract", "nsz"})
-
-
-def scalar_kernel(function: Callable[..., Any]) -> Any:
-    """A `kernel` whose sums stay in order. For sums over indirect indices, where vector gathers are slower."""
-    return _compiled(function, {"contract"})
-
-
-def _integers(names: tuple[str, ...]) -> list[int]:
-    return [int(text) for name in names if (text := os.environ.get(name, "")).isdigit() and int(text)]
-
-
 @cache
 def thread_count() -> int:
-    """The cores this process may run on, shared among the ranks of its node."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    ranks = (_integers(_LOCAL_RANKS) or [MPI.COMM_WORLD.size])[0]
-    return max(1, min([cores // ranks, *_integers(_THREAD_LIMITS)]))
+    return usable_cores(MPI.COMM_WORLD.size)
 
 
 @cache

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg as la
+import scipy
 
 from .layout import Layout
 
@@ -27,18 +27,18 @@ class TiledCholesky:
         for k in range(len(spans)):
             failed = 0
             if k in mine:
-                L[k, k], failed = la.lapack.dpotrf(L[k, k], lower=1, clean=0, overwrite_a=1)
+                L[k, k], failed = scipy.linalg.lapack.dpotrf(L[k, k], lower=1, clean=0, overwrite_a=1)
             if layout.count(failed):
-                raise la.LinAlgError("the matrix is not positive definite")
+                raise scipy.linalg.LinAlgError("the matrix is not positive definite")
             pivot = self._shared(k, k)
             for i in (i for i in mine if i > k):
-                L[i, k] = la.blas.dtrsm(1.0, pivot, L[i, k], side=1, lower=1, trans_a=1, overwrite_b=1)
+                L[i, k] = scipy.linalg.blas.dtrsm(1.0, pivot, L[i, k], side=1, lower=1, trans_a=1, overwrite_b=1)
             for j in range(k + 1, len(spans)):
                 across = self._shared(j, k)
                 if j in mine:
-                    L[j, j] = la.blas.dsyrk(-1.0, across, 1.0, L[j, j], lower=1, overwrite_c=1)
+                    L[j, j] = scipy.linalg.blas.dsyrk(-1.0, across, 1.0, L[j, j], lower=1, overwrite_c=1)
                 for i in (i for i in mine if i > j):
-                    L[i, j] = la.blas.dgemm(-1.0, L[i, k], across, 1.0, L[i, j], trans_b=1, overwrite_c=1)
+                    L[i, j] = scipy.linalg.blas.dgemm(-1.0, L[i, k], across, 1.0, L[i, j], trans_b=1, overwrite_c=1)
 
     def _shared(self, i: int, j: int) -> np.ndarray:
         tile = self._tiles.get((i, j))
@@ -53,11 +53,13 @@ class TiledCholesky:
         x = np.array(layout.gather(b))
         for i, span in enumerate(spans):
             if (i, i) in L:
-                x[span] = la.blas.dtrsv(L[i, i], x[span] - sum(L[i, j] @ x[spans[j]] for j in range(i)), lower=1)
+                x[span] = scipy.linalg.blas.dtrsv(
+                    L[i, i], x[span] - sum(L[i, j] @ x[spans[j]] for j in range(i)), lower=1
+                )
             layout.comm.Bcast(x[span], self._owners[i])
         for j, span in reversed(list(enumerate(spans))):
             below = (x[spans[i]] @ L[i, j] for i in range(j + 1, len(spans)) if (i, j) in L)
             rest = x[span] - layout.sum(sum(below, np.zeros(len(x[span]))))
             if (j, j) in L:
-                x[span] = la.blas.dtrsv(L[j, j], rest, lower=1, trans=1)
+                x[span] = scipy.linalg.blas.dtrsv(L[j, j], rest, lower=1, trans=1)
         return x[layout.lo : layout.hi]

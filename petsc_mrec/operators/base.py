@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from ..compat import PETSc, shell_diagonal
-from ..errors import InputError
+from ..compat import PETSc, has_block_product, shell_diagonal
+from ..errors import BadValues, InputError
 from ..linalg.lanczos import BlockMap
 from ..linalg.layout import Layout
 from ..linalg.solvers import by_columns, dense_mat
@@ -89,7 +89,7 @@ class Operator:
         Y = self._multiply(X)
         if not np.isfinite(self.layout.sum(_total(Y))):
             row = self.layout.first(~np.isfinite(Y).all(axis=1))
-            raise InputError(f"the operator holds or returned NaN or Inf (row {row} of a product with it)")
+            raise BadValues(f"the operator holds or returned NaN or Inf (row {row} of a product with it)")
         return Y
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
@@ -165,14 +165,12 @@ class FunctionOperator(Operator):
 
 
 class MatOperator(Operator):
-    """A PETSc Mat of any type. It needs only `mult`; a block product is used where there is one."""
+    """A PETSc Mat of any type. Its `mult` gets its own kind of vectors. A block product is used if it has one."""
 
     def __init__(self, layout: Layout, mat: PETSc.Mat) -> None:
         super().__init__(layout)
         self.mat = mat
-        # PETSc's generic block product is a loop over `mult`, so C shells lose nothing by being asked for one.
-        kind = mat.getType()
-        self._blocks = kind == "shell" or (kind == "python" and hasattr(mat.getPythonContext(), "productNumeric"))
+        self._blocks = has_block_product(mat)
 
     def offered_diagonal(self) -> np.ndarray | None:
         return self._offered
@@ -189,7 +187,7 @@ class MatOperator(Operator):
 
     def _multiply(self, X: np.ndarray) -> np.ndarray:
         if not self._blocks or X.shape[1] == 1:
-            return by_columns(self.layout, self._mult, X)
+            return by_columns(self.layout, self._mult, X, self.mat.createVecs())
         block = dense_mat(self.layout, X)
         try:
             with self.layout.agreement("the operator's block product"):

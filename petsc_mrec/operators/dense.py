@@ -14,8 +14,9 @@ import scipy.sparse as sp
 from numpy.lib.stride_tricks import as_strided
 
 from ..linalg import sparse
+from ..linalg.jit import kernel
 from ..linalg.layout import Layout
-from ..linalg.threads import in_parallel, kernel
+from ..linalg.threads import in_parallel
 from .base import Operator
 
 # Up to this many columns a product is bound by memory, and BLAS's packing of A would triple its cost.

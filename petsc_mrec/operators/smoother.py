@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg import sparse
+from ..linalg.jit import scalar_kernel
 from ..linalg.lanczos import BlockMap
-from ..linalg.threads import scalar_kernel
 from .sparse import Part, SparseOperator
 
 # Entries below this fraction of the diagonal add to the cost of a sweep, and hardly to its effect.

@@ -9,9 +9,10 @@ import scipy.sparse as sp
 
 from ..compat import PETSc, aij_arrays
 from ..linalg import sparse
+from ..linalg.jit import kernel, scalar_kernel
 from ..linalg.layout import Halo, Layout
 from ..linalg.solvers import by_columns
-from ..linalg.threads import in_parallel, kernel, scalar_kernel
+from ..linalg.threads import in_parallel
 from .base import Operator
 from .frame import Frame
 
@@ -140,6 +141,7 @@ class SparseOperator(Operator):
         if isinstance(source, tuple):
             self.halo, self.parts = source
         elif self.mat is None:
+            sparse.require_indexable(layout, source.nnz)
             self.halo = Halo(layout, source.indices)
             self.parts = [_part(source.indptr, self.halo.slots, source.data, 0)]
         else:
@@ -217,9 +219,7 @@ class SparseOperator(Operator):
         for part in self.parts:
             found = in_parallel(_select, self.layout.m, len(part.values), part, cut, label, self.names, signed)
             values, columns, lengths = found[0] if len(found) == 1 else map(np.concatenate, zip(*found, strict=True))
-            indptr = np.zeros(self.layout.m + 1, columns.dtype)
-            np.cumsum(lengths, out=indptr[1:])
-            pieces.append(sparse.csr(values, columns, indptr, self.layout.n))
+            pieces.append(sparse.csr(values, columns, sparse.pointers(lengths), self.layout.n))
             pieces[-1].sort_indices()
         return sum(pieces[1:], pieces[0])
 

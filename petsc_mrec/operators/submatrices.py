@@ -9,7 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..linalg.threads import in_parallel, kernel, scalar_kernel
+from ..linalg.jit import kernel, scalar_kernel
+from ..linalg.threads import in_parallel
 from .dense import DenseOperator
 
 _CHUNK = 2048

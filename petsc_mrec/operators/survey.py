@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..errors import InputError, indefinite
+from ..errors import BadValues, indefinite
 from ..linalg.random import Stream
 from .base import Operator
 from .sparse import SparseOperator
@@ -75,7 +75,7 @@ def survey(A: Operator, stream: Stream, lenient: bool = False) -> Survey:
     if energies.min() < 0:
         raise indefinite("a random vector x has xᵀAx < 0")
     if not energies.any():
-        raise InputError("the operator is zero")
+        raise BadValues("the operator is zero")
     typical = layout.norm(result.images[:, 0] if diagonal is None else diagonal)
     # Rounding gives row sums of both signs; a weak ground gives positive ones.
     total, size = layout.sum(np.array([result.ones.sum(), np.abs(result.ones).sum()]))
@@ -108,7 +108,7 @@ def _survey_products(A: Operator, probes: np.ndarray, stream: Stream, lenient: b
     size = layout.norm(np.abs(images[:, :3]) @ np.abs(mixture))
     noise = layout.norm(images[:, :3] @ mixture - images[:, 3]) / size if size else 0.0
     if noise > _NOISIEST:
-        raise InputError(
+        raise BadValues(
             f"the operator is not linear: A(x + y) and Ax + Ay differ by a relative {noise:.0e} "
             "(if it hides an iterative solve, tighten that solve's tolerance)"
         )
@@ -154,7 +154,7 @@ def _checked_diagonal(A: Operator, probes: np.ndarray) -> np.ndarray:
     layout, diagonal = A.layout, A.diagonal()
     assert diagonal is not None
     if (row := layout.first(~np.isfinite(diagonal))) is not None:
-        raise InputError(f"the operator holds NaN or Inf (on the diagonal, in row {row})")
+        raise BadValues(f"the operator holds NaN or Inf (on the diagonal, in row {row})")
     largest = layout.max(np.abs(diagonal).max(initial=0.0))
     zero = np.abs(diagonal) <= _ZERO_DIAGONAL * largest
     if A.dense and layout.count(zero) and layout.norm(A(np.ones((layout.m, 1)))[:, 0]) <= _NULL * largest:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import InputError
+from ..errors import BadValues
 from ..linalg import sparse
 from ..linalg.layout import Layout
 from ..linalg.random import Stream
@@ -29,8 +29,8 @@ _ANGLE = 1e-3
 _PROBES = 5
 
 
-def not_symmetric(asymmetry: float) -> InputError:
-    return InputError(f"the operator is not symmetric: xᵀAy and yᵀAx differ by a relative {asymmetry:.0e}")
+def not_symmetric(asymmetry: float) -> BadValues:
+    return BadValues(f"the operator is not symmetric: xᵀAy and yᵀAx differ by a relative {asymmetry:.0e}")
 
 
 def asymmetries(layout: Layout, block: np.ndarray, images: np.ndarray) -> np.ndarray:

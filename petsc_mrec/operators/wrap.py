@@ -14,7 +14,7 @@ from .dense import DenseOperator
 from .sparse import SparseOperator
 
 # Mat types whose entries PETSc can copy into plain AIJ storage.
-_CONVERTIBLE = ("seqaij", "mpiaij", "seqbaij", "mpibaij", "seqsbaij", "mpisbaij", "seqsell", "mpisell")
+_CONVERTIBLE = ("seqaij", "mpiaij", "seqbaij", "mpibaij", "seqsbaij", "mpisbaij", "seqsell", "mpisell", "hypre")
 
 
 def as_operator(A: Any, comm: Any = None) -> Operator:

@@ -1,7 +1,7 @@
 """PCPYTHON contexts: thin front doors to the planner and `Preconditioner`."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -10,18 +10,20 @@ import numpy as np
 from .. import compat
 from ..compat import PETSc, errors_to_host, event
 from ..engines import stock
-from ..errors import InputError
+from ..errors import BadValues, InputError
+from ..linalg.communicators import collect_garbage
 from ..linalg.layout import Layout
 from ..linalg.solvers import by_columns
 from ..operators import as_operator
 from ..preconditioner import Preconditioner
 from ..recovery import Recovery, description, load, parts
-from ..settings import INNER_PREFIX
+from ..settings import INNER_PREFIX, check_choice
 from ..strategy import Experience, Host, Outcome, Plan, Request, outcome, precondition, usual
-from . import solves
+from . import failures, solves
 from .coordinates import host_coordinates
 from .options import print_help, read_options
 from .registry import track, untrack
+from .vectors import apply_within
 
 CITATION = """@misc{jambulapati2018efficient,
   title         = {Efficient Structured Matrix Recovery and Nearly-Linear Time Algorithms for Solving
@@ -34,6 +36,7 @@ CITATION = """@misc{jambulapati2018efficient,
 """
 # The keywords of a PC that are not those of `recover`.
 _OWN_KEYWORDS = ("smooth", "load", "save", "view_matrix")
+_HINT = "-pc_mrec_on_failure flag would report this as the PC's failed reason instead"
 _PREDECESSOR = "petsc_mrec.predecessor"
 
 
@@ -41,8 +44,8 @@ class AutoPC:
     """``-pc_type mrec``: precondition with the graph hidden in Pmat, or with a stock method where that costs less.
 
     Options, under the PC's prefix: ``-pc_mrec_KEYWORD`` for the keywords of `recover`, ``-pc_mrec_smooth``,
-    ``-pc_mrec_load``, ``-pc_mrec_save``, ``-pc_mrec_view_matrix``, and ``-mrec_…`` for the inner PC; ``-help`` lists
-    them. The constructor and `configure` take the same as keywords.
+    ``-pc_mrec_load``, ``-pc_mrec_save``, ``-pc_mrec_view_matrix``, ``-pc_mrec_on_failure``, and ``-mrec_…`` for the
+    inner PC; ``-help`` lists them. The constructor and `configure` take the same as keywords.
     """
 
     structure = "auto"
@@ -70,10 +73,15 @@ class AutoPC:
         self._scale = 1.0
         self._guess = solves.Guess()
         self._transposing: str | None = None
+        self._on_failure: str | None = None
+        self._failure: str | None = None
+        """Why the last set-up was flagged as failed."""
         self.configure(**keywords)
 
     def configure(self, **keywords: Any) -> None:
         """Set keywords, such as ``pattern`` or ``coordinates``, for the next set-up."""
+        self._on_failure = keywords.pop("on_failure", self._on_failure)
+        check_choice("on_failure", self._on_failure or "error", failures.POLICIES)
         for name, value in keywords.items():
             (self._own if name in _OWN_KEYWORDS else self._keywords)[name] = value
 
@@ -88,7 +96,7 @@ class AutoPC:
                 predecessor.reset(pc)
 
     def _configured(self) -> bool:
-        return any(value is not None for value in (*self._keywords.values(), *self._own.values()))
+        return any(value is not None for value in (self._on_failure, *self._keywords.values(), *self._own.values()))
 
     def _keep_coordinates(self, points: np.ndarray) -> None:
         self._coordinates = points
@@ -121,7 +129,7 @@ class AutoPC:
     def setUp(self, pc: PETSc.PC) -> None:
         A, P = pc.getOperators()
         self._release()
-        with errors_to_host("PCSetUp_MRec"), ExitStack() as stack:
+        with self._setting_up(pc, "PCSetUp_MRec"), ExitStack() as stack:
             compat.require_real_scalars()
             compat.cite(CITATION)
             if self._own["load"] is not None:
@@ -136,7 +144,24 @@ class AutoPC:
                     self._plan, self._experience, self._state = plan, plan.ledger.experience, (P.handle, P.stateGet())
                     stack.pop_all()
         self._null_space = P.getNullSpace() or A.getNullSpace() or None
-        PETSc.garbage_cleanup(pc.comm)  # on several ranks, what the last recovery held waits for this
+        collect_garbage(pc.comm)  # what the last recovery held
+
+    @contextmanager
+    def _setting_up(self, pc: PETSc.PC, function: str) -> Iterator[None]:
+        """Ends with a preconditioner and its inner PC's failed reason, or a flagged failure, or an error."""
+        with errors_to_host(function), compat.without_traps():
+            try:
+                yield
+            except BadValues as error:
+                if not failures.should_flag(pc, self._on_failure):
+                    error.args = (f"{error} ({_HINT})",)
+                    raise
+                self._release()
+                self._failure, self.recovery, self.route, self.reason = str(error), None, None, None
+            inner = self._preconditioner and self._preconditioner.inner
+            inner_failed = inner and inner.layout.count(compat.failed_reason(inner.pc))
+            reason = compat.PC_SETUP_ERROR if self._failure else compat.PC_SUBPC_ERROR if inner_failed else 0
+            compat.set_failed_reason(pc, reason)
 
     def _load(self, pc: PETSc.PC, P: PETSc.Mat) -> None:
         with event("MRecRecover"):
@@ -161,27 +186,35 @@ class AutoPC:
         if self._own["view_matrix"] is not None:
             compat.view_from_options(recovery.matrix, pc, "pc_mrec_view_matrix", self._own["view_matrix"])
 
-    def _ready(self, pc: PETSc.PC) -> Preconditioner:
-        if self._preconditioner is None:  # a new context gets no set-up from PETSc, nor does a failed one
+    def _ready(self, pc: PETSc.PC) -> Preconditioner | None:
+        """None after a failure that was flagged."""
+        if self._preconditioner is None and self._failure is None:  # PETSc sets up no new context, nor after an error
             self.setUp(pc)
-        assert self._preconditioner is not None
         return self._preconditioner
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        if ksp.getType() == PETSc.KSP.Type.BICG and self.route == "multigrid" and self._ready(pc).frame.asymmetry:
+        if (
+            ksp.getType() == PETSc.KSP.Type.BICG
+            and self.route == "multigrid"
+            and self._preconditioner
+            and self._preconditioner.frame.asymmetry
+        ):
             self._transposing = "BiCG needs the exact transpose, which multigrid on an unsymmetric operator lacks"
             self.setUp(pc)
         plan, counted, self._counted = self._plan, self._counted == ksp.handle, 0
         # With -ksp_reuse_preconditioner Pmat may have changed, and the plan is then of another operator.
         if plan and counted and solves.tolerates_change(ksp) and self._is_as_set_up(pc.getOperators()[1]):
-            with errors_to_host("PCPreSolve_MRec"):
+            with self._setting_up(pc, "PCPreSolve_MRec"):
                 with event("MRecRecover"):
                     changed = plan.reconsider()
                 if changed:
                     self._install(pc, outcome(plan))
+        if (preconditioner := self._ready(pc)) is None or compat.failed_reason(pc):
+            return
         if ksp.getType() == PETSc.KSP.Type.RICHARDSON:  # alone among the KSP types, it depends on the PC's scale
-            self._scale = self._ready(pc).richardson_scale
-        self._guess.start(ksp, self._ready(pc).frame, b, x)
+            with compat.without_traps():
+                self._scale = preconditioner.richardson_scale
+        self._guess.start(ksp, preconditioner.frame, b, x)
 
     def _is_as_set_up(self, P: PETSc.Mat) -> bool:
         return (P.handle, P.stateGet()) == self._state
@@ -193,38 +226,40 @@ class AutoPC:
             self._plan.ledger.record(ksp.getIterationNumber(), digits)
             self._counted = ksp.handle
 
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._apply(self._ready(pc).apply, pc, x, y)
-
-    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._apply(self._ready(pc).apply_transpose, pc, x, y)
-
-    def _apply(self, apply: Callable[..., None], pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        if self._null_space is None:
-            apply(pc, x, y)
-        else:
-            projected = x.copy()
-            self._null_space.remove(projected)
-            apply(pc, projected, y)
-            self._null_space.remove(y)
-            projected.destroy()
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, transpose: bool = False) -> None:
+        if (preconditioner := self._ready(pc)) is None:
+            y.set(np.inf)  # as PETSc's own do, so that the KSP looks for the reason
+            return
+        with compat.without_traps():
+            apply_within(preconditioner, self._null_space, x, y, transpose)
+        if preconditioner.inner is not None and compat.failed_reason(preconditioner.inner.pc):
+            compat.set_failed_reason(pc, compat.PC_SUBPC_ERROR)
         if self._scale != 1:
             y.scale(self._scale)
 
-    def matApply(self, pc: PETSc.PC, X: PETSc.Mat, Y: PETSc.Mat) -> None:
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.apply(pc, x, y, transpose=True)
+
+    def matApply(self, pc: PETSc.PC, X: PETSc.Mat, Y: PETSc.Mat, transpose: bool = False) -> None:
         preconditioner, block = self._ready(pc), X.getDenseArray(readonly=True)
-        if self._null_space is None:
-            image = self._scale * preconditioner.apply_block(block)
+        if preconditioner is not None and self._null_space is None and not transpose:
+            with compat.without_traps():
+                image = self._scale * preconditioner.apply_block(block)
         else:
-            image = by_columns(preconditioner.layout, lambda x, y: self.apply(pc, x, y), block)
+            vectors = pc.getOperators()[1].createVecs()
+            image = by_columns(
+                Layout(pc.comm, len(block)), lambda x, y: self.apply(pc, x, y, transpose), block, vectors
+            )
         Y.getDenseArray()[...] = image
 
     def matApplyTranspose(self, pc: PETSc.PC, X: PETSc.Mat, Y: PETSc.Mat) -> None:
-        layout, block = self._ready(pc).layout, X.getDenseArray(readonly=True)
-        Y.getDenseArray()[...] = by_columns(layout, lambda x, y: self.applyTranspose(pc, x, y), block)
+        self.matApply(pc, X, Y, transpose=True)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if viewer.getType() != PETSc.Viewer.Type.ASCII:
+            return
+        if self._failure is not None:
+            viewer.printfASCII(f"the set-up failed: {self._failure}\n".replace("%", " percent"))
             return
         if self.recovery is None or self._preconditioner is None:
             viewer.printfASCII(f"structure: {self.structure}, not yet set up\n")
@@ -250,7 +285,7 @@ class AutoPC:
             self._preconditioner.destroy()
         if self._plan is not None:
             self._plan.release()
-        self._preconditioner = self._null_space = self._plan = None
+        self._preconditioner = self._null_space = self._plan = self._failure = None
         self._counted = 0
 
     def reset(self, pc: PETSc.PC | None) -> None:
@@ -268,7 +303,7 @@ class AutoPC:
         was_used = self.recovery is not None
         self.reset(pc)
         if was_used:  # ours may have been the last reference to Pmat
-            PETSc.garbage_cleanup(pc.comm)
+            collect_garbage(pc.comm)
 
 
 class LaplacianPC(AutoPC):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..compat import PETSc
+from ..linalg.communicators import private
 
 
 def _of_dm(pc: PETSc.PC) -> np.ndarray | None:
@@ -19,7 +20,7 @@ def host_coordinates(pc: PETSc.PC, given: np.ndarray | None) -> np.ndarray | Non
 
     The host may have one for each row or, on every rank alike, one for each node of a few interleaved rows.
     """
-    comm, rows = pc.comm.tompi4py(), pc.getOperators()[1].getLocalSize()[0]
+    comm, rows = private(pc.comm), pc.getOperators()[1].getLocalSize()[0]
     for points in (given, _of_dm(pc)):
         fits = points is not None and np.isfinite(points).all()
         shapes = comm.allgather((*points.shape, rows) if points is not None and fits else (0, 0, rows))

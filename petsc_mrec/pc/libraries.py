@@ -10,7 +10,12 @@ from typing import Any
 class _Place(ctypes.Structure):
     """dladdr's Dl_info."""
 
-    _fields_ = [("file", ctypes.c_char_p), *((name, ctypes.c_void_p) for name in ("base", "symbol", "address"))]
+    _fields_ = [
+        ("file", ctypes.c_char_p),
+        ("base", ctypes.c_void_p),
+        ("symbol", ctypes.c_char_p),
+        ("address", ctypes.c_void_p),
+    ]
 
 
 def file_of(function: Any) -> str:
@@ -18,6 +23,16 @@ def file_of(function: Any) -> str:
     place = _Place()
     found = ctypes.CDLL(None).dladdr(function, ctypes.byref(place))
     return os.path.realpath(os.fsdecode(place.file)) if found else ""
+
+
+def function_at(address: int) -> str:
+    """The name of the exported C function that holds an address, or ""."""
+    place = _Place()
+    return (
+        (place.symbol or b"").decode()
+        if ctypes.CDLL(None).dladdr(ctypes.c_void_p(address), ctypes.byref(place))
+        else ""
+    )
 
 
 def provider(extension: ModuleType, symbol: str) -> str:

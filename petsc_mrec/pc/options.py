@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from ..compat import PETSc, help_wanted
 from ..errors import InputError
 from ..settings import DICTIONARIES, INNER_PREFIX, Settings
+from .failures import POLICIES
 
 _DEFAULTS = asdict(Settings())
 
@@ -23,10 +24,8 @@ def _path(text: str) -> str:
     return text
 
 
-def _dictionary(text: str) -> str:
-    if text not in DICTIONARIES:
-        raise ValueError(text)
-    return text
+def _one_of(valid: tuple[str, ...]) -> Callable[[str], str]:
+    return lambda text: valid[valid.index(text)]
 
 
 class Option(NamedTuple):
@@ -44,10 +43,11 @@ OPTIONS = {
     "seed": Option(int, "an integer", "same seed, same result"),
     "monitor": Option(_flag, "true or false", "print a line a round"),
     "smooth": Option(_flag, "true or false", "Gauss-Seidel on a sparse operator around the inner PC"),
-    "dictionary": Option(_dictionary, "|".join(DICTIONARIES), "a built-in dictionary to fit over"),
+    "dictionary": Option(_one_of(DICTIONARIES), "|".join(DICTIONARIES), "a built-in dictionary to fit over"),
     "load": Option(_path, "a file name", "read the recovery from this file instead of making it"),
     "save": Option(_path, "a file name", "write the recovery to this file at each set-up"),
     "view_matrix": Option(str, "a viewer", "view the recovered matrix at each set-up"),
+    "on_failure": Option(_one_of(POLICIES), "|".join(POLICIES), "for bad values; unset flags them under a SNES or TS"),
     "gamma": Option(float, "a number", "barrier: the paper's gamma"),
     "lam": Option(float, "a number", "barrier: the paper's lambda"),
     "mu": Option(float, "a number", "barrier: the paper's mu"),

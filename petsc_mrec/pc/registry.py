@@ -5,6 +5,7 @@ The constructor of each type runs PCPYTHON's own and then installs a context.
 
 import atexit
 import ctypes
+import gc
 import importlib
 import re
 import traceback
@@ -13,7 +14,7 @@ from collections.abc import Callable
 from importlib.metadata import entry_points
 from typing import Any
 
-from ..compat import PETSC_ERR_LIB, PYTHON_PC_MAY_OUTLIVE_PYTHON, PETSc, call, libpetsc
+from ..compat import PETSC_ERR_LIB, PYTHON_PC_MAY_OUTLIVE_PYTHON, PETSc, call, libpetsc, without_traps
 from ..errors import InputError, MrecError
 from .libraries import file_of
 from .names import BUILTIN_TYPES, ENTRY_POINT_GROUP, SHIM_FILE
@@ -46,7 +47,8 @@ def _register(name: str, context: str) -> None:
 
     def create(handle: int) -> int:
         try:
-            return create_python(handle) or libpetsc.PCPythonSetType(ctypes.c_void_p(handle), context.encode())
+            with without_traps():  # this imports the numerical modules
+                return create_python(handle) or libpetsc.PCPythonSetType(ctypes.c_void_p(handle), context.encode())
         except Exception:  # ctypes would swallow it and report success
             traceback.print_exc()
             return PETSC_ERR_LIB
@@ -115,6 +117,8 @@ def untrack(context: Any) -> None:
 
 @atexit.register
 def _reset_live_pcs() -> None:
+    if not PYTHON_PC_MAY_OUTLIVE_PYTHON:
+        gc.collect()  # a caught error's traceback holds the host's objects in a cycle, which would be freed too late
     while _live and not PETSc.Sys.isFinalized():
         handle, context = _live.pop(next(iter(_live)))
         context.reset(None)

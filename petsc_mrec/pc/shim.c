@@ -24,7 +24,7 @@ static int start_python(void)
   return PETSC(PetscPythonInitialize, (const char *, const char *))(NULL, LIBPYTHON);
 }
 
-static int create(void *pc)
+static int construct(void *pc)
 {
   const char *type;
   void       *registry, *result = NULL;
@@ -44,6 +44,17 @@ static int create(void *pc)
   PYTHON(void, Py_DecRef, (void *))(result);
   PYTHON(void, Py_DecRef, (void *))(registry);
   PYTHON(void, PyGILState_Release, (int))(lock);
+  return code;
+}
+
+/* Under -fp_trap, loading NumPy would end the program. */
+static int create(void *pc)
+{
+  int code = PETSC(PetscFPTrapPush, (int))(0);
+
+  if (code) return code;
+  code = construct(pc);
+  PETSC(PetscFPTrapPop, (void))();
   return code;
 }
 

@@ -8,9 +8,11 @@ import platform
 import shlex
 import shutil
 import subprocess
+import sys
 import tempfile
 from contextlib import suppress
 from importlib.metadata import entry_points
+from importlib.util import find_spec
 from pathlib import Path
 
 from ..errors import MrecError
@@ -18,6 +20,7 @@ from . import libraries
 from .names import BUILTIN_TYPES, ENTRY_POINT_GROUP, SHIM_FILE
 
 _SOURCE = Path(__file__).with_name("shim.c")
+_VARIABLES = ("PETSC_DIR", "PETSC_ARCH", "LD_LIBRARY_PATH", "LD_PRELOAD", "DYLD_LIBRARY_PATH")
 
 
 def cache_folder() -> Path:
@@ -31,8 +34,15 @@ def compiler() -> list[str] | None:
     return next((words for words in map(shlex.split, commands) if shutil.which(words[0])), None)
 
 
-def _definitions() -> list[str]:
-    types = [*BUILTIN_TYPES, *sorted(offer.name for offer in entry_points(group=ENTRY_POINT_GROUP))]
+def _installation() -> list[object]:
+    """All that decides which libpetsc and libpython are used. Loading petsc4py to ask would add 0.2 s to every run."""
+    spec = find_spec("petsc4py")
+    package = Path(spec.origin).resolve().parent if spec and spec.origin else Path(os.devnull)
+    files = [(str(file), file.stat().st_mtime_ns) for file in sorted(package.glob("lib/**/PETSc*.so"))]
+    return [files, sys.executable, sys.version, platform.machine(), *map(os.environ.get, _VARIABLES)]
+
+
+def _definitions(types: list[str]) -> list[str]:
     strings = {
         "LIBPETSC": [libraries.provider(libraries.petsc_extension(), "PCRegister")],
         "LIBPYTHON": [libraries.libpython() or f"libpython{'.'.join(platform.python_version_tuple()[:2])}.so"],
@@ -56,11 +66,12 @@ def _compile(definitions: list[str], target: Path) -> None:
 
 def library() -> Path:
     """The library for this Python and PETSc. Any number of processes may ask at once."""
-    definitions = _definitions()
-    key = hashlib.sha256(repr((definitions, platform.machine())).encode() + _SOURCE.read_bytes()).hexdigest()[:16]
+    types = [*BUILTIN_TYPES, *sorted(offer.name for offer in entry_points(group=ENTRY_POINT_GROUP))]
+    key = hashlib.sha256(repr((types, _installation())).encode() + _SOURCE.read_bytes()).hexdigest()[:16]
     target = cache_folder() / key / SHIM_FILE
     if target.exists():
         return target
+    definitions = _definitions(types)
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         with open(target.with_name("lock"), "w") as lock:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..compat import PETSc
+from ..linalg.communicators import private
 from ..operators.frame import Frame
 from ..strategy import tuning
 
@@ -40,7 +41,7 @@ class Guess:
         if frame.fixed is None or ksp.getType() in (_Type.PREONLY, _Type.RICHARDSON, _Type.CHEBYSHEV):
             return
         if not ksp.getInitialGuessNonzero():
-            if not ksp.comm.tompi4py().allreduce(np.count_nonzero(b.array_r[frame.fixed != 0])):
+            if not private(ksp.comm).allreduce(np.count_nonzero(b.array_r[frame.fixed != 0])):
                 return
             x.zeroEntries()
             ksp.setInitialGuessNonzero(True)

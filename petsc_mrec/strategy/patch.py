@@ -2,7 +2,6 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from ..compat import MPI
 from ..errors import InputError
@@ -64,6 +63,8 @@ class Patch(Ball):
 
     def condition(self, graph: Graph) -> float:
         """Of A relative to the graph, among the vectors that live on the ball; n² if either is indefinite."""
+        from scipy.sparse.linalg import splu
+
         layout, local = self.A.layout, self.local
         degrees, a = layout.gather(graph.degrees[local]), self.matrix
         if graph.x is not None:

@@ -6,7 +6,7 @@ The target is read once, by n products. F keeps its rows divided; only n×n eige
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg as la
+import scipy
 
 from ...dictionaries import Dictionary
 from ...errors import InputError
@@ -37,12 +37,12 @@ class ExactCase:
         whole = layout.gather(A(identity[layout.lo : layout.hi].copy()))
         with layout.agreement("factoring the operator"):
             try:
-                factor = la.cholesky((whole + whole.T) / 2, lower=True)
-            except la.LinAlgError:
+                factor = scipy.linalg.cholesky((whole + whole.T) / 2, lower=True)
+            except scipy.linalg.LinAlgError:
                 raise InputError(
                     "the operator is indefinite, or singular on more than the constants of its components"
                 ) from None
-        frame = factor if inverse else la.solve_triangular(factor, identity, lower=True).T
+        frame = factor if inverse else scipy.linalg.solve_triangular(factor, identity, lower=True).T
         self.frame = np.ascontiguousarray(frame[layout.lo : layout.hi])
         self._panels = [self.frame[:, j : j + _PANEL].copy() for j in range(0, layout.n, _PANEL)]
         self._masses = np.ones(layout.n)

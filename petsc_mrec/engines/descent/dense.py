@@ -7,7 +7,7 @@ it, for a power p that rises until the potential is within about eps of log κ. 
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg as la
+import scipy
 
 from ...dictionaries import Dictionary
 from ...errors import InputError, indefinite
@@ -35,7 +35,7 @@ class _Potential:
         whole = layout.gather(np.ascontiguousarray(project(A(project(np.eye(layout.n)[layout.lo : layout.hi])))))
         diagonal = np.abs(whole.diagonal())
         size = np.sqrt(np.where(diagonal > 1e-30 * diagonal.max(), diagonal, diagonal.max()))[:, None]
-        values, vectors = layout.comm.bcast(la.eigh((whole + whole.T) / 2 / size / size.T))
+        values, vectors = layout.comm.bcast(scipy.linalg.eigh((whole + whole.T) / 2 / size / size.T))
         if values[0] < -1e-6 * values[-1]:
             raise indefinite("it has a negative eigenvalue")
         keep = values > _NULL * values[-1]

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...linalg import sparse
+from ...linalg.jit import kernel
 from ...linalg.random import unit
-from ...linalg.threads import in_parallel, kernel
+from ...linalg.threads import in_parallel
 from ...operators import DenseOperator, SparseOperator
 from ..base import Cost, Engine, Findings, Fit, Task
 from ..grounding import grounded

@@ -7,8 +7,9 @@ row's 24 best scores about one in a hundred is lost.
 
 import numpy as np
 
+from ...linalg.jit import kernel
 from ...linalg.random import uniform
-from ...linalg.threads import in_parallel, kernel
+from ...linalg.threads import in_parallel
 from ...operators import DenseOperator
 
 _CLASSES, _KEPT = 24, 4

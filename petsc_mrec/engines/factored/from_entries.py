@@ -7,7 +7,7 @@ low-rank part comes first and the sparse factor takes what it leaves (after Zhao
 import math
 
 import numpy as np
-import scipy.linalg as la
+import scipy
 
 from ...linalg.factor import Factor
 from ..base import Cost, Engine, Findings, Fit, Task
@@ -49,7 +49,7 @@ class FromEntries(Engine):
         S = regress(A, unit, Groups(task, A, unit, np.setdiff1d(np.flatnonzero(unit), pivots)), F)
         mine = np.flatnonzero((pivots >= layout.lo) & (pivots < layout.hi))
         T = (
-            la.solve_triangular(layout.rows_at(F, pivots), np.eye(len(pivots))[:, mine], lower=True).T
+            scipy.linalg.solve_triangular(layout.rows_at(F, pivots), np.eye(len(pivots))[:, mine], lower=True).T
             if len(pivots)
             else F[:0]
         )

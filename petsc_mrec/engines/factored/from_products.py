@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg as la
+import scipy
 
 from ...errors import indefinite
 from ...linalg.factor import Factor
@@ -75,7 +75,7 @@ class FromProducts(Engine):
                 _cost(task, new.start, rank), ahead=_cost(task, rank, _final_rank(layout.n, ranks, floors, spread))
             )
         T = (
-            la.solve_triangular(L[:rank, :rank], Q[:, :rank].T, lower=True).T * unit
+            scipy.linalg.solve_triangular(L[:rank, :rank], Q[:, :rank].T, lower=True).T * unit
             if rank and layout.m
             else Q[:, :rank]
         )

@@ -6,9 +6,10 @@ far away (Schäfer, Katzfuss and Owhadi). Nearness is correlation, or distance w
 
 import numpy as np
 
+from ...linalg.jit import kernel
 from ...linalg.random import uniform
 from ...linalg.select import empty_lists, keep_best, reduce_lists
-from ...linalg.threads import in_parallel, kernel
+from ...linalg.threads import in_parallel
 from ...operators import DenseOperator
 from ..base import Task
 

@@ -1,7 +1,7 @@
 """The low-rank part from entries: randomly pivoted Cholesky (Chen, Epperly, Tropp and Webber), a block at a time."""
 
 import numpy as np
-import scipy.linalg as la
+import scipy
 
 from ...linalg.random import uniform
 from ...operators import DenseOperator
@@ -30,11 +30,13 @@ def pivoted(task: Task, A: DenseOperator, unit: np.ndarray, most: int) -> tuple[
             A.whole_rows(block).T * own[:, None] * unit[block] - F[:, :rank] @ layout.rows_at(F[:, :rank], block).T
         )
         core = layout.rows_at(columns, block)
-        L, order, kept, _ = la.lapack.dpstrf(core, max(_REDUNDANT * core.diagonal().mean(), _ROUNDING), lower=1)
+        L, order, kept, _ = scipy.linalg.lapack.dpstrf(
+            core, max(_REDUNDANT * core.diagonal().mean(), _ROUNDING), lower=1
+        )
         if not (kept := layout.min(kept)):
             break
         order = order[:kept] - 1
-        new = F[:, rank : rank + kept] = columns[:, order] @ la.inv(np.tril(L[:kept, :kept])).T
+        new = F[:, rank : rank + kept] = columns[:, order] @ scipy.linalg.inv(np.tril(L[:kept, :kept])).T
         pivots = np.append(pivots, block[order])
         variance = np.where(np.isin(layout.rows, pivots), 0, variance - np.einsum("ik,ik->i", new, new))
         ranks, traces = [*ranks, len(pivots)], [*traces, layout.sum(variance.sum())]

@@ -8,8 +8,9 @@ import scipy.sparse as sp
 
 from ...errors import indefinite
 from ...linalg import sparse
+from ...linalg.jit import kernel
 from ...linalg.layout import Halo, Layout
-from ...linalg.threads import in_parallel, kernel
+from ...linalg.threads import in_parallel
 from ...operators import DenseOperator
 from ...operators.submatrices import submatrices
 from .groups import Groups
@@ -84,7 +85,7 @@ def _rows(
 def regress(A: DenseOperator, unit: np.ndarray, groups: Groups, F: np.ndarray) -> sp.csr_matrix:
     """This rank's share of the rows of S, for A less its low-rank part. F is that of diag(unit) A diag(unit)."""
     layout, ranks, rank, total = A.layout, A.layout.comm.size, A.layout.comm.rank, len(groups.members)
-    pieces, definite = [(np.empty(0), np.empty(0, np.int32), np.zeros(1, np.int64))], True
+    pieces, definite = [(np.empty(0), np.empty(0, np.int32), np.empty(0, np.int64))], True
     for first in range(0, total, ranks * _BATCH):
         bounds = np.linspace(0, min(ranks * _BATCH, total - first), ranks + 1).astype(int)
         shares, mine = np.diff(bounds), slice(*bounds[rank : rank + 2])
@@ -104,7 +105,7 @@ def regress(A: DenseOperator, unit: np.ndarray, groups: Groups, F: np.ndarray) -
     if layout.count(not definite):
         raise indefinite("one of its small principal submatrices has a negative eigenvalue")
     values, columns, lengths = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
-    return sparse.csr(values, columns, np.cumsum(lengths).astype(np.int32), layout.n)
+    return sparse.csr(values, columns, sparse.pointers(lengths), layout.n)
 
 
 def _subtract(layout: Layout, F: np.ndarray, sets: np.ndarray, matrices: np.ndarray) -> None:

@@ -11,8 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...linalg import sparse
+from ...linalg.jit import kernel
 from ...linalg.layout import Halo, Layout
-from ...linalg.threads import in_parallel, kernel
+from ...linalg.threads import in_parallel
 
 # The relative error of a product that is exact but for rounding.
 ROUNDING = 100 * float(np.finfo(float).eps)

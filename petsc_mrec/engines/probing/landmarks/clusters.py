@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ....linalg.edges import Edges
+from ....linalg.jit import kernel, scalar_kernel
 from ....linalg.random import scramble, unit
-from ....linalg.threads import kernel, scalar_kernel
 from ...base import Task
 from .matching import Groups
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from ....linalg.bits import LANES, SIGNS, add_signs, ones, pack_below, signed_sum
 from ....linalg.edges import Edges, Incidence, Pairs
-from ....linalg.threads import in_parallel, kernel, scalar_kernel
+from ....linalg.jit import kernel, scalar_kernel
+from ....linalg.threads import in_parallel
 from ...base import Task
 from . import codes
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from ....linalg.bits import ones
 from ....linalg.edges import Pairs, buckets
+from ....linalg.jit import scalar_kernel
 from ....linalg.layout import Halo, Layout
-from ....linalg.threads import in_parallel, scalar_kernel
+from ....linalg.threads import in_parallel
 from . import codes
 
 # Only so many rows of a group are tested.

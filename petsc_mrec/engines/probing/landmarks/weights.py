@@ -9,9 +9,9 @@ import scipy.sparse as sp
 
 from ....linalg import sparse
 from ....linalg.graph import Graph
+from ....linalg.jit import scalar_kernel
 from ....linalg.layout import Halo
 from ....linalg.random import uniform
-from ....linalg.threads import scalar_kernel
 from ....operators import SparseOperator
 from ...base import Task
 from ...entries.strong import THETA, edges_above, has_fallen_apart
