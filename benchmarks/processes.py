@@ -1,11 +1,14 @@
 """What needs fresh processes: two ranks against one, with one thread each; and the time to a first small solve.
 
---dense leaves out the sparse operators.
+--dense leaves out the sparse operators, and --start all the operators.
 """
 
 import os
 import subprocess
 import sys
+import tempfile
+import time
+from pathlib import Path
 
 FIRST_SOLVE = """
 import numpy as np, petsc_mrec
@@ -44,10 +47,28 @@ def seconds(code: str) -> float:
     return float(subprocess.run([sys.executable, "-c", timed], check=True, stdout=subprocess.PIPE).stdout)
 
 
+def c_host() -> str:
+    """The time and the peak memory of a whole run of a small C program, with the PC and without."""
+    flags = subprocess.check_output(["pkg-config", "--cflags", "--libs", "petsc"], text=True).split()
+    with tempfile.TemporaryDirectory() as folder:
+        program, figures = os.path.join(folder, "host"), []
+        subprocess.run(
+            ["mpicc", Path(__file__).parents[1] / "examples/shell_matrix.c", "-o", program, *flags], check=True
+        )
+        for before, pc in ((["petsc-mrec", "exec"], "mrec"), ([], "none")):
+            runs = []
+            for _ in range(7):
+                started, words = time.perf_counter(), [program, "-side", "20", "-ksp_type", "cg", "-pc_type", pc]
+                usage = os.wait4(subprocess.Popen([*before, *words], stdout=subprocess.DEVNULL).pid, 0)[2]
+                runs.append((time.perf_counter() - started, usage.ru_maxrss / 1e3))
+            figures.append("{:.2f} s and {:.0f} MB".format(*min(runs)))
+    return "A small C host: {} with mrec, {} with no preconditioner.".format(*figures)
+
+
 def main() -> None:
     times: dict[str, list[float]] = {}
     one_thread = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    for ranks in ("1", "2"):
+    for ranks in () if "--start" in sys.argv else ("1", "2"):
         command = ["mpiexec", "-n", ranks, sys.executable, __file__, "--worker", *sys.argv[1:]]
         for line in subprocess.run(
             command, env=one_thread, check=True, stdout=subprocess.PIPE, text=True
@@ -59,6 +80,7 @@ def main() -> None:
         print(f"| {name} | {one:.3g} s | {two:.3g} s | {one / two:.3g} |")
     ours, floor = (min(seconds(code) for _ in range(3)) for code in (FIRST_SOLVE, "from petsc4py import PETSc"))
     print(f"\nImport and a first solve: {ours:.2f} s. Starting PETSc alone: {floor:.2f} s.")
+    print(c_host())
 
 
 if __name__ == "__main__":

@@ -47,6 +47,8 @@ def _load(module: str) -> Any:
     try:
         return importlib.import_module(f".{module}", __name__)
     finally:
+        if not sys.orig_argv:  # in a compiled host the interpreter is ours, and modules are never garbage
+            gc.freeze()
         if collecting:
             gc.enable()
 

@@ -19,7 +19,7 @@ import scipy.linalg as la
 
 from .. import gallery
 from ..compat import PETSc, default_options, has_package
-from ..errors import InputError
+from ..errors import BadValues, InputError
 from ..io.inputs import distribute
 from ..krylov import require_definite, require_in_range, to_true_residual
 from ..linalg.layout import Layout
@@ -28,6 +28,7 @@ from ..linalg.solvers import MULTIGRID, by_columns
 from ..linalg.threads import limited_blas
 from ..operators import as_operator
 from ..pc.classes import AutoPC
+from ..pc.failures import HINT
 from ..pc.registry import BUILTIN_TYPES
 from ..recovery import Recovery, parts
 from ..settings import check_choice
@@ -168,6 +169,8 @@ class _Solve:
             except (PETSc.Error, InputError, la.LinAlgError) as error:
                 cause = error.__cause__ or error if isinstance(error, PETSc.Error) else error
                 if self.name == "mrec":
+                    if isinstance(cause, BadValues):  # the command has no use for a failed reason
+                        cause.args = (str(cause).removesuffix(HINT),)
                     raise cause from None
                 self.result.failure = petsc_message(cause) if isinstance(cause, PETSc.Error) else str(cause)
         return self.result
@@ -199,6 +202,8 @@ class _Solve:
             ksp.setNormType(PETSc.KSP.NormType.NONE)
         ksp.setComputeSingularValues(self.name == "mrec" and ksp.getType() == "cg" and max_it <= _RECORDED)
         context = pc.getPythonContext() if pc.getType() in (*BUILTIN_TYPES, "python") else None
+        if isinstance(context, AutoPC):
+            context.configure(on_failure="error")
         if self.watcher is not None:
             self.watcher(f"{self.name}: setting up", None)
             if isinstance(context, AutoPC) and not PETSc.Options().hasName(f"{self.prefix}pc_mrec_monitor"):

@@ -1,5 +1,6 @@
 """The threads that run kernels: never more than the cores that this rank owns."""
 
+import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -7,7 +8,7 @@ from functools import cache
 from typing import Any
 
 from ..compat import MPI
-from .cores import usable_cores
+from .cores import quota, usable_cores
 
 # Below this many memory accesses, waking a thread costs more than it saves.
 _SERIAL_WORK = 200_000
@@ -54,10 +55,16 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+@cache
+def _is_confined() -> bool:
+    """By more than BLAS can see for itself."""
+    return MPI.COMM_WORLD.size > 1 or quota() < (os.cpu_count() or 1)
+
+
 @contextmanager
 def limited_blas() -> Iterator[None]:
     """Keep BLAS to this rank's share of the cores."""
-    if MPI.COMM_WORLD.size == 1:
+    if not _is_confined():
         yield
         return
     with _blas().limit(limits=min([thread_count(), *(library["num_threads"] for library in _blas().info())])):

@@ -36,7 +36,6 @@ CITATION = """@misc{jambulapati2018efficient,
 """
 # The keywords of a PC that are not those of `recover`.
 _OWN_KEYWORDS = ("smooth", "load", "save", "view_matrix")
-_HINT = "-pc_mrec_on_failure flag would report this as the PC's failed reason instead"
 _PREDECESSOR = "petsc_mrec.predecessor"
 
 
@@ -154,7 +153,7 @@ class AutoPC:
                 yield
             except BadValues as error:
                 if not failures.should_flag(pc, self._on_failure):
-                    error.args = (f"{error} ({_HINT})",)
+                    error.args = (f"{error}{failures.HINT}",)
                     raise
                 self._release()
                 self._failure, self.recovery, self.route, self.reason = str(error), None, None, None

@@ -7,6 +7,7 @@ from ..linalg.layout import Layout
 from .libraries import function_at
 
 POLICIES = ("error", "flag")
+HINT = " (-pc_mrec_on_failure flag would report this as the PC's failed reason instead)"
 _RECOVERING = ("SNESSolve", "TSStep")
 _DEPTH = 256
 

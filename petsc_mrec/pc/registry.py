@@ -14,7 +14,7 @@ from collections.abc import Callable
 from importlib.metadata import entry_points
 from typing import Any
 
-from ..compat import PETSC_ERR_LIB, PYTHON_PC_MAY_OUTLIVE_PYTHON, PETSc, call, libpetsc, without_traps
+from ..compat import EMBEDDED, PETSC_ERR_LIB, PYTHON_PC_MAY_OUTLIVE_PYTHON, PETSc, call, libpetsc, without_traps
 from ..errors import InputError, MrecError
 from .libraries import file_of
 from .names import BUILTIN_TYPES, ENTRY_POINT_GROUP, SHIM_FILE
@@ -117,7 +117,9 @@ def untrack(context: Any) -> None:
 
 @atexit.register
 def _reset_live_pcs() -> None:
-    if not PYTHON_PC_MAY_OUTLIVE_PYTHON:
+    if EMBEDDED:  # the interpreter is ours, and its last collections would only scan Numba's objects
+        gc.freeze()
+    elif not PYTHON_PC_MAY_OUTLIVE_PYTHON:
         gc.collect()  # a caught error's traceback holds the host's objects in a cycle, which would be freed too late
     while _live and not PETSc.Sys.isFinalized():
         handle, context = _live.pop(next(iter(_live)))
