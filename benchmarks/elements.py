@@ -21,7 +21,7 @@ def main() -> None:
     peers.warm(WORLD)
     for number, name in enumerate(options.parts):
         A = sparse_mat(PROBLEMS[name](options.quick))
-        rivals = [peer for peer in peers.applicable(A) if peer not in ("mrec", "none")]
+        rivals = [peer for peer in peers.applicable(A) if peer == "jacobi" or "amg" in peer]
         if not number:
             header("problem", "n", "mrec", *rivals, "speed-up")
         ours = best("mrec", A)

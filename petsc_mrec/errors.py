@@ -1,5 +1,11 @@
 """The package's exceptions. Each is raised on every rank, with the same message."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_naming: ContextVar[tuple[int, Sequence[str] | None]] = ContextVar("naming", default=(0, None))
+
 
 class MrecError(Exception):
     """A failure whose message names its cause."""
@@ -20,3 +26,19 @@ class ConvergenceError(MrecError, RuntimeError):
 def indefinite(evidence: str) -> BadValues:
     """The error for an operator that is not positive semidefinite."""
     return BadValues(f"the operator is indefinite, not positive (semi)definite: {evidence}")
+
+
+@contextmanager
+def rows_named(first: int, labels: Sequence[str] | None) -> Iterator[None]:
+    """Within this block, messages call rows what a file calls them."""
+    token = _naming.set((first, labels))
+    try:
+        yield
+    finally:
+        _naming.reset(token)
+
+
+def row_name(row: int | None) -> str:
+    """For a message. Rows count from 0 unless `rows_named` says otherwise."""
+    first, labels = _naming.get()
+    return "?" if row is None else repr(labels[row]) if labels else str(row + first)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .api import recover
-from .errors import InputError
+from .errors import InputError, row_name
 from .linalg.layout import Layout
 from .operators import DenseOperator, as_operator
 from .recovery import Recovery
@@ -51,7 +51,9 @@ def _refuse(layout: Layout, first: int, wrong: np.ndarray, what: str) -> None:
     """Name the first entry that a mask marks, among this rank's columns of the rows from `first` on."""
     if wrong.any():
         column, row = np.argwhere(wrong.T)[0]
-        raise InputError(f"the resistance between vertices {layout.lo + column} and {first + row} (from 0) is {what}")
+        raise InputError(
+            f"the resistance between vertices {row_name(layout.lo + column)} and {row_name(first + row)} is {what}"
+        )
 
 
 def _centre(layout: Layout, slices: np.ndarray) -> None:
@@ -73,7 +75,7 @@ def _centre(layout: Layout, slices: np.ndarray) -> None:
             sums += block.sum(axis=0, where=joined)
     means = sums / sizes
     if (row := layout.first(~(np.abs(diagonal) <= _ROUNDING * layout.max(means.max(initial=0.0))))) is not None:
-        raise InputError(f"resistances have a zero diagonal, but that of vertex {row} (from 0) is not zero")
+        raise InputError(f"resistances have a zero diagonal, but that of vertex {row_name(row)} is not zero")
     all_labels, all_means = layout.gather(labels), layout.gather(means)
     shift = means - np.bincount(all_labels, all_means)[labels] / sizes
     with layout.agreement("reading the resistances"):

@@ -6,6 +6,7 @@ import os
 import pty
 import subprocess
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,8 +14,8 @@ import pytest
 import scipy.sparse as sp
 from support import WORLD, as_mat, data_file, on_all_rank_counts
 
-from petsc_mrec import gallery, load
-from petsc_mrec.cli import main, peers, progress
+from petsc_mrec import gallery, load, recover
+from petsc_mrec.cli import comparison, main, peers, plots, progress
 from petsc_mrec.compat import PETSc, has_package
 from petsc_mrec.io.ranks import on_first
 
@@ -172,12 +173,83 @@ def test_compare_runs_the_solvers_that_apply(A, command):
     assert runs["jacobi"]["converged"] and runs["mrec"]["iterations"] < runs["jacobi"]["iterations"]
 
 
+@pytest.mark.parallel([1, 2])
+def test_the_verdict_names_the_fastest_and_options_that_select_it(command):
+    facts = command("solve A --compare --json", A=ELEMENTS).facts
+    runs = {found["name"]: found for found in facts["comparison"]}
+    assert runs["icc" if WORLD.size == 1 else "block_icc"]["converged"]
+    if WORLD.size == 1 or has_package("mumps"):
+        assert runs["sparse_cholesky"]["iterations"] == 1
+    best = min((found for found in runs.values() if found["converged"]), key=lambda found: found["total"])
+    assert facts["fastest"]["name"] == best["name"]
+    again = command(f"solve A --json {facts['fastest']['options']}")
+    assert again.facts["iterations"] == best["iterations"] and not again.err
+    assert command("solve A --compare").out.splitlines()[-1].startswith("fastest: ")
+
+
+def test_every_row_has_the_same_tolerance_and_its_own_name(command):
+    facts = command("solve A --compare --json -ksp_atol 1e-2 -pc_type jacobi", A=ELEMENTS).facts
+    runs = {found["name"]: found for found in facts["comparison"]}
+    assert "mrec" not in runs and runs["jacobi (as given)"]["iterations"] == runs["jacobi"]["iterations"]
+    assert runs["none"]["converged"] and runs["none"]["residual"] > 1e-6
+
+
+def test_no_python_runs_between_the_later_iterations_of_a_timed_solve():
+    A, calls = as_mat(ELEMENTS), []
+    found = peers.run("none", A, peers.random_rhs(A), time_limit=60, watcher=lambda *state: calls.append(state))
+    assert found.converged and len(calls) <= 10 < found.iterations / 3 and len(found.history) == found.iterations + 1
+    assert found.history[0] == pytest.approx(1) and found.history[-1] <= 1e-8
+
+
+def test_a_small_ratio_keeps_its_digits():
+    assert "0.0012x" in comparison.table([peers.Run("a", None, solve=1), peers.Run("b", None, solve=0.00123)])
+
+
+@on_all_rank_counts
+def test_a_factorisation_that_would_fill_in_is_not_begun(monkeypatch):
+    monkeypatch.setattr(comparison, "_WIDEST", 100)
+    assert comparison.may_factor(as_mat(gallery.grid((30, 30))))
+    assert not comparison.may_factor(as_mat(gallery.hubs(900)))
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "cause"),
+    [("solve missing", 2, "missing"), ("solve A --rtol 2", 2, "between 0 and 1"), ("solve A --max-it 1", 1, "limit")],
+)
+def test_an_error_is_json_too(line, status, cause, command):
+    done = command(f"{line} --json -pc_type none", A=ELEMENTS)
+    assert done.status == status and cause in done.facts["error"] and cause in done.err
+
+
+def test_the_plotted_spectrum_of_a_singular_operator_is_on_its_range():
+    recovery = recover(gallery.hubs(3000, 1, grounded=False))
+    values = plots._ritz_values(recovery)["preconditioned"]
+    assert values[-1] / values[0] < 5
+
+
+@on_all_rank_counts
+def test_guesses_are_reported_and_rows_are_numbered_as_in_the_file(command):
+    def write(name, text):
+        on_first(WORLD, "writing", lambda: Path(name).write_text(text))
+
+    write("A.csv", "row,col,value\n0,0,4\n1,0,-1\n1,1,4\n")
+    write("b.csv", "0\n3.0\n3.0\n")
+    out = command("solve A.csv b.csv -o x.npy").out
+    assert "only one triangle" in out and "b.csv: its first line" in out and np.allclose(np.load("x.npy"), 1)
+    write("A.mtx", "%%MatrixMarket matrix coordinate real symmetric\n2 2 1\n2 1 1.5\n")
+    assert "--format edges" in command("solve A.mtx").err
+    assert command("recover A.mtx --format edges --json").facts["edges"] == 1
+    assert command("recover W --format adjacency --json", W=np.array([[0, 2.0], [2, 0]])).facts["edges"] == 1
+    write("A.mtx", "%%MatrixMarket matrix coordinate real symmetric\n3 3 3\n1 1 1\n2 2 -1\n3 3 1\n")
+    assert "in row 2 " in command("solve A.mtx").err
+
+
 @on_all_rank_counts
 def test_a_peer_that_fails_is_reported(command):
     A = as_mat(ELEMENTS)
     stopped = peers.run("none", A, peers.random_rhs(A), time_limit=0)
     assert stopped.failure == "time limit" and stopped.residual > 1e-8
-    assert "not converged: time limit" in peers.table([stopped])
+    assert "not converged: time limit" in comparison.table([stopped])
     if WORLD.size == 1:
         A = as_mat(-GREEN)
         assert "not positive definite" in peers.run("cholesky", A, peers.random_rhs(A)).failure

@@ -4,7 +4,7 @@ import argparse
 import math
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 from .. import __version__
 from ..settings import STRUCTURES
@@ -15,7 +15,16 @@ _PASSED_ON = (
     "Options with one dash go to PETSc, and come after the files: for example -pc_mrec_eps 0.1, -pc_mrec_method "
     "descent, -pc_mrec_monitor, -mrec_pc_type gamg, -ksp_monitor, -ksp_view, -log_view."
 )
-_FORMATS = "Matrix Market, PETSc binary, .npy, .npz, .mat, METIS, an edge list, CSV or text"
+_FORMATS = "Matrix Market, Harwell-Boeing, PETSc binary, .npy, .npz, .mat, METIS, an edge list, CSV or text"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        """Exit as argparse does, with the message as the cause."""
+        try:
+            super().error(message)
+        except SystemExit as stop:
+            raise stop from ValueError(message)
 
 
 def _bounded(kind: Callable[[str], Any], high: float, expected: str) -> Callable[[str], Any]:
@@ -36,14 +45,16 @@ def _add_file_options(command: argparse.ArgumentParser, output: str) -> None:
     command.add_argument(
         "--plot", nargs="?", const="petsc-mrec.png", metavar="FILE", help="draw a picture (default: petsc-mrec.png)"
     )
-    files = command.add_argument_group("where a text file is ambiguous")
-    files.add_argument("--format", choices=("dense", "edges", "metis"), help="what the rows of A's file are")
+    files = command.add_argument_group("where a file is ambiguous")
+    kinds = ("dense", "triplets", "edges", "adjacency", "metis")
+    files.add_argument("--format", choices=kinds, help="what A's file holds; the last three are graphs")
+    files.add_argument("--weight", metavar="COLUMN", help="an edge list's weights: a heading, a number, or none")
     files.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark")
     files.add_argument("--encoding", help="the encoding, if it is neither UTF-8 nor UTF-16; for example cp1252")
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="petsc-mrec",
         description="Recover the sparse graph hidden in a matrix, and solve with it. Runs under mpiexec too.",
         allow_abbrev=False,
@@ -62,7 +73,7 @@ def _parser() -> argparse.ArgumentParser:
     fraction, count = _bounded(float, 1, "between 0 and 1, exclusive"), _bounded(int, 2**31, "a positive integer")
     solve.add_argument("--rtol", type=fraction, default=1e-8, help="the true relative residual (default: 1e-8)")
     solve.add_argument("--max-it", type=count, default=10_000, metavar="N", help="most iterations (default: 10000)")
-    solve.add_argument("--compare", action="store_true", help="also solve with PETSc's own preconditioners")
+    solve.add_argument("--compare", action="store_true", help="also run PETSc's own solvers, and name the fastest")
     _add_file_options(solve, "write x, as .mtx, .npy, .npz, .petsc, .csv or .txt")
 
     recover = add("recover", "find the graph that is close to A, to its inverse or to its pseudoinverse")

@@ -12,7 +12,7 @@ from ..io.disk import require_memory
 from ..io.inputs import distribute
 from ..io.ranks import on_first
 from ..linalg.threads import thread_count
-from . import peers, report
+from . import comparison, peers, report
 from .progress import Progress
 
 _GRID_SIDE, _CELLS = 70, 8
@@ -56,7 +56,7 @@ def _compare(title: str, make: Callable[[], Any], names: list[str], arguments: N
         fit = "exact" if ours.graph.exact else f"condition number about {ours.condition or 1:.3g}"
         found += f"mrec found the structure '{facts['structure']}', {facts['edges']} edges, {fit}\n"
     if not arguments.json:
-        report.say(f"\n{title}\n{found}{peers.table(runs)}")
+        report.say(f"\n{title}\n{found}{comparison.table(runs)}")
     if not ours.converged:
         raise ConvergenceError(f"not converged ({ours.failure}) on: {title}")
     return facts

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from ..compat import MPI
-from ..errors import InputError
+from ..errors import InputError, rows_named
 from ..io.contents import Request
 from ..io.inputs import MatrixFile, read_matrix
 from ..io.outputs import check_output
@@ -19,9 +19,8 @@ from .report import Facts
 
 def request(arguments: Namespace) -> Request:
     resistances = getattr(arguments, "resistances", False)
-    return Request(
-        format=arguments.format, encoding=arguments.encoding, decimal=arguments.decimal, resistances=resistances
-    )
+    stated = {name: getattr(arguments, name) for name in ("format", "encoding", "decimal", "weight")}
+    return Request(resistances=resistances, **stated)
 
 
 def _check_outputs(arguments: Namespace, suffixes: Sequence[str]) -> None:
@@ -32,6 +31,17 @@ def _check_outputs(arguments: Namespace, suffixes: Sequence[str]) -> None:
             raise InputError(f"cannot write {arguments.output}: it is one of the inputs")
     if arguments.plot is not None:
         check_picture(arguments.plot)
+
+
+def _require_diagonal(path: str, source: MatrixFile) -> None:
+    diagonal = source.mat.getDiagonal()
+    hollow = diagonal.norm() == 0 < source.mat.norm()
+    diagonal.destroy()
+    if hollow:
+        raise InputError(
+            f"{path}: its diagonal is zero, so it is indefinite. If it holds a graph's weights, --format edges (for "
+            "dense text, --format adjacency) reads its Laplacian; for resistances, use recover --resistances"
+        )
 
 
 @contextmanager
@@ -45,6 +55,7 @@ def opened(arguments: Namespace, suffixes: Sequence[str], progress: Progress) ->
     facts = {
         "matrix": arguments.matrix,
         "read_as": source.description,
+        "read_notes": source.notes,
         "storage": "dense" if source.mat.getType().endswith("dense") else "sparse",
         "size": source.layout.n,
         "ranks": comm.size,
@@ -53,6 +64,9 @@ def opened(arguments: Namespace, suffixes: Sequence[str], progress: Progress) ->
         "plot": arguments.plot,
     }
     try:
-        yield source, facts
+        if not request(arguments).resistances:
+            _require_diagonal(arguments.matrix, source)
+        with rows_named(source.first, source.labels):
+            yield source, facts
     finally:
         source.mat.destroy()

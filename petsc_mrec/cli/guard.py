@@ -12,7 +12,7 @@ from contextlib import contextmanager
 
 from ..compat import MPI, PETSc, call
 from ..errors import ConvergenceError, MrecError
-from .report import warn
+from .report import Reported, show_json, warn
 
 NOT_CONVERGED, BAD_INPUT, DEFECT, INTERRUPTED, BROKEN_PIPE = 1, 2, 70, 130, 141
 # A rank that has failed waits this many seconds for the others to fail too, and then stops them.
@@ -68,7 +68,7 @@ def _all_arrive(comm: MPI.Comm) -> bool:
     return True
 
 
-def exit_status(command: Callable[[], None], options: list[str]) -> int:
+def exit_status(command: Callable[[], None], options: list[str], as_json: bool = False) -> int:
     """Run a collective command, and report its failure or the PETSc options that nothing read."""
     comm = MPI.COMM_WORLD.Dup()
     try:
@@ -85,6 +85,8 @@ def exit_status(command: Callable[[], None], options: list[str]) -> int:
             print(f"petsc-mrec: on rank {comm.rank}: {message}", file=sys.stderr, flush=True)
             comm.Abort(status)
         warn(message)
+        if as_json and not isinstance(error, Reported):
+            show_json({"error": message, "status": status})
         comm.Barrier()  # mpiexec stops every rank when one exits, perhaps before the first has printed
     finally:
         comm.Free()

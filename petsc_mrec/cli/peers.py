@@ -1,14 +1,14 @@
 """Timed solves of one system by several solvers, each judged by its true residual.
 
     runs = [peers.run(name, A, b) for name in peers.applicable(A)]
-    print(peers.table(runs))
+    print(comparison.table(runs))
 
 A is a PETSc Mat and b a Vec. Every call is collective, and a time is that of the slowest rank.
 """
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -43,13 +43,16 @@ PEERS: dict[str, dict[str, str]] = {
     "boomeramg_tuned": {"pc_type": "hypre", **MULTIGRID["hypre"]},
     "gamg": {"pc_type": "gamg"},
     "gamg_tuned": {"pc_type": "gamg", **MULTIGRID["gamg"]},
+    "icc": {"pc_type": "icc"},
+    "block_icc": {"pc_type": "bjacobi", "sub_pc_type": "icc"},
+    "sparse_cholesky": {"ksp_type": "preonly", "pc_type": "cholesky"},
     "cholesky": {"ksp_type": "preonly"},
 }
 """The PETSc options of each. ``mrec`` reads the database with no prefix, and the others under ``peer_NAME_``."""
 
-# The ranks compare their clocks once in this many iterations.
-_CLOCK_STRIDE = 8
-# To estimate the condition number CG allocates a record of max_it steps, which is worth it up to this many.
+# This many iterations are timed, to turn a time limit into one on iterations. No Python runs between the later ones.
+_PACED = 8
+# The most steps to record, for the history and for CG's estimate of the condition number.
 _RECORDED = 10**6
 _REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
 
@@ -78,6 +81,8 @@ class Run:
     """The ``route`` that an ``mrec`` PC took, and its ``reason``."""
     types: tuple[str, str] = ("", "")
     """Of the KSP and of the PC."""
+    options: dict[str, str] = field(default_factory=dict)
+    """The PETSc options that select this solver."""
 
     @property
     def converged(self) -> bool:
@@ -102,8 +107,17 @@ def applicable(A: PETSc.Mat) -> list[str]:
     """The solvers that can take this Mat in this PETSc, ``mrec`` first. A dense Mat is never gathered for LAPACK."""
     kind = A.getType()
     if kind in ("seqaij", "mpiaij"):
-        return [name for name in PEERS if name != "cholesky" and (has_package("hypre") or "boomer" not in name)]
+        absent = {"cholesky", "block_icc" if kind == "seqaij" else "icc"}
+        absent |= set() if kind == "seqaij" or has_package("mumps") else {"sparse_cholesky"}
+        return [name for name in PEERS if name not in absent and (has_package("hypre") or "boomer" not in name)]
     return ["mrec", "none"] + ["jacobi"] * kind.endswith("dense") + ["cholesky"] * (kind == "seqdense")
+
+
+def _factorisation(A: PETSc.Mat) -> dict[str, str]:
+    """The options for the best sparse Cholesky in this PETSc. Its own needs an ordering that limits the fill."""
+    if A.comm.size == 1 and has_package("suitesparse"):
+        return {"pc_factor_mat_solver_type": "cholmod"}
+    return {"pc_factor_mat_solver_type": "mumps"} if has_package("mumps") else {"pc_factor_mat_ordering_type": "nd"}
 
 
 def warm(comm: Any) -> None:
@@ -144,6 +158,7 @@ class _Solve:
     prefix: str
     time_limit: float = math.inf
     watcher: Watcher | None = None
+    live: bool = False
 
     def run(self, rtol: float, max_it: int, options: dict[str, str]) -> Run:
         self.layout = Layout(self.A.comm, self.b.getLocalSize())
@@ -154,9 +169,11 @@ class _Solve:
             for petsc_object in (ksp, pc):
                 stack.callback(petsc_object.destroy)
             stack.enter_context(limited_blas())
-            stack.enter_context(default_options(self.prefix, {**PEERS[self.name], **options}))
+            chosen = PEERS[self.name] | (_factorisation(self.A) if self.name == "sparse_cholesky" else {})
+            stack.enter_context(default_options(self.prefix, chosen | options))
             try:
                 context = self._configure(ksp, pc, rtol, max_it)
+                self._record_options(chosen)
                 with self._timed("setup"):
                     ksp.setUp()
                 if context is not None:
@@ -174,6 +191,13 @@ class _Solve:
                     raise cause from None
                 self.result.failure = petsc_message(cause) if isinstance(cause, PETSc.Error) else str(cause)
         return self.result
+
+    def _record_options(self, chosen: dict[str, str]) -> None:
+        method, kind = self.result.types
+        stated = PETSc.Options(self.prefix or None).getAll()
+        steering = {name: value or "" for name, value in stated.items() if name.startswith(("pc_", "sub_", "mrec_"))}
+        types = {"ksp_type": method, "pc_type": "cholesky" if self.name == "cholesky" else kind}
+        self.result.options = types | {name: value for name, value in (chosen | steering).items() if name not in types}
 
     def _check(self, ksp: PETSc.KSP, context: AutoPC) -> None:
         assert context.recovery is not None
@@ -220,21 +244,27 @@ class _Solve:
     def _iterate(self, ksp: PETSc.KSP) -> None:
         result, norm = self.result, self.b.norm() or 1.0
         rtol, atol, _, max_it = ksp.getTolerances()
-        goal, timed_out, checking = max(rtol * norm, atol), False, time.perf_counter()
+        goal, allowed, checking = max(rtol * norm, atol), max_it, time.perf_counter()
+        paced_from = checking
+        monitored = any(name.startswith(f"{self.prefix}ksp_monitor") for name in PETSc.Options().getAll())
 
         def watch(ksp: PETSc.KSP, iteration: int, size: float) -> None:
-            nonlocal timed_out
-            if iteration or not result.history:
-                result.history.append(size / norm)
+            nonlocal allowed, paced_from
             if self.watcher is not None and size > 0 and goal < norm:
                 done = math.log(size / norm) / math.log(goal / norm)
                 self.watcher(
                     f"{self.name}: iteration {result.iterations + iteration}, residual {size / norm:.0e}", done
                 )
-            if self.time_limit < math.inf and iteration and not iteration % _CLOCK_STRIDE:
-                timed_out = result.setup + self.layout.max(time.perf_counter() - self._started) > self.time_limit
-                if timed_out:
-                    ksp.setTolerances(max_it=iteration)
+            if iteration == 1:
+                paced_from = time.perf_counter()
+            if iteration == _PACED and self.time_limit < math.inf:
+                now = time.perf_counter()
+                left = self.time_limit - result.setup - self.layout.max(now - self._started)
+                more = max(int(left * (_PACED - 1) / self.layout.max(now - paced_from)), 0)
+                allowed = min(allowed, result.iterations + iteration + more)
+                ksp.setTolerances(max_it=max(allowed - result.iterations, iteration))
+            if iteration == _PACED and not (self.live or monitored):
+                ksp.monitorCancel()
 
         def after_pass() -> None:
             nonlocal checking
@@ -243,7 +273,9 @@ class _Solve:
                 high, low = ksp.computeExtremeSingularValues()
                 result.condition = high / low if low > 0 else None
             result.iterations += ksp.getIterationNumber()
+            result.history += (ksp.getConvergenceHistory()[bool(result.history) :] / norm).tolist()
 
+        ksp.setConvergenceHistory(min(max_it, _RECORDED) + 1, reset=True)
         ksp.setMonitor(watch)
         product = partial(by_columns, self.layout, self.A.mult)
         found = to_true_residual(ksp, product, self.layout, self.b.array_r, result.x, after_pass=after_pass)
@@ -254,7 +286,7 @@ class _Solve:
         if self.name == "mrec":
             require_definite(found)
         stalled = "iteration limit" if found.iterations >= max_it else _REASONS.get(found.reason, "stalled by rounding")
-        result.failure = "time limit" if timed_out else stalled
+        result.failure = "time limit" if allowed <= found.iterations < max_it else stalled
 
 
 def run(
@@ -267,24 +299,14 @@ def run(
     time_limit: float = math.inf,
     options: dict[str, str] | None = None,
     watcher: Watcher | None = None,
+    live: bool = False,
 ) -> Run:
     """Set up one of `PEERS`, and iterate until ‖b - A x‖ ≤ rtol·‖b‖, or for `time_limit` seconds in all.
 
     `options` are further PETSc options, without dash or prefix; those in the database take precedence. `watcher` is
-    told what is being done, and the fraction done. Another solver's error is its `failure`; ours is raised.
+    told what is being done, and the fraction done: at every iteration only if `live`, as that takes time. Another
+    solver's error is its `failure`; ours is raised.
     """
     check_choice("solver", name, PEERS)
     prefix = "" if name == "mrec" else f"peer_{name}_"
-    return _Solve(name, A, b, prefix, time_limit, watcher).run(rtol, max_it, options or {})
-
-
-def table(runs: Sequence[Run]) -> str:
-    """A row for each run, with its total time as a multiple of the first's."""
-    width = max(len(name) for name in ("solver", *(found.name for found in runs)))
-    lines = [f"{'solver':<{width}}  iterations  true residual  set-up s   solve s   total s  relative"]
-    for found in runs:
-        ratio = f"{found.total / runs[0].total:7.2f}x" if found.converged and runs[0].converged else " " * 8
-        times = "".join(f"{seconds:10.3f}" for seconds in (found.setup, found.solve, found.total))
-        remark = f"not converged: {found.failure}" if found.failure else ""
-        lines.append(f"{found.name:<{width}}{found.iterations:12d}{found.residual:15.1e}{times}  {ratio}  {remark}")
-    return "\n".join(line.rstrip() for line in lines)
+    return _Solve(name, A, b, prefix, time_limit, watcher, live).run(rtol, max_it, options or {})

@@ -44,7 +44,7 @@ def _ritz_values(recovery: Recovery) -> dict[str, np.ndarray]:
     start, preconditioner = project(Stream(0).white(layout.rows, 1)), precondition(recovery, A, Host())
     try:
         runs = {
-            name: Krylov(layout, lambda X: project(A.uncounted(X)), K, start, K(start), steps)
+            name: Krylov(layout, lambda X: project(A.uncounted(X)), K, start, K(start), steps, null)
             for name, K in (("A", project), ("preconditioned", preconditioner.reduced_block))
         }
     finally:
@@ -54,7 +54,7 @@ def _ritz_values(recovery: Recovery) -> dict[str, np.ndarray]:
 
 def _draw_histories(axes: Any, histories: dict[str, list[float]]) -> None:
     for name, history in histories.items():
-        ours = name == "mrec"
+        ours = name == next(iter(histories))
         if len(history) > 1:
             style = {"linewidth": 2.5, "zorder": 3} if ours else {"linewidth": 1}
             axes.plot(np.maximum(history, 1e-17), label=name, marker="o" if len(history) < 12 else "", **style)

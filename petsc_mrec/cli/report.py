@@ -7,6 +7,7 @@ from typing import Any
 
 from ..compat import MPI
 from ..engines import stock
+from ..errors import ConvergenceError
 from ..recovery import Recovery, parts
 
 Facts = dict[str, Any]
@@ -18,6 +19,10 @@ _MEANINGS = {
     "factor": "a factored matrix approximates the inverse of A",
     "dictionary": "the combination approximates A",
 }
+
+
+class Reported(ConvergenceError):
+    """A failure that the report has already described."""
 
 
 def say(text: str = "") -> None:
@@ -49,6 +54,7 @@ def _lines(facts: Facts) -> list[tuple[str, str]]:
     lines = [("matrix", f"{facts['matrix']}: {facts['read_as']}, {facts['storage']}, n = {facts['size']}{ranks}")]
     if "rhs" in facts:
         lines.append(("right-hand side", facts["rhs"] or "A times a random vector"))
+    lines += [("reading", note) for note in facts["read_notes"]]
     if "route" in facts:
         lines.append(("route", f"{facts['route']}: {facts['reason']}"))
     if facts.get("method") == stock.METHOD:
@@ -61,7 +67,8 @@ def _lines(facts: Facts) -> list[tuple[str, str]]:
         lines += [("edges", str(facts["edges"]))] * (facts["edges"] is not None)
         lines += [("null space", f"dimension {facts['null_space']}")] * bool(facts["null_space"])
         estimate = "not measured" if facts["condition"] is None else f"about {facts['condition']:.3g}"
-        lines.append(("condition", "1 (exact to rounding)" if facts["exact"] else estimate))
+        estimate = "1 (exact to rounding)" if facts["exact"] else estimate
+        lines.append(("condition", f"{estimate}, for A with the preconditioner"))
         lines.append(("products", f"{facts['products']}, by method {facts['method']}"))
         lines += [("note", note) for note in facts["notes"]]
     if "iterations" in facts:

@@ -4,14 +4,15 @@ from argparse import Namespace
 from contextlib import ExitStack
 
 from ..compat import PETSc
-from ..errors import ConvergenceError
 from ..io.inputs import read_vector
 from ..io.outputs import VECTOR_SUFFIXES, write_vector
-from . import files, peers, plots, report
+from . import comparison, files, peers, plots, report
 from .progress import Progress
 
 # In a comparison another solver is stopped once it has taken this many times as long as ours, and this many seconds.
 _PATIENCE, _LEAST_SECONDS = 20, 10
+# What is asked of our solve is asked of all.
+_SHARED = ("ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_gmres_restart")
 
 
 def _runs(arguments: Namespace, A: PETSc.Mat, b: PETSc.Vec, progress: Progress) -> list[peers.Run]:
@@ -19,13 +20,20 @@ def _runs(arguments: Namespace, A: PETSc.Mat, b: PETSc.Vec, progress: Progress) 
         progress("loading the kernels")
         peers.warm(A.comm)
     chosen = {} if arguments.structure == "auto" else {"pc_type": f"mrec_{arguments.structure}"}
-    ours = peers.run("mrec", A, b, arguments.rtol, arguments.max_it, options=chosen, watcher=progress)
-    rtol, limit = PETSc.Options().getReal("ksp_rtol", arguments.rtol), max(_LEAST_SECONDS, _PATIENCE * ours.total)
-    others = peers.applicable(A)[1:] if arguments.compare else ["none"] if arguments.plot else []
-    return [
-        ours,
-        *(peers.run(name, A, b, rtol, arguments.max_it, time_limit=limit, watcher=progress) for name in others),
-    ]
+    tolerances = arguments.rtol, arguments.max_it
+    ours = peers.run("mrec", A, b, *tolerances, options=chosen, watcher=progress, live=not arguments.compare)
+    if ours.recovery is None:
+        ours.name = f"{ours.types[1]} (as given)"
+    runs, limit, given = [ours], max(_LEAST_SECONDS, _PATIENCE * ours.total), PETSc.Options()
+    shared = {name: given.getString(name) for name in _SHARED if given.hasName(name)}
+    for name in peers.applicable(A)[1:] if arguments.compare else ["none"] if arguments.plot else []:
+        if name == "sparse_cholesky" and not comparison.may_factor(A):
+            runs.append(peers.Run(name, ours.x[:0], failure="not tried, as its factor could be too large"))
+            continue
+        direct = ours.types[0] == "preonly" or "ksp_type" in peers.PEERS[name]
+        options = shared | ({} if direct else {"ksp_type": ours.types[0]})
+        runs.append(peers.run(name, A, b, *tolerances, time_limit=limit, options=options, watcher=progress))
+    return runs
 
 
 def run(arguments: Namespace) -> None:
@@ -51,15 +59,16 @@ def run(arguments: Namespace) -> None:
         facts |= ours.route | report.recovery_facts(ours.recovery, ours.condition)
     facts |= {"iterations": ours.iterations, "residual": ours.residual, "converged": ours.converged}
     facts["seconds"] |= {"setup": ours.setup, "solve": ours.solve}
-    if arguments.json:
-        report.show_json(facts | ({"comparison": [found.facts() for found in runs]} if arguments.compare else {}))
-    else:
-        report.show(facts)
-        if arguments.compare:
-            report.say(f"\n{peers.table(runs)}")
     if not ours.converged:
         unwritten = f"; {arguments.output} was not written" if arguments.output else ""
-        raise ConvergenceError(
+        facts["error"] = (
             f"not converged ({ours.failure}): the true relative residual is {ours.residual:.1e} after "
             f"{ours.iterations} iterations{unwritten}"
         )
+    if arguments.compare:
+        facts |= {"comparison": [found.facts() for found in runs], "fastest": comparison.verdict(runs)}
+    (report.show_json if arguments.json else report.show)(facts)
+    if arguments.compare and not arguments.json:
+        report.say(f"\n{comparison.table(runs)}\n\n{comparison.verdict_line(runs)}")
+    if not ours.converged:
+        raise report.Reported(facts["error"])

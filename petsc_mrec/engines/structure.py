@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import BadValues
+from ..errors import BadValues, row_name
 from ..linalg.components import Components
 from ..linalg.graph import Graph
 from .base import Task
@@ -41,7 +41,7 @@ def require_positive(task: Task, x: np.ndarray) -> None:
     """For x = A u with u > 0, X A⁻¹ X is SDDM (the paper's first M-matrix lemma). So is X H X for any H with
     non-positive off-diagonal entries and H x = u, which is how `Graph.from_matrix` completes a fit."""
     if (row := task.layout.first(x <= 0)) is not None:
-        raise StructureError("inverse", f"its product with a positive vector is not positive in row {row}")
+        raise StructureError("inverse", f"its product with a positive vector is not positive in row {row_name(row)}")
 
 
 def pseudoinverse_graph(task: Task, off: sp.csr_matrix, null: Components) -> Graph:

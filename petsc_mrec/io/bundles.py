@@ -47,10 +47,46 @@ def _numeric(name: str, value: Any) -> Iterator[tuple[str, Any]]:
             yield from _numeric(f"{name}.{field}", value[field].item())
 
 
+def _read_hdf5(path: FilePath, request: Request) -> Contents:
+    """MATLAB 7.3, which stores a dense array transposed, and a sparse one as a group of compressed columns."""
+    try:
+        import h5py
+    except ImportError:
+        raise InputError(
+            "it is a MATLAB 7.3 file, which needs h5py: pip install h5py, or save it again with save(..., '-v7')"
+        ) from None
+    if not h5py.is_hdf5(path):
+        raise InputError("it is a damaged MATLAB 7.3 file; save it again, with save(..., '-v7') if it is under 2 GB")
+    shapes: dict[str, tuple[int, ...]] = {}
+
+    def visit(name: str, node: Any) -> None:
+        if name.startswith("#") or "MATLAB_empty" in node.attrs or node.attrs.get("MATLAB_class") in (b"char", "char"):
+            return
+        if "MATLAB_sparse" in node.attrs:
+            shapes[name.replace("/", ".")] = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
+        elif isinstance(node, h5py.Dataset) and node.dtype.kind in "fiubV" and "MATLAB_sparse" not in node.parent.attrs:
+            shapes[name.replace("/", ".")] = node.shape[::-1]
+
+    with h5py.File(path, "r") as file:
+        file.visititems(visit)
+        name = choose(shapes, request)
+        node, shape = file[name.replace(".", "/")], shapes[name]
+        if isinstance(node, h5py.Dataset):
+            require_room(shape[0], int(np.prod(shape[1:])))
+            values = node[()].T
+        else:
+            require_room(shape[0], shape[1], len(node.get("ir", ())))
+            data, rows = (node[part][()] if part in node else np.zeros(0) for part in ("data", "ir"))
+            if data.dtype.names:
+                raise InputError("the matrix must have real entries, not complex ones")
+            values = sp.csc_matrix((data, rows.astype(np.int64), node["jc"][()].astype(np.int64)), shape=shape)
+    return Contents(_checked(values), f"MATLAB variable {name}", first=1)
+
+
 def read_matlab(path: FilePath, request: Request) -> Contents:
     with open(path, "rb") as file:
         if file.read(10) == MAT_MAGIC + b"7.3":
-            raise InputError("it is a MATLAB 7.3 file, which is HDF5; save it again with save(..., '-v7')")
+            return _read_hdf5(path, request)
         file.seek(0)
         for _, shape, kind in scipy.io.whosmat(file):
             if len(shape) == 2:

@@ -1,7 +1,7 @@
 """What a reader is asked for, and what it returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,10 @@ class Request:
     variable: str | None = None
     resistances: bool = False
     """Whether the weights of an edge list are the matrix's entries, rather than those of a graph."""
+    weight: str | None = None
+    """The heading or number of an edge list's column of weights, or ``none``."""
+    rows: int | None = None
+    """How long a vector should be."""
 
 
 @dataclass
@@ -36,6 +40,10 @@ class Contents:
     labels: list[str] | None = None
     first: int = 0
     """The number that the format gives to the first row."""
+    notes: list[str] = field(default_factory=list)
+    """The guesses that were made, for the report."""
+    is_graph: bool = False
+    """Whether `values` was made from a graph's edges."""
 
 
 def require_room(rows: int, columns: int, entries: int | None = None) -> None:
@@ -68,6 +76,36 @@ def choose(shapes: Mapping[str, tuple[int, ...]], request: Request) -> str:
 
 def graph_matrix(adjacency: sp.spmatrix) -> sp.csr_matrix:
     """The Laplacian of symmetric weights. A negative one is a signed edge, and a loop adds to the diagonal."""
+    adjacency = sp.csr_matrix(adjacency)
     loops = adjacency.diagonal()
-    edges = sp.csr_matrix(adjacency - sp.diags(loops))
-    return sp.csr_matrix(sp.diags(np.asarray(abs(edges).sum(axis=1)).ravel() + loops) - edges)
+    degrees = abs(adjacency) @ np.ones(len(loops)) - abs(loops)
+    return sp.csr_matrix(sp.diags(degrees + 2 * loops, format="csr") - adjacency)
+
+
+def mirrored(stored: sp.spmatrix, sign: int) -> sp.spmatrix:
+    """A symmetric matrix from one triangle. Mirroring a file that has both would double its entries."""
+    upper, lower = sp.triu(stored, 1, "csr"), sp.tril(stored, -1, "csr")
+    both = sp.coo_matrix((upper != 0).multiply(lower.T != 0))
+    if both.nnz:
+        i, j = both.row[0] + 1, both.col[0] + 1
+        raise InputError(f"the header says symmetric, but both ({i}, {j}) and ({j}, {i}) are given; call it general")
+    return stored + sign * (upper + lower).T
+
+
+def as_graph(contents: Contents) -> Contents:
+    """The Laplacian of the graph whose adjacency matrix was read. An edge may be given in one direction or both."""
+    shape = contents.values.shape
+    if contents.is_graph or len(shape) != 2 or shape[0] != shape[1] or contents.values.dtype.kind not in "fiub":
+        return contents
+    rows = contents.values if sp.issparse(contents.values) else contents.values[0 : shape[0]]
+    given = sp.csr_matrix(rows if sp.issparse(rows) else np.asarray(rows, float), dtype=float)
+    reverse = given.T - given.T.multiply(given != 0)
+    adjacency, notes = given + reverse, list(contents.notes)
+    clash = sp.coo_matrix(abs(adjacency - adjacency.T) > 1e-12 * abs(adjacency))
+    if clash.nnz:
+        i, j = clash.row[0] + contents.first, clash.col[0] + contents.first
+        raise InputError(f"the graph is directed: ({i}, {j}) and ({j}, {i}) have different weights")
+    if count := reverse.count_nonzero():
+        notes.append(f"directions are ignored: {count} of the edges are given one way only")
+    description = f"the Laplacian of {contents.description}"
+    return Contents(graph_matrix(adjacency), description, contents.labels, contents.first, notes, is_graph=True)

@@ -43,7 +43,7 @@ def read_matrix(table: Table) -> Contents:
     column = [table[k][0] for k in range(start, len(table))]
     # Labels that are numbers show by the shape, by counting, or by being the same along both sides.
     below, tall = column[1:], len(column) > 1
-    could_label = all(map(str.isdecimal, below)) and len(set(below)) == len(below) and not MISSING.fullmatch(top[0])
+    could_label = all(map(is_number, below)) and len(set(below)) == len(below) and not MISSING.fullmatch(top[0])
     cornered = could_label and not is_number(top[0]) and top[1:] == below
     if tall and (cornered or (top == below and len(top) < width) or (len(below) == len(top) and is_numbering(top))):
         start, column = start + 1, below
@@ -84,9 +84,16 @@ def read_vector(table: Table, request: Request) -> Contents:
         return Contents(table.numbers(rows, slice(None))[0], "text", names)
     if width == 1:
         table.require_width(rows, 1)
-        return Contents(table.numbers(rows, slice(None))[:, 0], "text")
+        values = table.numbers(rows, slice(None))[:, 0]
+        if top == ["0"] and len(values) - 1 == request.rows:
+            return Contents(
+                values[1:], "text", notes=["its first line, '0', is taken for a heading, as pandas writes one"]
+            )
+        doubt = top == ["0"] and len(rows) > 1 and all("." in table[k][0] for k in rows[1:])
+        return Contents(values, "text", notes=["its first line, '0', is taken for a value, not a heading"] * doubt)
     column = [table[k][0] for k in rows]
-    if width > 2 or (not _has_text(column) and any("." in cell for cell in column)):
+    indexed = start > 0 and not table[start - 1][0]
+    if width > 2 or (not indexed and not _has_text(column) and any("." in cell for cell in column)):
         raise at_line(table.lines[start], f"a vector has one column of numbers, but this has {width} columns")
     headed = start and len(table[start - 1]) == 2
     unsettled = table.delimiter == "," and not (headed or request.decimal or _has_text(column))

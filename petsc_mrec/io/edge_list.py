@@ -1,138 +1,133 @@
-"""Edge lists: two vertices and perhaps a weight on each line."""
+"""Lists with two vertices, or a row and a column, and perhaps a value on each line."""
 
-import re
+from array import array
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
+from .columns import Columns, columns
 from .contents import Contents, Request, graph_matrix, require_room
 from .table import Table
-from .text import at_line, is_number, label
-
-HEADER = ("source", "target", "weight")
-_END = re.compile(
-    r"(source|target|src|dst|dest|destination|from|to|tail|head|start|end|node|vertex|bus)(node|vertex|bus|id)?[12ab]?"
-)
-_LETTERS = (["u", "v"], ["i", "j"], ["row", "col"], ["row", "column"])
-_WEIGHT = re.compile(r"weight|w$|value|conductance|resistance")
-_INTEGER = re.compile(r"-?\d+")
-# A header, or the first edge, is looked for among this many rows.
-_TOP = 30
+from .text import at_line, is_comment, is_number, label, number, whole_numbers
 
 
-def _words(cells: list[str]) -> list[str]:
-    return [re.sub(r"[\W_]", "", cell).lower() for cell in cells]
-
-
-def _is_linked(table: Table, k: int) -> bool:
-    """Whether one of a row's first two cells is a vertex of another row."""
-    ends = set(table[k][:2])
-    return any(ends.intersection(table[row][:2]) for row in range(len(table)) if row != k)
-
-
-def _header(table: Table) -> tuple[int, list[int]] | None:
-    """The row that names the columns, and the places of the two ends and of the weight, if there is one."""
-    for k in range(min(len(table), _TOP)):
-        words = _words(table[k])
-        ends = [place for place, word in enumerate(words) if _END.fullmatch(word)]
-        if words[:2] in _LETTERS and len(words) == 3 and _WEIGHT.match(words[2]):
-            return k, [0, 1, 2]
-        if words in _LETTERS and not _is_linked(table, k):
-            return k, [0, 1]
-        if len(ends) == 2 and words[ends[0]] != words[ends[1]] and not any(map(is_number, table[k])):
-            others = [place for place, word in enumerate(words) if word and place not in ends]
-            if others or not _is_linked(table, k):
-                weights = [place for place in others if _WEIGHT.match(words[place])] or others
-                return k, ends + weights[:1] if len(weights) < 2 else [*ends, -1]
-    return None
-
-
-def looks_like_edges(table: Table) -> bool:
-    """Whether a header or labels in the second column show it. Bare numbers could be a matrix."""
-    if _header(table) is not None:
-        return not (len(table) - 1 <= table.width and _is_square(table))
-    last = [table[k] for k in range(max(len(table) - 2, 0), len(table))]
-    return table.width in (2, 3) and all(len(c) > 1 and not any(map(is_number, c[:2])) for c in last)
-
-
-def _is_square(table: Table) -> bool:
-    """Whether the rows after the first are a symmetric matrix, whose labels happen to be words like ``bus1``."""
-    rows = [table[k][1 - len(table) :] for k in range(1, len(table))]
-    return (
-        len(rows) > 1 and all(map(is_number, rows[0])) and rows == [list(column) for column in zip(*rows, strict=False)]
-    )
-
-
-def _columns(table: Table) -> tuple[int, list[int], int]:
-    """The first row of edges, the places of its ends and weight, and the cells in a row."""
-    if (header := _header(table)) is not None:
-        k, places = header
-        if places[-1] < 0:
-            raise at_line(table.lines[k], "several columns could be the weight; name one of them 'weight'")
-        return k + 1, places, len(table[k])
-    width = table.width
-    if width not in (2, 3):
-        raise InputError(f"an edge is two vertices and perhaps a weight, but most lines have {width} cells")
-    numbered = all(map(is_number, table[len(table) - 1][:2]))
-    for k in range(min(len(table), _TOP)):
+def _vertices(table: Table, found: Columns) -> tuple[np.ndarray, list[str] | np.ndarray]:
+    """The two vertices of each row, and the names of all: sorted as numbers if they are, and otherwise as text."""
+    # An integer stands for itself, which spares a string; any other name gets a negative code.
+    codes, texts = array("q"), dict[str, int]()
+    (a, b), last = found.ends, max(*found.ends, found.value or 0)
+    for k in range(found.start, len(table)):
         cells = table[k]
-        if numbered:
-            is_edge = all(map(is_number, cells[:2])) or (len(cells) == width > 2 and is_number(cells[2]))
-        else:
-            is_edge = len(cells) == width and (width == 2 or is_number(cells[2]))
-        # Without a header, nothing else tells a title or a heading from an edge, or from a damaged one.
-        linked = len(cells) in (2, 3) and _is_linked(table, k)
-        if (linked and not is_edge) or (is_edge and not linked and width == 2 and not numbered and len(table) > 1):
-            raise at_line(
-                table.lines[k],
-                f"is {' '.join(cells)!r} an edge or a heading? Put the header '{' '.join(HEADER[:width])}' "
-                "just above the first edge",
-            )
-        if is_edge:
-            return k, list(range(width)), width
-    raise InputError(f"it has no edge in its first {_TOP} rows")
+        if not last < len(cells) <= found.width or not cells[a] or not cells[b]:
+            raise table.uneven(k, found.width)
+        for cell in cells[a], cells[b]:
+            if cell.isdecimal() and cell.isascii() and len(cell) < 19 and (cell[0] != "0" or cell == "0"):
+                codes.append(int(cell))
+            else:
+                codes.append(texts.setdefault(label(cell, table.lines[k]), -1 - len(texts)))
+    distinct = np.unique(np.frombuffer(codes, np.int64))
+    ends = np.searchsorted(distinct, np.frombuffer(codes, np.int64)).astype(np.int32).reshape(-1, 2)
+    if not texts:
+        return ends, distinct
+    spelled = whole_numbers([*reversed(texts), *map(str, distinct[len(texts) :])])
+    del codes, texts
+    names = sorted(set(spelled))
+    if all(name.removeprefix("-").isdecimal() for name in names):
+        names.sort(key=int)
+    elif all(is_number(name) and "," not in name for name in names):
+        names.sort(key=lambda name: number(name, 0))
+    index = {name: k for k, name in enumerate(names)}
+    return np.fromiter(map(index.__getitem__, spelled), np.int32)[ends], names
 
 
-def _distinct(lines: list[int], i: np.ndarray, j: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The edges to keep. One that is given in both directions with one weight counts once."""
-    low, high = np.minimum(i, j), np.maximum(i, j)
-    order = np.lexsort((i, high, low))
-    first, second = order[:-1], order[1:]
-    repeated = (low[first] == low[second]) & (high[first] == high[second])
-    clash = repeated & ((i[first] == i[second]) | (weights[first] != weights[second]))
+def _commented_edges(table: Table, found: Columns) -> dict[int, str]:
+    """The comments that would be edges if their first label could start with that mark, by line."""
+    below = table.lines[found.start - 1] if found.start else 0
+    edges = {}
+    for line, row in table.comments():
+        cells = table.split(row.replace('"', ""))
+        if line <= below or len(cells) != found.width or not cells[0].strip("#%!/`") or len(cells[0].split()) > 1:
+            continue
+        if found.value is None or is_number(cells[found.value]):
+            edges[line] = cells[0][0]
+    return edges
+
+
+def _distinct(lines: array, ends: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Which edges to keep. One that is given in both directions with one weight counts once."""
+    keys = ends.min(axis=1).astype(np.int64) << 32
+    keys += ends.max(axis=1).astype(np.int64) << 1
+    keys += ends[:, 0] > ends[:, 1]
+    order = np.argsort(keys, kind="stable")
+    keys.sort()
+    keys >>= 1
+    repeated = np.flatnonzero(keys[:-1] == keys[1:])
+    first, second = order[repeated], order[repeated + 1]
+    clash = (ends[first, 0] == ends[second, 0]) | (weights[first] != weights[second])
     if clash.any():
         earlier, later = sorted(lines[edge[clash.argmax()]] for edge in (first, second))
         raise at_line(later, f"this edge is also on line {earlier}; give each edge once, with its total weight")
-    return np.delete(np.arange(len(i)), second[repeated])
+    keep = np.ones(len(ends), bool)
+    keep[second] = False
+    return keep
 
 
-def read_edges(table: Table, request: Request) -> Contents:
-    """The vertices are those that are named: sorted as numbers if all are integers, and otherwise as text."""
-    start, places, width = _columns(table)
-    rows, lines = range(start, len(table)), table.lines[start:]
-    if not rows:
+def _entries(ends: np.ndarray, values: np.ndarray, names: list[str] | np.ndarray, notes: list[str]) -> Contents:
+    """Repeated entries add up, and one triangle stands for both."""
+    n, first, labels = len(names), 0, None
+    if all(str(name).isdecimal() for name in names):
+        numbers = np.array(list(map(int, names)))
+        first = int(numbers[0] > 0)
+        ends, n = numbers[ends] - first, int(numbers[-1]) + 1 - first
+        notes.append(f"rows and columns count from {first}")
+    else:
+        labels = list(names)
+    require_room(n, n, len(values))
+    matrix = sp.csr_matrix((values, tuple(ends.T)), shape=(n, n))
+    if (ends[:, 0] < ends[:, 1]).any() != (ends[:, 0] > ends[:, 1]).any():
+        matrix = matrix + (sp.triu(matrix, 1) + sp.tril(matrix, -1)).T
+        notes.append("only one triangle is given, and the other is taken to mirror it")
+    return Contents(matrix, "a list of entries", labels, first, notes)
+
+
+def read_list(table: Table, request: Request, attributes: bool = False) -> Contents:
+    """A graph's Laplacian, or the matrix whose entries are listed. The table is emptied, to make room."""
+    found = columns(table, request, attributes)
+    if found.start >= len(table):
         raise InputError("it has no edges")
-    ends: list[str] = []
-    for k, line in zip(rows, lines, strict=True):
-        cells = table[k]
-        if not max(places) < len(cells) <= width or not cells[places[0]] or not cells[places[1]]:
-            raise table.uneven(k, width)
-        ends += label(cells[places[0]], line), label(cells[places[1]], line)
-    weights = np.ones(len(rows))
-    if len(places) == 3:
-        weights = table.numbers(rows, slice(places[2], places[2] + 1))[:, 0]
-    if not request.resistances and np.isinf(weights).any():
-        raise at_line(lines[np.isinf(weights).argmax()], "the weight is infinite")
-    names = sorted(set(ends))
-    if all(_INTEGER.fullmatch(name) for name in names):
-        names.sort(key=int)
-    index, n = {name: k for k, name in enumerate(names)}, len(names)
-    i, j = np.array([index[name] for name in ends]).reshape(-1, 2).T
-    keep = _distinct(lines, i, j, weights)
+    ends, names = _vertices(table, found)
+    if doubtful := _commented_edges(table, found):
+        marks = {name[0] for name in names if is_comment(name)} if isinstance(names, list) else set()
+        if restored := {line for line, mark in doubtful.items() if mark in marks}:
+            contents = read_list(table.with_lines(restored), request, attributes)
+            contents.notes.append(f"line {min(restored)} and its like are edges, as labels start with the same mark")
+            return contents
+        found.notes.append(
+            f"line {min(doubtful)} and its like ({len(doubtful)} in all) are skipped as comments, but look like edges; "
+            "put such a label in quotes to keep it"
+        )
+    lines, values = table.lines[found.start :], np.ones(len(ends))
+    if found.value is not None:
+        values = table.numbers(range(found.start, len(table)), slice(found.value, found.value + 1))[:, 0]
+    table.clear()
+    if found.meaning == "resistance":
+        if (values <= 0).any():
+            raise at_line(lines[(values <= 0).argmax()], "a resistance must be positive")
+        values = 1 / values
+    if not request.resistances and np.isinf(values).any():
+        raise at_line(lines[np.isinf(values).argmax()], "the weight is infinite")
+    if found.meaning == "entry":
+        return _entries(ends, values, names, found.notes)
+    keep, n = _distinct(lines, ends, values), len(names)
+    twice, links = np.count_nonzero(~keep), np.count_nonzero(ends[:, 0] != ends[:, 1])
+    if 0 < 2 * twice < links:
+        found.notes.append(f"directions are ignored: {twice} of the edges are given both ways, and count once")
     require_room(n, n, 2 * len(keep))
-    half = sp.csr_matrix((weights[keep], (i[keep], j[keep])), shape=(n, n))
-    adjacency = half + (sp.triu(half, 1) + sp.tril(half, -1)).T
+    matrix = sp.csr_matrix((values[keep], tuple(ends[keep].T)), shape=(n, n))
+    del lines, ends, values
+    matrix = matrix + (matrix - sp.diags(matrix.diagonal())).T
     if request.resistances:
-        return Contents(adjacency, "a list of pairs", names)
-    return Contents(graph_matrix(adjacency), "the Laplacian of an edge list", names)
+        return Contents(matrix, "a list of pairs", list(map(str, names)), 0, found.notes, is_graph=True)
+    matrix = graph_matrix(matrix)
+    return Contents(matrix, "the Laplacian of an edge list", list(map(str, names)), 0, found.notes, is_graph=True)

@@ -5,8 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..errors import InputError
-from . import arrays, bundles, dense_text, edge_list, matrix_market, metis, petsc_binary
-from .contents import Contents, Request
+from . import arrays, bundles, dense_text, edge_list, harwell_boeing, matrix_market, metis, packed, petsc_binary
+from .columns import looks_like_list, without_attributes
+from .contents import Contents, Request, as_graph
 from .disk import FilePath, reading
 from .table import Table
 from .text import read_text
@@ -19,7 +20,9 @@ _BY_SUFFIX = {
     ".graph": "metis",
     ".metis": "metis",
 }
-# A Matrix Market banner is looked for among this many characters.
+# With one of these formats, a matrix holds the weights of a graph.
+_GRAPHS = ("edges", "adjacency")
+# A header is looked for among this many characters.
 _HEAD = 4096
 
 
@@ -47,10 +50,10 @@ def _split(path: FilePath) -> tuple[FilePath, str | None]:
     return (file, name) if not os.path.exists(path) and os.path.isfile(file) else (path, None)
 
 
-def is_mapped(path: FilePath) -> bool:
+def is_mapped(path: FilePath, request: Request) -> bool:
     """Whether `read` maps the file, so that every rank can open it and read only its own rows."""
     with reading(path):
-        return _binary_format(_split(path)[0]) in ("npy", "petsc")
+        return request.format not in _GRAPHS and _binary_format(_split(path)[0]) in ("npy", "petsc")
 
 
 def _read_text(path: FilePath, request: Request) -> Contents:
@@ -60,24 +63,40 @@ def _read_text(path: FilePath, request: Request) -> Contents:
         return matrix_market.read_matrix_market(text, request)
     if kind == "metis":
         return metis.read_metis(text, request)
-    table = Table(text, request.decimal)
+    if header := harwell_boeing.HEADER.match(text[:_HEAD]):
+        return harwell_boeing.read_harwell_boeing(text, header, request)
+    attributed = None if request.vector else without_attributes(text, request)
+    text, notes = attributed or (text, [])
+    table, listed = Table(text, request.decimal), attributed is not None
+    del text, attributed
     if not table:
         raise InputError("it has nothing but comments")
-    if not request.vector and (kind == "edges" or (kind != "dense" and edge_list.looks_like_edges(table))):
-        return edge_list.read_edges(table, request)
+    if not request.vector and (listed or kind in ("edges", "triplets") or (kind != "dense" and looks_like_list(table))):
+        contents = edge_list.read_list(table, request, listed)
+        contents.notes += notes
+        return contents
     table.lead_with_labels()
     return dense_text.read_vector(table, request) if request.vector else dense_text.read_matrix(table)
+
+
+def _read(file: FilePath, request: Request, depth: int = 0) -> Contents:
+    if depth < 2 and packed.is_packed(file):  # an archive may hold a compressed file
+        with packed.unpacked(file, request) as (inner, member):
+            contents = _read(inner, replace(request, variable=None) if member else request, depth + 1)
+        contents.description += f" in {member}" if member else ""
+        return contents
+    kind = _binary_format(file)
+    if request.variable is not None and kind not in ("npz", "mat"):
+        raise InputError(f"it has no array {request.variable!r}: only archives, .npz and .mat files have names")
+    if kind == "npy":
+        return Contents(arrays.map_npy(file), "NumPy .npy")
+    readers = {"npz": bundles.read_zipped, "mat": bundles.read_matlab, "petsc": petsc_binary.read_petsc}
+    return readers.get(kind or "", _read_text)(file, request)
 
 
 def read(path: FilePath, request: Request) -> Contents:
     """What one process finds in a file."""
     file, variable = _split(path)
-    request = replace(request, variable=variable)
     with reading(file):
-        kind = _binary_format(file)
-        if variable is not None and kind not in ("npz", "mat"):
-            raise InputError(f"it has no array {variable!r}: only .npz and .mat files have names")
-        if kind == "npy":
-            return Contents(arrays.map_npy(file), "NumPy .npy")
-        readers = {"npz": bundles.read_zipped, "mat": bundles.read_matlab, "petsc": petsc_binary.read_petsc}
-        return readers.get(kind or "", _read_text)(file, request)
+        contents = _read(file, replace(request, variable=variable))
+        return as_graph(contents) if request.format in _GRAPHS and not request.resistances else contents

@@ -1,7 +1,7 @@
 """A file as a distributed Mat or Vec. Every function here is collective, and fails alike on all ranks."""
 
 import socket
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from .contents import Contents, Request, is_vector
 from .dense_text import is_numbering
 from .disk import FilePath, reading, require_memory
 from .ranks import on_first, spread
+from .text import whole_numbers
 
 # Rows copied at once into a dense Mat, which is stored by columns.
 _PANEL = 128
@@ -32,6 +33,8 @@ class MatrixFile:
     """The names of all the rows, on the first rank, if the file has any."""
     first: int
     """The number that the file's format gives to the first row."""
+    notes: list[str] = field(default_factory=list)
+    """The guesses that were made in reading it and its right-hand side, on the first rank."""
 
 
 def _require_real(values: Any, what: str) -> None:
@@ -80,7 +83,7 @@ def distribute(comm: Any, whole: Any) -> PETSc.Mat:
 def read_matrix(path: FilePath, comm: Any, request: Request | None = None) -> MatrixFile:
     """Each rank reads its own rows of a ``.npy`` or PETSc file. The first reads any other, and sends the rows."""
     comm, request, doing = private(comm), request or Request(), f"reading {path}"
-    mapped = comm.bcast(on_first(comm, doing, lambda: formats.is_mapped(path)))
+    mapped = comm.bcast(on_first(comm, doing, lambda: formats.is_mapped(path, request)))
     contents, facts = Contents(None, ""), None
     with Layout(comm, 0).agreement(doing):
         if mapped or comm.rank == 0:
@@ -96,22 +99,24 @@ def read_matrix(path: FilePath, comm: Any, request: Request | None = None) -> Ma
         rows = contents.values[layout.lo : layout.hi] if mapped and not dense else contents.values
     rows = rows if mapped else spread(layout, rows)
     mat = _dense_mat(layout, rows, layout.lo * mapped) if dense else sparse.to_mat(layout, sp.csr_matrix(rows))
-    return MatrixFile(mat, layout, description, contents.labels, first)
+    return MatrixFile(mat, layout, description, contents.labels, first, contents.notes)
 
 
 def _in_order(contents: Contents, values: np.ndarray, like: MatrixFile) -> np.ndarray:
     """A labelled vector in the order of the matrix's rows."""
-    given = contents.labels
-    if given is None:
+    if contents.labels is None:
         return values
+    given = whole_numbers(contents.labels)
     place = {name: k for k, name in enumerate(given)}
     numbered = all(name.isdecimal() for name in given)
-    wanted = like.labels or (sorted(given, key=int) if numbered else given)
+    wanted = whole_numbers(like.labels) if like.labels else sorted(given, key=int) if numbered else given
     if like.labels is None and numbered and not is_numbering(wanted):
         raise InputError("it has two columns, and the first does not number the rows")
     missing = next((name for name in wanted if name not in place), None)
     if missing is not None and not is_numbering(given):
         raise InputError(f"the right-hand side has no value for the matrix's row {missing!r}")
+    if missing is not None:
+        like.notes.append("the right-hand side's labels only count its rows, so it is taken in order")
     return values if missing is not None else values[[place[name] for name in wanted]]
 
 
@@ -120,7 +125,8 @@ def read_vector(path: FilePath, like: MatrixFile, request: Request | None = None
     layout = like.layout
 
     def whole() -> np.ndarray:
-        contents = formats.read(path, replace(request or Request(), vector=True, format=None))
+        contents = formats.read(path, replace(request or Request(), vector=True, format=None, rows=layout.n))
+        like.notes += [f"{path}: {note}" for note in contents.notes]
         values, shape = contents.values, tuple(contents.values.shape)
         with reading(path):
             _require_real(values, "right-hand side")

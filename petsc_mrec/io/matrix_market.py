@@ -8,7 +8,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from ..errors import InputError
-from .contents import Contents, Request, graph_matrix, require_room
+from .contents import Contents, Request, as_graph, mirrored, require_room
 from .text import at_line, decimal_mark, is_comment, number
 
 BANNER = re.compile(r"^[ \t]*%+[ \t]*MatrixMarket[ \t]+(?:matrix|vector)\b(.*)$", re.I | re.M)
@@ -51,16 +51,6 @@ def _sizes(text: str, start: int, count: int) -> tuple[list[int], int, int]:
     raise InputError("the file is truncated: it ends before the line with the sizes")
 
 
-def _mirrored(stored: sp.coo_matrix, sign: int) -> sp.spmatrix:
-    """A symmetric matrix from one triangle. Mirroring a file that has both would double its entries."""
-    upper, lower = sp.triu(stored, 1, "csr"), sp.tril(stored, -1, "csr")
-    both = sp.coo_matrix((upper != 0).multiply(lower.T != 0))
-    if both.nnz:
-        i, j = both.row[0] + 1, both.col[0] + 1
-        raise InputError(f"the header says symmetric, but both ({i}, {j}) and ({j}, {i}) are given; call it general")
-    return stored + sign * (upper + lower).T
-
-
 def read_matrix_market(text: str, request: Request) -> Contents:
     banner = BANNER.search(text)
     if banner is None:
@@ -91,8 +81,7 @@ def read_matrix_market(text: str, request: Request) -> Contents:
     except (ValueError, OverflowError) as error:
         raise InputError(f"{error} (rows and columns count from 1 to the sizes on line {line})") from error
     if coordinate and sign:
-        values = _mirrored(values, sign)
+        values = mirrored(values, sign)
     if valued or request.vector or rows != columns:
         return Contents(values, "Matrix Market", first=1)
-    edges = sp.csr_matrix(values + values.T).sign()
-    return Contents(graph_matrix(edges), "the Laplacian of a Matrix Market pattern", first=1)
+    return as_graph(Contents(sp.csr_matrix(values).sign(), "a Matrix Market pattern", first=1))

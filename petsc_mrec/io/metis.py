@@ -1,13 +1,15 @@
 """METIS graphs: a header ``n m [fmt [ncon]]``, then a line of neighbours for each vertex, counted from 1."""
 
+from array import array
+from collections.abc import Iterator
+from itertools import islice
+
 import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
 from .contents import Contents, Request, graph_matrix, require_room
-from .text import at_line, decimal_mark, is_comment, number
-
-Rows = list[tuple[int, list[str]]]
+from .text import at_line, decimal_mark, is_comment, number, numbered_lines
 
 
 def _header(line: int, cells: list[str]) -> tuple[int, int, int, bool]:
@@ -19,44 +21,51 @@ def _header(line: int, cells: list[str]) -> tuple[int, int, int, bool]:
     return int(cells[0]), int(cells[1]), skipped, flags[2] == "1"
 
 
-def _vertex_rows(rows: Rows, n: int) -> Rows:
+def _rows(text: str, after: int = 0) -> Iterator[tuple[int, list[str]]]:
+    return ((line, row.split()) for line, _, row in numbered_lines(text) if line > after and not is_comment(row))
+
+
+def _vertex_rows(text: str, top: int, n: int) -> Iterator[tuple[int, list[str]]]:
     """A blank line is an isolated vertex, unless there are enough lines without the blank ones."""
-    filled = [row for row in rows if row[1]]
+    filled = array("I", (line for line, cells in _rows(text, top) if cells))
     if len(filled) > n:
-        raise at_line(filled[n][0], f"the header promises {n} vertices, but more follow")
-    if len(filled) < n and (extra := next((line for line, cells in rows[n:] if cells), None)):
+        raise at_line(filled[n], f"the header promises {n} vertices, but more follow")
+    if len(filled) == n:
+        return (row for row in _rows(text, top) if row[1])
+    if extra := next((line for line, cells in islice(_rows(text, top), n, None) if cells), None):
         raise at_line(extra, f"with blank lines as isolated vertices, there are more than the header's {n}")
-    return filled if len(filled) == n else rows[:n]
+    return islice(_rows(text, top), n)
 
 
 def read_metis(text: str, request: Request) -> Contents:
-    numbered = enumerate(text.split("\n"), 1)
-    rows = [(line, row.split()) for line, row in numbered if not is_comment(row)]
-    top = next((k for k, (_, cells) in enumerate(rows) if cells), None)
-    if top is None:
+    top, cells = next((row for row in _rows(text) if row[1]), (0, []))
+    if not cells:
         raise InputError("it has nothing but comments")
-    n, m, skipped, weighted = _header(*rows[top])
+    n, m, skipped, weighted = _header(top, cells)
     require_room(n, n, 2 * m)
-    rows = _vertex_rows(rows[top + 1 :], n)
-    weight_cells = ((line, cell) for line, cells in rows if weighted for cell in cells[skipped + 1 :: 2])
-    decimal = decimal_mark(weight_cells, request.decimal)
-    i, j, weights = [], [], []
-    for vertex, (line, cells) in enumerate(rows):
-        neighbours = cells[skipped :: 1 + weighted]
+    weight_cells = ((line, cell) for line, cells in _rows(text, top) for cell in cells[skipped + 1 :: 2])
+    decimal = decimal_mark(weight_cells if weighted else (), request.decimal)
+    lines, starts, j, weights = array("I"), array("q", [0]), array("i"), array("d")
+    for vertex, (line, cells) in enumerate(_vertex_rows(text, top, n)):
         if weighted and len(cells[skipped:]) % 2:
             raise at_line(line, "a neighbour has no weight; is the file truncated?")
-        for cell in neighbours:
+        for cell in cells[skipped :: 1 + weighted]:
             if not cell.isdecimal() or not 1 <= int(cell) <= n or int(cell) == vertex + 1:
                 raise at_line(line, f"{cell!r} is not another of the vertices 1 to {n}")
-        i += [vertex] * len(neighbours)
-        j += [int(cell) - 1 for cell in neighbours]
-        weights += [number(cell, line, decimal) for cell in cells[skipped + 1 :: 2]] if weighted else []
+            j.append(int(cell) - 1)
+        if weighted:
+            weights.extend(number(cell, line, decimal) for cell in cells[skipped + 1 :: 2])
+        lines.append(line)
+        starts.append(len(j))
+    starts.extend([len(j)] * (n - len(lines)))
     if len(j) != 2 * m:
         fault = "the file is truncated" if len(j) < 2 * m else "the header is wrong"
         raise InputError(f"{fault}: {m} edges are promised, so {2 * m} neighbours, but {len(j)} are listed")
-    adjacency = sp.csr_matrix((weights if weighted else np.ones(len(j)), (i, j)), shape=(n, n))
+    adjacency = sp.csr_matrix((np.asarray(weights) if weighted else np.ones(len(j)), j, starts), shape=(n, n))
+    del j, weights, starts
+    adjacency.sum_duplicates()
     lopsided = sp.coo_matrix(adjacency > adjacency.T)
     if lopsided.nnz:
         a, b = lopsided.row[0], lopsided.col[0]
-        raise at_line(rows[a][0], f"vertex {a + 1} lists {b + 1}, which does not list it with the same weight")
-    return Contents(graph_matrix(adjacency), "the Laplacian of a METIS graph", first=1)
+        raise at_line(lines[a], f"vertex {a + 1} lists {b + 1}, which does not list it with the same weight")
+    return Contents(graph_matrix(adjacency), "the Laplacian of a METIS graph", first=1, is_graph=True)

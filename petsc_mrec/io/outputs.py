@@ -17,7 +17,7 @@ from ..compat import MPI, PETSc, default_options
 from ..errors import InputError
 from ..linalg import sparse
 from ..linalg.layout import Layout
-from . import edge_list
+from .columns import HEADER
 from .disk import FilePath, replacing, require_memory, require_writable
 from .formats import EDGE_SUFFIXES, suffix
 from .inputs import MatrixFile
@@ -122,7 +122,7 @@ def _edge_rows(matrix: sp.csr_matrix, names: list[str]) -> Iterator[Sequence[Any
     upper, diagonal = sp.triu(matrix, 1, "csr").sorted_indices().tocoo(), matrix.diagonal()
     degrees = np.asarray(abs(upper + upper.T).sum(axis=1)).ravel()
     ground = diagonal - degrees
-    yield edge_list.HEADER
+    yield HEADER
     for i, j, weight in zip(upper.row.tolist(), upper.col.tolist(), (-upper.data).tolist(), strict=True):
         yield names[i], names[j], weight
     for i in np.flatnonzero((np.abs(ground) > _ROUNDING * diagonal) | (degrees == 0)):

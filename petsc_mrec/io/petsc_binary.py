@@ -16,6 +16,8 @@ from .contents import Contents, Request, require_room
 from .disk import FilePath
 
 _MAT, _VEC, _IS = 1211216, 1211214, 1211218
+# The other classes, such as a DM or a bag, do not state their lengths, so nothing after one can be found.
+_CLASSES = range(1211211, 1211230)
 _REAL = np.dtype(">f8")
 
 
@@ -77,10 +79,13 @@ def _objects(path: FilePath) -> Iterator[Any]:
         else:
             take(rows, index)
         following = bytes(data[at : at + 8])
-        if following and index_type(following) is None:
+        opaque = bool(following) and index_type(following) is None
+        if opaque and int.from_bytes(following[: index.itemsize], "big") not in _CLASSES:
             raise InputError("it is damaged, or was written by a PETSc whose scalars are not real doubles")
         if found is not None:
             yield found
+        if opaque:
+            raise InputError("what is wanted does not come before a DM or other object, which cannot be skipped")
 
 
 def read_petsc(path: FilePath, request: Request) -> Contents:

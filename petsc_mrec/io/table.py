@@ -2,13 +2,14 @@
 
 import csv
 import re
+from array import array
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 
 import numpy as np
 
 from ..errors import InputError
-from .text import at_line, decimal_mark, is_comment, is_number, number
+from .text import at_line, decimal_mark, is_comment, is_number, number, numbered_lines
 
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*', re.I)
 _QUOTED = re.compile(r'"[^"]*"')
@@ -32,39 +33,65 @@ def _delimiter_of(line: str, decimal: str | None) -> str:
 class Table:
     """The lines that hold anything, split on demand so that a large matrix is never held as strings."""
 
-    def __init__(self, text: str, decimal: str | None = None) -> None:
-        self.lines: list[int] = []
+    def __init__(self, text: str, decimal: str | None = None, data_lines: Set[int] = frozenset()) -> None:
+        """The `data_lines` are rows even if they start as comments do."""
+        self.lines = array("I")
         """The number in the file of each row."""
-        self._rows: list[str] = []
-        self._decimal, declared = decimal, None
-        for line, row in enumerate(text.split("\n"), 1):
-            if not self._rows and (found := _DECLARED.fullmatch(row.strip(" "))):
+        self.preamble: list[str] = []
+        """The comments above the first row."""
+        self._text, self._starts, self._comments = text, array("q"), array("q")
+        self._decimal, self._data_lines, declared = decimal, data_lines, None
+        for line, start, row in numbered_lines(text):
+            if not self.lines and (found := _DECLARED.fullmatch(row.strip(" "))):
                 declared = found[1]
-            elif row.strip(_FILLER) and not is_comment(row):
+            elif is_comment(row) and line not in data_lines:
+                self._comments.extend((line, start))
+                self.preamble += [] if self.lines else [row]
+            elif row.strip(_FILLER):
                 self.lines.append(line)
-                self._rows.append(_REMARK.sub("", row) if "#" in row and '"' not in row else row)
+                self._starts.append(start)
         sample = np.unique(np.linspace(len(self) - 1, 0, min(len(self), _SAMPLE)).astype(int))[::-1]
-        votes = Counter(_delimiter_of(self._rows[k], decimal) for k in sample)
+        votes = Counter(_delimiter_of(self.row(k), decimal) for k in sample)
         self.delimiter = declared or max(votes, key=lambda mark: votes[mark] * (1 if mark == " " else 3), default=" ")
         self._margin = self._leader = 0
-        while self.delimiter != " " and self._rows and not any(self[k][0] for k in range(len(self))):
+        while self.delimiter != " " and self.lines and not any(self[k][0] for k in range(len(self))):
             self._margin += 1
         widths = Counter(len(self[k]) for k in sample)
         self.width = max(widths, key=lambda width: (widths[width], width * (len(sample) > 2)), default=0)
         """The usual number of cells in a row."""
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self.lines)
+
+    def _from(self, start: int) -> str:
+        end = self._text.find("\n", start)
+        row = self._text[start : None if end < 0 else end]
+        return _REMARK.sub("", row) if "#" in row and '"' not in row else row
+
+    def row(self, k: int) -> str:
+        return self._from(self._starts[k])
+
+    def comments(self) -> Iterator[tuple[int, str]]:
+        return zip(self._comments[::2], map(self._from, self._comments[1::2]), strict=True)
+
+    def with_lines(self, lines: Set[int]) -> "Table":
+        """A table in which these comments are rows too."""
+        return Table(self._text, self._decimal, self._data_lines | lines)
+
+    def clear(self) -> None:
+        self._text, self._starts, self.lines = "", array("q"), array("I")
 
     def __getitem__(self, k: int) -> list[str]:
+        return self.split(self.row(k), self.lines[k])
+
+    def split(self, row: str, line: int = 0) -> list[str]:
         """The cells of a row, trimmed, without the empty ones at its end."""
-        row = self._rows[k]
         if '"' in row:
             row = row.replace("\t", " ").strip() if self.delimiter == " " else row
             try:
                 cells = next(csv.reader([row], delimiter=self.delimiter, skipinitialspace=True))
             except csv.Error as error:
-                raise at_line(self.lines[k], str(error)) from None
+                raise at_line(line, str(error)) from None
         else:
             cells = row.split(None if self.delimiter == " " else self.delimiter)
         cells = list(map(str.strip, cells[self._margin :]))
@@ -95,7 +122,7 @@ class Table:
     def numbers(self, rows: range, columns: slice) -> np.ndarray:
         """The values in these columns, which all the rows have."""
         usual = "comma" if self.delimiter == ";" else "point"
-        plain = usual == "point" and not any(('"' if self.delimiter == "," else ",") in self._rows[k] for k in rows)
+        plain = usual == "point" and not any(('"' if self.delimiter == "," else ",") in self.row(k) for k in rows)
         decimal = decimal_mark(() if plain else self._cells(rows, columns), self._decimal, usual)
         values = np.empty((len(rows), len(self[rows[0]][columns])))
         for place, k in enumerate(rows):

@@ -1,16 +1,14 @@
 """From the bytes of a text file to its lines and numbers, as people, spreadsheets and Fortran write them."""
 
 import codecs
-import gzip
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from ..errors import InputError
 from .disk import FilePath, require_memory
 
-GZIP_MAGIC = b"\x1f\x8b"
 COMMENTS = ("#", "%", "!", "//", "```")
 MISSING = re.compile(r"n/?a|null|none|#N/A|#[A-Z/0]+[!?]", re.I)
 """What programs write in place of a number."""
@@ -22,9 +20,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# Parsing keeps about this many copies of the text.
+# Parsing takes up to about this many times the size of the text.
 _COPIES = 4
-_CHUNK = 1 << 24
+_WHOLE = re.compile(r"(-?\d+)(?:\.0*)?")
 _INVISIBLE = str.maketrans({"\ufeff": None, "\u200b": None, "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u3000": " "})
 _UNDECODED = re.compile("[\udc80-\udcff]")
 # Fortran writes D for E, and drops the letter when an exponent has three digits.
@@ -39,19 +37,6 @@ _SPECIAL = re.compile(r"[+-]?(?:nan|inf|infinity)", re.I)
 _TO_PYTHON = {"point": str.maketrans("", "", ", '’"), "comma": str.maketrans(",", ".", ". '’")}
 
 
-def _bytes(path: FilePath) -> bytes:
-    require_memory(_COPIES * Path(path).stat().st_size, "reading it as text")
-    data = Path(path).read_bytes()
-    if not data.startswith(GZIP_MAGIC):
-        return data
-    chunks = []
-    with gzip.open(path) as file:
-        while chunk := file.read(_CHUNK):
-            chunks.append(chunk)
-            require_memory(_COPIES * _CHUNK * len(chunks), "unpacking it")
-    return b"".join(chunks)
-
-
 def _encoding(data: bytes, stated: str | None) -> str:
     for mark, name in _MARKS:
         if data.startswith(mark):
@@ -63,8 +48,9 @@ def _encoding(data: bytes, stated: str | None) -> str:
 
 
 def read_text(path: FilePath, encoding: str | None = None) -> str:
-    """The text, unpacked, with ``\\n`` ending its lines. Bytes that do not decode matter only inside a `label`."""
-    data = _bytes(path)
+    """The text, with ``\\n`` ending its lines. Bytes that do not decode matter only inside a `label`."""
+    require_memory(_COPIES * Path(path).stat().st_size, "reading it as text")
+    data = Path(path).read_bytes()
     try:
         text = data.decode(_encoding(data, encoding), "surrogateescape")
     except LookupError:
@@ -77,6 +63,21 @@ def read_text(path: FilePath, encoding: str | None = None) -> str:
     if not text or text.isspace():
         raise InputError("the file is empty")
     return text
+
+
+def numbered_lines(text: str) -> Iterator[tuple[int, int, str]]:
+    """Each line with its number and its offset, without a list of them all."""
+    line = start = 0
+    while start <= len(text):
+        end = text.find("\n", start)
+        line, end = line + 1, len(text) if end < 0 else end
+        yield line, start, text[start:end]
+        start = end + 1
+
+
+def whole_numbers(names: list[str]) -> list[str]:
+    """If all the labels are integers, they lose the ``.0`` that a column of floats gives them."""
+    return [name.partition(".")[0] for name in names] if all(map(_WHOLE.fullmatch, names)) else names
 
 
 def is_comment(row: str) -> bool:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from ..compat import PETSc, has_block_product, shell_diagonal
-from ..errors import BadValues, InputError
+from ..errors import BadValues, InputError, row_name
 from ..linalg.lanczos import BlockMap
 from ..linalg.layout import Layout
 from ..linalg.solvers import by_columns, dense_mat
@@ -89,7 +89,7 @@ class Operator:
         Y = self._multiply(X)
         if not np.isfinite(self.layout.sum(_total(Y))):
             row = self.layout.first(~np.isfinite(Y).all(axis=1))
-            raise BadValues(f"the operator holds or returned NaN or Inf (row {row} of a product with it)")
+            raise BadValues(f"the operator holds or returned NaN or Inf (row {row_name(row)} of a product with it)")
         return Y
 
     def __call__(self, X: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..errors import BadValues, indefinite
+from ..errors import BadValues, indefinite, row_name
 from ..linalg.random import Stream
 from .base import Operator
 from .sparse import SparseOperator
@@ -154,7 +154,7 @@ def _checked_diagonal(A: Operator, probes: np.ndarray) -> np.ndarray:
     layout, diagonal = A.layout, A.diagonal()
     assert diagonal is not None
     if (row := layout.first(~np.isfinite(diagonal))) is not None:
-        raise BadValues(f"the operator holds NaN or Inf (on the diagonal, in row {row})")
+        raise BadValues(f"the operator holds NaN or Inf (on the diagonal, in row {row_name(row)})")
     largest = layout.max(np.abs(diagonal).max(initial=0.0))
     zero = np.abs(diagonal) <= _ZERO_DIAGONAL * largest
     if A.dense and layout.count(zero) and layout.norm(A(np.ones((layout.m, 1)))[:, 0]) <= _NULL * largest:
@@ -163,7 +163,7 @@ def _checked_diagonal(A: Operator, probes: np.ndarray) -> np.ndarray:
         layout.count(diagonal == 0)
         and (row := layout.first((diagonal == 0) & (A(probes[:, :1])[:, 0] != 0))) is not None
     ):
-        raise indefinite(f"row {row} is not zero, but its diagonal entry is")
+        raise indefinite(f"row {row_name(row)} is not zero, but its diagonal entry is")
     return diagonal
 
 
@@ -176,7 +176,8 @@ def _positive(A: Operator, diagonal: np.ndarray, lone: np.ndarray, probes: np.nd
         return copy
     if lenient and A.sparse is not None and asymmetries(layout, probes, A(probes)).max() > ROUNDED_ENTRIES:
         return _signed(A, diagonal < 0, lone)
-    raise indefinite(f"its diagonal entry in row {layout.first(diagonal < 0)} is negative, and others are positive")
+    row = layout.first(diagonal < 0)
+    raise indefinite(f"its diagonal entry in row {row_name(row)} is negative, and others are positive")
 
 
 def _keeps_columns(A: SparseOperator, free_sums: np.ndarray) -> bool:

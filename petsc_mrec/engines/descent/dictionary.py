@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...dictionaries import Dictionary, WithConstants
-from ...errors import InputError
+from ...errors import InputError, row_name
 from ...linalg.components import Components
 from ...linalg.graph import Graph
 from ...recovery import INVERSE_STRUCTURES
@@ -62,5 +62,7 @@ def _start(task: Task, dictionary: Dictionary, inverse: bool) -> np.ndarray:
         ] = 0
     covered = np.abs(dictionary.apply(w, X)).sum(axis=1) > 0
     if (row := layout.first(~covered & (task.survey.sizes > 0))) is not None:
-        raise InputError(f"no combination of the dictionary is positive definite: every entry is zero in row {row}")
+        raise InputError(
+            f"no combination of the dictionary is positive definite: every entry is zero in row {row_name(row)}"
+        )
     return w
