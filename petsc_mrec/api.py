@@ -7,16 +7,19 @@ from typing import Any
 import numpy as np
 
 from .compat import PETSc
+from .engines.base import Task
 from .errors import ConvergenceError, InputError
 from .krylov import conjugate_gradients
 from .linalg.random import Stream
 from .linalg.threads import limited_blas
-from .operators import as_operator
+from .operators import Operator, as_operator
 from .operators.hints import local_rows
 from .operators.survey import survey
 from .recovery import Recovery, parts
 from .settings import Settings
 from .strategy import Host, Plan, Request, outcome, precondition, usual
+
+_HINTS = frozenset(("structure", "dictionary", "pattern", "coordinates", "start"))
 
 
 def recover(
@@ -81,6 +84,7 @@ def solve(
     max_it: int = 10_000,
     recovery: Recovery | None = None,
     comm: Any = None,
+    least_eigenvalue: float | None = None,
     **options: Any,
 ) -> Any:
     """Solve A x = b by CG, preconditioned by `recovery` or else as ``-pc_type mrec`` would be.
@@ -90,14 +94,42 @@ def solve(
     b is a Vec, or an array of one or several columns with all the rows or this rank's; x has the same form.
     Raises `ConvergenceError` unless the true residual meets ‖b - A x‖ ≤ rtol·‖b‖. For a singular A, b must be in
     its range, and x is.
+
+    With `least_eigenvalue`, a positive lower bound on A's non-zero eigenvalues, the paper's perturbed-Laplacian solver
+    replaces CG. It has a proof and needs no null space, but is only for a few dozen unknowns.
+
+    >>> import numpy as np
+    >>> from petsc_mrec import gallery, solve
+    >>> A, b = gallery.spectral_poisson(4, 3, 2), np.ones(121)
+    >>> bool(np.linalg.norm(b - A @ solve(A, b)) <= 1e-8 * np.linalg.norm(b))
+    True
     """
     if not 0 < rtol < 1:
         raise InputError(f"rtol must be between 0 and 1, exclusive, not {rtol!r}")
-    operator, host = as_operator(A, comm), Host()
+    if least_eigenvalue is not None and recovery is not None:
+        raise InputError("least_eigenvalue selects a solver that makes its own recovery; pass one or the other")
+    operator = as_operator(A, comm)
     layout, given = operator.layout, b.array_r if isinstance(b, PETSc.Vec) else b
-    columns = local_rows(layout, given, "right-hand side")
+    rows = local_rows(layout, given, "right-hand side")
+    columns = rows.reshape(layout.m, int(np.prod(rows.shape[1:])))
+    if least_eigenvalue is None:
+        x = _by_cg(operator, columns, rtol, max_it, recovery, options)
+    else:
+        x = _by_the_paper(operator, columns, rtol, least_eigenvalue, options)
+    x = x.reshape(rows.shape)
+    if isinstance(b, PETSc.Vec):
+        result = b.duplicate()
+        result.array_w[:] = x
+        return result
+    return x if layout.min(int(len(given) == layout.m)) else layout.gather(x)
+
+
+def _by_cg(
+    operator: Operator, b: np.ndarray, rtol: float, max_it: int, recovery: Recovery | None, options: dict[str, Any]
+) -> np.ndarray:
+    layout, host = operator.layout, Host()
     if recovery is None:
-        options.setdefault("solves", int(np.prod(columns.shape[1:])) or 1)
+        options.setdefault("solves", b.shape[1] or 1)
         request = replace(Request.of(**options), factors="never" if host.options else "first")
         with Plan(operator, request, host.demand) as plan:
             preconditioner = outcome(plan).preconditioner(host)
@@ -107,12 +139,11 @@ def solve(
         reduced, flips = survey(operator, Stream(0)).operator, np.sign(parts(recovery).frame.sides(layout)[1])
         reduced = reduced.scaled(flips, flips) if parts(recovery).frame.flips(layout) else reduced
         preconditioner = precondition(recovery, reduced, host, usual(recovery, host))
-    shape, columns = columns.shape, columns.reshape(layout.m, int(np.prod(columns.shape[1:])))
-    x = np.empty(columns.shape)
+    x = np.empty(b.shape)
     with limited_blas():
         try:
-            for column in range(columns.shape[1]):
-                found = conjugate_gradients(operator, preconditioner, columns[:, column], rtol, max_it)
+            for column in range(b.shape[1]):
+                found = conjugate_gradients(operator, preconditioner, b[:, column], rtol, max_it)
                 if not found.converged:
                     raise ConvergenceError(
                         f"CG stopped after {found.iterations} iterations at a true relative residual of "
@@ -121,9 +152,20 @@ def solve(
                 x[:, column] = found.x
         finally:
             preconditioner.destroy()
-    x = x.reshape(shape)
-    if isinstance(b, PETSc.Vec):
-        result = b.duplicate()
-        result.array_w[:] = x
-        return result
-    return x if layout.min(int(len(given) == layout.m)) else layout.gather(x)
+    return x
+
+
+def _by_the_paper(operator: Operator, b: np.ndarray, rtol: float, least: float, options: dict[str, Any]) -> np.ndarray:
+    from .engines.barrier.perturbed import solve_perturbed
+
+    if not 0 < least < np.inf:
+        raise InputError(f"least_eigenvalue must be a positive number, not {least!r}")
+    request = Request.of(**{"method": "barrier", **options})
+    if request.settings.method != "barrier" or not _HINTS.isdisjoint(options):
+        raise InputError("least_eigenvalue selects the barrier method over all edges, which takes no other, nor hints")
+    stream = Stream(request.settings.seed)
+    found = survey(operator, stream)
+    if found.operator is not operator:
+        raise InputError("least_eigenvalue needs a symmetric positive semidefinite operator as it stands")
+    with limited_blas():
+        return solve_perturbed(Task(operator, found, request.settings, stream), b, least, rtol)

@@ -210,6 +210,12 @@ def load(path: FilePath, like: Any = None, comm: Any = None) -> Recovery:
     `like` is the operator to precondition, in any form that `recover` takes. Its size is checked, its division of
     rows is taken, and `bounds` that had not been measured are measured against it. Without it the rows are divided
     evenly over `comm`, or else are whole on each rank. Collective on that communicator, whose first rank reads.
+
+    >>> from petsc_mrec import gallery, load, recover
+    >>> A = gallery.inverse(gallery.grid((5, 5)))
+    >>> recover(A).save("green.mrec")
+    >>> load("green.mrec", like=A).edge_count
+    40
     """
     operator = None if like is None else as_operator(like, comm)
     comm = operator.layout.comm if operator else private(MPI.COMM_SELF if comm is None else comm)

@@ -12,6 +12,11 @@ import scipy.sparse as sp
 
 import petsc_mrec.gallery
 from petsc_mrec.compat import MPI, PETSc
+from petsc_mrec.engines.base import Task
+from petsc_mrec.linalg.random import Stream
+from petsc_mrec.operators import as_operator
+from petsc_mrec.operators.survey import survey
+from petsc_mrec.settings import Settings
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("PETSC_MREC_DATA", ROOT.parent / "shared" / "data"))
@@ -158,3 +163,8 @@ def viewed(thing, tmp_path):
     viewer.destroy()
     WORLD.barrier()
     return path.read_text()
+
+
+def task_for(A, comm=None, **settings):
+    operator, stream = as_operator(A, comm), Stream(0)
+    return Task(operator, survey(operator, stream), Settings(**settings), stream)

@@ -7,21 +7,16 @@ import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
-from support import WORLD, Shell, as_mat, cg, dense, on_all_rank_counts, relative_spectrum, true_condition
+from support import WORLD, Shell, as_mat, cg, dense, on_all_rank_counts, relative_spectrum, task_for, true_condition
 
-from petsc_mrec import Recovery, gallery, recover
+from petsc_mrec import Recovery, gallery, recover, solve
 from petsc_mrec.dictionaries import AllEdges, Diagonal, Dictionary, PatternEdges
 from petsc_mrec.engines.barrier import two_sided
 from petsc_mrec.engines.barrier.exact import ExactCase
-from petsc_mrec.engines.barrier.perturbed import solve_perturbed
 from petsc_mrec.engines.barrier.potential import least_distance
-from petsc_mrec.engines.base import Task
 from petsc_mrec.engines.descent.last_resort import last_resort
 from petsc_mrec.errors import ConvergenceError, InputError
 from petsc_mrec.linalg.random import Stream
-from petsc_mrec.operators import as_operator
-from petsc_mrec.operators.survey import survey
-from petsc_mrec.settings import Settings
 
 
 def problem(structure, shape):
@@ -42,11 +37,6 @@ def assert_fits(recovery, A, condition):
     assert recovery.method == "barrier" and (recovery.weights >= 0).all()
     assert 0 < values[0] <= values[-1] <= 1 + 1e-8
     assert values[-1] / values[0] <= condition
-
-
-def task_for(A, comm=None, **settings):
-    operator, stream = as_operator(A, comm), Stream(0)
-    return Task(operator, survey(operator, stream), Settings(**settings), stream)
 
 
 def assert_invariants(states, edges, B):
@@ -260,10 +250,22 @@ def test_a_run_of_hours_is_announced_before_it_starts():
 def test_the_perturbed_solver_needs_no_null_space(exact):
     A = la.block_diag(*(gallery.perturbed(gallery.grid(shape, 10, grounded=False), 2) for shape in [(2, 2), (3,)]))
     least, x = la.eigvalsh(A)[2], la.pinvh(A, rtol=1e-10) @ np.random.default_rng(0).standard_normal((7, 2))
-    np.testing.assert_allclose(solve_perturbed(task_for(A), A @ x, least, 1e-8, exact), x, atol=1e-6)
+    np.testing.assert_allclose(solve(A, A @ x, least_eigenvalue=least, sketch=not exact), x, atol=1e-6)
     if exact:
         with pytest.raises(ConvergenceError, match="not in the range"):
-            solve_perturbed(task_for(A), A @ x + 1, least, 1e-4)
+            solve(A, A @ x + 1, 1e-4, least_eigenvalue=least)
+
+
+@on_all_rank_counts
+def test_the_perturbed_solver_takes_a_distributed_operator():
+    A = gallery.perturbed(gallery.grid((2, 3), 10, grounded=False), 2)
+    x = np.arange(6) - 2.5
+    np.testing.assert_allclose(solve(as_mat(A), A @ x, least_eigenvalue=la.eigvalsh(A)[1]), x, atol=1e-6)
+    for wrong in ({"least_eigenvalue": 0}, {"method": "descent"}, {"pattern": A}):
+        with pytest.raises(InputError, match="least_eigenvalue"):
+            solve(as_mat(A), A @ x, **{"least_eigenvalue": 0.1, **wrong})
+    with pytest.raises(InputError, match="semidefinite"):
+        solve(as_mat(-A), A @ x, least_eigenvalue=0.1)
 
 
 def dense_graph_inverse(structure, side):

@@ -1,13 +1,14 @@
 """The manual's snippets, its links, and the examples that need no compiler or finite-element library."""
 
 import doctest
+import inspect
 import re
 import sys
 
 import pytest
 from support import ROOT
 
-import petsc_mrec.api
+import petsc_mrec
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -30,8 +31,11 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_docstring_examples():
-    failed, attempted = doctest.testmod(petsc_mrec.api)
+@pytest.mark.parametrize("name", [name for name in petsc_mrec.__all__ if inspect.isfunction(getattr(petsc_mrec, name))])
+def test_each_public_function_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (example,) = doctest.DocTestFinder().find(getattr(petsc_mrec, name))
+    failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted and not failed
 
 

@@ -5,9 +5,11 @@ from itertools import islice
 import numpy as np
 import pytest
 import scipy.linalg as la
+from support import task_for
 
 from petsc_mrec import gallery
 from petsc_mrec.dictionaries import AllEdges, Diagonal, Matrices
+from petsc_mrec.engines import homotopy, reductions
 from petsc_mrec.engines.barrier import packing
 from petsc_mrec.engines.barrier.exact import ExactCase
 from petsc_mrec.engines.barrier.oracle import OneSidedOracle
@@ -212,14 +214,19 @@ def is_sddm(M):
 @seeded
 def test_an_irreducible_m_matrix_has_a_positive_inverse_whose_row_sums_make_it_dominant(seed):
     M = m_matrix(seed)
-    x = la.inv(M).sum(axis=1)
-    assert la.inv(M).min() > 0 and not is_sddm(M) and is_sddm(M * np.outer(x, x))
+    reduction = reductions.scaled_inverse(task_for(la.inv(M)), la.inv(M).dot)
+    dominant = la.inv(reduction.B(np.eye(20)))
+    assert reduction.x.min() > 0 and not is_sddm(M) and is_sddm(dominant)
+    np.testing.assert_allclose(dominant / np.outer(reduction.x, reduction.x), M, atol=1e-7 * M.max())
 
 
 @seeded
 @pytest.mark.parametrize("shift", [1e-2, 1, 1e2])
 def test_shifting_an_inverse_keeps_its_class(seed, shift):
-    assert is_sddm(la.inv(gallery.inverse(gallery.hubs(20, seed=seed)) + shift * np.eye(20)))
+    A = gallery.inverse(gallery.hubs(20, seed=seed))
+    stage = homotopy.shifted(A.dot, np.copy, shift)(np.eye(20))
+    assert is_sddm(la.inv(stage)) and np.allclose(la.eigvalsh(stage), la.eigvalsh(A) + shift)
     A = gallery.pseudoinverse(gallery.hubs(20, grounded=False, seed=seed))
-    L = la.pinvh(A + shift * (np.eye(20) - 1 / 20), rtol=1e-10)
+    reduction = reductions.deflated(task_for(A), A.dot, all_singular=True)
+    L = la.pinvh(homotopy.shifted(A.dot, reduction.null.project, shift)(np.eye(20)), rtol=1e-10)
     assert is_sddm(L) and np.abs(L.sum(axis=1)).max() <= 1e-9 * L.max()

@@ -22,6 +22,9 @@ def check_dictionary(dictionary: Dictionary, seed: int = 0) -> None:
     """Raise an `InputError` that names the first oracle found to disagree with `apply`. Collective.
 
     Random positive weights are used, so the sum of all the entries should be positive definite.
+
+    >>> from petsc_mrec import Matrices, check_dictionary
+    >>> check_dictionary(Matrices(3, [np.eye(3), np.ones((3, 3))]))
     """
     layout, stream = dictionary.layout, Stream(seed)
     w, v = 0.5 + uniform(stream.key(), Layout(layout.comm, dictionary.size).rows, 2).T.copy()

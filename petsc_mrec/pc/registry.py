@@ -76,6 +76,15 @@ def register(name: str, factory: Callable[[PETSc.Mat], Any]) -> None:
 
     At each set-up ``factory(Pmat)`` returns a `Dictionary` or a list of matrices. A `Dictionary` subclass whose
     constructor takes the Mat is such a factory.
+
+    >>> import scipy.sparse as sp
+    >>> from petsc_mrec import register
+    >>> register("multiple_of_identity", lambda P: [sp.identity(P.getSize()[0], format="csr")])
+    >>> pc = PETSc.PC().create(PETSc.COMM_SELF)
+    >>> pc.setType("multiple_of_identity")
+    >>> type(pc.getPythonContext()).__name__
+    'DictionaryPC'
+    >>> _ = pc.destroy()
     """
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][\w-]*", name):
         raise InputError(f"a PC type's name has letters, digits, _ and -, and starts with a letter; not {name!r}")

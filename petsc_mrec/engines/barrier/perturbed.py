@@ -15,6 +15,7 @@ from ...linalg.richardson import richardson, richardson_solver
 from ..base import Task
 from ..homotopy import STAGE_EPS, follow, shifted
 from .engine import Barrier
+from .run import evaluate_exactly
 
 # The relative error of a solve with C, beside the outer tolerance. An error in the null space is never corrected.
 _INNER = 0.1
@@ -22,9 +23,9 @@ _INNER = 0.1
 _MARGIN = 1.2
 
 
-def solve_perturbed(task: Task, b: np.ndarray, least: float, rtol: float, exact: bool = True) -> np.ndarray:
+def solve_perturbed(task: Task, b: np.ndarray, least: float, rtol: float) -> np.ndarray:
     """A⁺b for a block b in the range of A, given a positive `least` at most its least non-zero eigenvalue."""
-    layout, A = task.layout, task.A
+    layout, A, exact = task.layout, task.A, evaluate_exactly(task, AllEdges(), STAGE_EPS)
     C = shifted(A, np.copy, least)
     edges = AllEdges().listed(layout)
     engine, identity = Barrier(task, edges, exact=exact), (edges.sign == 0).astype(float)

@@ -53,7 +53,7 @@ class Proved(Engine):
 
 def _run(task: Task, structure: str, kind: Dictionary | AllEdges) -> Fit:
     inverse, eps = structure in INVERSE_STRUCTURES, task.settings.eps or DEFAULT_EPS
-    exact = _evaluate_exactly(task, kind, eps)
+    exact = evaluate_exactly(task, kind, eps)
     A = DenseOperator(task.layout, read_columns(task.A).T.toarray(order="C")).uncounted if exact else task.A
     reduction = reductions.reduced(task, A, structure, kind)
     entries, beta = _entries(task, kind, reduction)
@@ -88,7 +88,7 @@ def _planned(task: Task, kind: Dictionary | AllEdges) -> Run:
     return Run(n, count, settings.eps or DEFAULT_EPS, settings.gamma or 1.0, settings.schedule)
 
 
-def _evaluate_exactly(task: Task, kind: Dictionary | AllEdges, eps: float) -> bool:
+def evaluate_exactly(task: Task, kind: Dictionary | AllEdges, eps: float) -> bool:
     """Choose between dense algebra and sketches, and warn if the run will be long."""
     layout, settings, n, plan = task.layout, task.settings, task.layout.n, _planned(task, kind)
     exact = plan.prefers_exact and task.A.remaining >= n if settings.sketch is None else not settings.sketch
