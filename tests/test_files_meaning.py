@@ -63,6 +63,9 @@ def triangle(first, second, third):
         ("a.el", "a b {'weight': 2.0}\nb c {'weight': np.float64(0.5)}\nc a {}", (2, 0.5, 1), "a b c", None),
         ("a.txt", "0 1 {'cost': 7, 'weight': 2}\n1 2 {}\n2 0 {}", (2, 1, 1), "0 1 2", "ignored: cost"),
         ("a.txt", "# Nodes: 3\n# FromNodeId\tToNodeId\n0\t1\n1\t2\n2\t0", (1, 1, 1), "0 1 2", None),
+        ("a.el", "1.0e+00 2.0e+00 1\n2.0e+00 1.0e+01 2\n1.0e+01 1.0e+00 3", (1, 2, 3), "1 2 10", None),
+        ("a.csv", "from,to,status\na,b,ok\nb,c,ok\nc,a,old", (1, 1, 1), "a b c", "'status' is ignored"),
+        ("a.csv", "from,to\n1,2\n2,NA\nNA,1", (1, 1, 1), "1 2 NA", "'NA' is taken"),
         ("a.edges", "1 2\n2 1\n2 3\n3 1", (1, 1, 1), "1 2 3", "directions are ignored"),
     ],
 )
@@ -97,6 +100,13 @@ def test_triplets_are_entries(text, stated, first, reading):
     contents = reading("a.csv", text, format=stated)
     assert dense(contents.values).tolist() == MATRIX and contents.first == first
     assert f"rows and columns count from {first}" in contents.notes
+
+
+def test_damage_is_not_taken_for_a_label_or_a_comment(reading):
+    with pytest.raises(InputError, match="'n/a' is not the number of a row"):
+        reading("a.csv", "row,col,value\n0,0,1\n1,1,1\nn/a,1,1")
+    with pytest.raises(InputError, match="line 2: 'n/a' is not a number"):
+        reading("a.csv", "source,target,weight\n#a,b,n/a\nb,#a,1")
 
 
 def test_an_adjacency_matrix_is_a_graph_when_it_is_said_to_be(reading):

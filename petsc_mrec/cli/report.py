@@ -68,7 +68,7 @@ def _lines(facts: Facts) -> list[tuple[str, str]]:
         lines += [("null space", f"dimension {facts['null_space']}")] * bool(facts["null_space"])
         estimate = "not measured" if facts["condition"] is None else f"about {facts['condition']:.3g}"
         estimate = "1 (exact to rounding)" if facts["exact"] else estimate
-        lines.append(("condition", f"{estimate}, for A with the preconditioner"))
+        lines.append(("condition", f"{estimate}; that of the fit, not of A itself"))
         lines.append(("products", f"{facts['products']}, by method {facts['method']}"))
         lines += [("note", note) for note in facts["notes"]]
     if "iterations" in facts:

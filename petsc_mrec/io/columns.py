@@ -185,7 +185,9 @@ def _value(table: Table, headings: list[str], found: Columns) -> int | None:
     others = [place for place, word in enumerate(words) if word and place not in found.ends]
     known = ([p for p in others if heading.match(words[p])] for heading in (_WEIGHT, _RESISTANCE, _ENTRY))
     stated = next(filter(None, known), [])
-    possible = stated or [place for place in others if not _SPARE.fullmatch(words[place])]
+    top = [table[k] for k in range(found.start, min(len(table), found.start + _TOP))]
+    numeric = [place for place in others if any(place < len(cells) and is_number(cells[place]) for cells in top)]
+    possible = stated or [place for place in numeric if not _SPARE.fullmatch(words[place])]
     if len(possible) > 1:
         raise at_line(
             table.lines[max(found.start - 1, 0)],

@@ -41,7 +41,7 @@ def _vertices(table: Table, found: Columns) -> tuple[np.ndarray, list[str] | np.
     return np.fromiter(map(index.__getitem__, spelled), np.int32)[ends], names
 
 
-def _commented_edges(table: Table, found: Columns) -> dict[int, str]:
+def _commented_edges(table: Table, found: Columns, marked: set[str]) -> dict[int, str]:
     """The comments that would be edges if their first label could start with that mark, by line."""
     below = table.lines[found.start - 1] if found.start else 0
     edges = {}
@@ -49,7 +49,7 @@ def _commented_edges(table: Table, found: Columns) -> dict[int, str]:
         cells = table.split(row.replace('"', ""))
         if line <= below or len(cells) != found.width or not cells[0].strip("#%!/`") or len(cells[0].split()) > 1:
             continue
-        if found.value is None or is_number(cells[found.value]):
+        if cells[0] in marked or found.value is None or is_number(cells[found.value]):
             edges[line] = cells[0][0]
     return edges
 
@@ -97,8 +97,13 @@ def read_list(table: Table, request: Request, attributes: bool = False) -> Conte
     if found.start >= len(table):
         raise InputError("it has no edges")
     ends, names = _vertices(table, found)
-    if doubtful := _commented_edges(table, found):
-        marks = {name[0] for name in names if is_comment(name)} if isinstance(names, list) else set()
+    texts = [name for name in names if not is_number(name)] if isinstance(names, list) else []
+    if texts and 2 * len(texts) < len(names):
+        if found.meaning == "entry":
+            raise InputError(f"{texts[0]!r} is not the number of a row or column")
+        found.notes.append(f"most vertices are numbers, but {texts[0]!r} is taken for one too")
+    if doubtful := _commented_edges(table, found, marked := set(filter(is_comment, texts))):
+        marks = {name[0] for name in marked}
         if restored := {line for line, mark in doubtful.items() if mark in marks}:
             contents = read_list(table.with_lines(restored), request, attributes)
             contents.notes.append(f"line {min(restored)} and its like are edges, as labels start with the same mark")
