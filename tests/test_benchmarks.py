@@ -16,6 +16,7 @@ from support import ROOT
         "elasticity.py",
         "graphs.py",
         "covariances.py",
+        "files.py --parts grid",
     ],
 )
 def test_quick_mode(launch, script):

@@ -31,10 +31,13 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("name", [name for name in petsc_mrec.__all__ if inspect.isfunction(getattr(petsc_mrec, name))])
-def test_each_public_function_has_an_example_that_runs(name, tmp_path, monkeypatch):
+PUBLIC = [getattr(petsc_mrec, name) for name in petsc_mrec.__all__] + list(vars(petsc_mrec.gallery).values())
+
+
+@pytest.mark.parametrize("function", list(filter(inspect.isfunction, PUBLIC)), ids=lambda function: function.__name__)
+def test_each_public_function_has_an_example_that_runs(function, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (example,) = doctest.DocTestFinder().find(getattr(petsc_mrec, name))
+    (example,) = doctest.DocTestFinder().find(function)
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted and not failed
 

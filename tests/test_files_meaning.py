@@ -5,7 +5,6 @@ import gzip
 import io
 import lzma
 import tarfile
-import tracemalloc
 import zipfile
 
 import numpy as np
@@ -109,6 +108,11 @@ def test_damage_is_not_taken_for_a_label_or_a_comment(reading):
         reading("a.csv", "source,target,weight\n#a,b,n/a\nb,#a,1")
 
 
+def test_a_covariance_of_velocities_is_not_an_edge_list(reading):
+    contents = reading("a.csv", ",u,v,w\nu,4,-1,0\nv,-1.0000001,4,-2\nw,1e-17,-2,5")
+    assert contents.labels == ["u", "v", "w"] and np.allclose(contents.values, MATRIX)
+
+
 def test_an_adjacency_matrix_is_a_graph_when_it_is_said_to_be(reading):
     head = "%%MatrixMarket matrix coordinate "
     weighted = reading("a.mtx", head + "real symmetric\n3 3 3\n2 1 1.5\n3 1 2\n3 2 0.5", format="edges")
@@ -210,22 +214,3 @@ def test_a_dm_may_follow_a_mat(tmp_path):
     assert dense(read(tmp_path / "A", Request()).values[0:3]).tolist() == MATRIX
     with pytest.raises(InputError, match="before a DM"):
         read(tmp_path / "A", Request(vector=True))
-
-
-@pytest.mark.parametrize("name", ["g.edges", "g.graph"])
-def test_a_graph_file_takes_under_ten_times_its_size(name, tmp_path):
-    links = sp.csr_matrix(gallery.hubs(12_000, 3) < 0)
-    if name == "g.edges":
-        rows = [f"{i + 10**5} {j + 10**5}" for i, j in zip(*sp.triu(links).nonzero(), strict=True)]
-    else:
-        rows = [
-            f"12000 {links.nnz // 2}",
-            *(" ".join(map(str, row + 1)) for row in np.split(links.indices, links.indptr[1:-1])),
-        ]
-    size = (tmp_path / name).write_text("\n".join(rows))
-    tracemalloc.start()
-    try:
-        assert read(tmp_path / name, Request()).values.nnz == links.nnz + 12_000
-        assert tracemalloc.get_traced_memory()[1] < 10 * size
-    finally:
-        tracemalloc.stop()

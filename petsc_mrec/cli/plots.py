@@ -1,6 +1,7 @@
 """``--plot``: the residual histories, the spectrum before and after, and the recovered graph."""
 
 import importlib.util
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -90,7 +91,7 @@ def _positions(links: sp.csr_matrix) -> np.ndarray:
     return points + np.random.default_rng(0).normal(0, 0.1 * np.ptp(points) / np.sqrt(n), points.shape) * (n > _PIVOTS)
 
 
-def _draw_graph(axes: Any, matrix: sp.csr_matrix, labels: list[str] | None) -> None:
+def _draw_graph(axes: Any, matrix: sp.csr_matrix, labels: Sequence[str] | None) -> None:
     from matplotlib.collections import LineCollection
     from matplotlib.colors import LogNorm
 
@@ -121,7 +122,7 @@ def _draw_graph(axes: Any, matrix: sp.csr_matrix, labels: list[str] | None) -> N
 
 
 def draw(
-    path: str, title: str, recovery: Recovery | None, histories: dict[str, list[float]], labels: list[str] | None
+    path: str, title: str, recovery: Recovery | None, histories: dict[str, list[float]], labels: Sequence[str] | None
 ) -> None:
     """Write the panels for which there is something to show. Collective."""
     panels: list[tuple[Any, ...]] = [(_draw_histories, histories)] if histories else []

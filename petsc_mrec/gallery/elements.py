@@ -33,17 +33,29 @@ def _diffusion(degree: int, cells: int, conductivities: list[float], dirichlet: 
 
 
 def spectral_poisson(degree: int, cells: int, dimension: int, *, dirichlet: bool = True) -> sp.csr_matrix:
-    """Poisson's equation with Q_degree elements, `cells` a side; pure Neumann unless `dirichlet`."""
+    """Poisson's equation with Q_degree elements, `cells` a side; pure Neumann unless `dirichlet`.
+
+    >>> spectral_poisson(4, 3, 2).shape
+    (121, 121)
+    """
     return _diffusion(degree, cells, [1.0] * dimension, dirichlet)
 
 
 def anisotropic_q1(cells: int, ratio: float = 1e-3) -> sp.csr_matrix:
-    """Bilinear elements for -(1 + ratio) uₓₓ - ratio uᵧᵧ, with Dirichlet conditions."""
+    """Bilinear elements for -(1 + ratio) uₓₓ - ratio uᵧᵧ, with Dirichlet conditions.
+
+    >>> anisotropic_q1(4).shape
+    (9, 9)
+    """
     return _diffusion(1, cells, [1 + ratio, ratio], dirichlet=True)
 
 
 def lagrange_poisson(degree: int, refinements: int) -> sp.csr_matrix:
-    """Poisson's equation with P1 to P4 triangles and Dirichlet conditions."""
+    """Poisson's equation with P1 to P4 triangles and Dirichlet conditions.
+
+    >>> lagrange_poisson(2, 2).shape
+    (49, 49)
+    """
     import skfem
     from skfem.models import laplace
 
@@ -52,7 +64,11 @@ def lagrange_poisson(degree: int, refinements: int) -> sp.csr_matrix:
 
 
 def mass(degree: int, refinements: int) -> sp.csr_matrix:
-    """The mass matrix of P1 to P4 triangles."""
+    """The mass matrix of P1 to P4 triangles.
+
+    >>> mass(1, 2).shape
+    (25, 25)
+    """
     import skfem
     from skfem.models import poisson
 
@@ -61,7 +77,11 @@ def mass(degree: int, refinements: int) -> sp.csr_matrix:
 
 
 def elasticity(refinements: int) -> sp.csr_matrix:
-    """Plane elasticity with P1 triangles, clamped on one side, with the two components interleaved."""
+    """Plane elasticity with P1 triangles, clamped on one side, with the two components interleaved.
+
+    >>> elasticity(1).shape
+    (12, 12)
+    """
     import skfem
     from skfem.models.elasticity import lame_parameters, linear_elasticity
 
@@ -71,7 +91,11 @@ def elasticity(refinements: int) -> sp.csr_matrix:
 
 
 def mixed_poisson(refinements: int, contrast: float = 1.0, seed: int = 0) -> tuple[sp.csr_matrix, sp.csr_matrix]:
-    """The RT0 mass matrix M and divergence D of mixed Poisson, whose Schur complement is D M⁻¹ Dᵀ."""
+    """The RT0 mass matrix M and divergence D of mixed Poisson, whose Schur complement is D M⁻¹ Dᵀ.
+
+    >>> [block.shape for block in mixed_poisson(1)]
+    [(16, 16), (8, 16)]
+    """
     import skfem
     from skfem.helpers import dot
 

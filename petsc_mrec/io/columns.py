@@ -4,6 +4,8 @@ import io
 import re
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from ..errors import InputError
 from .contents import Request
 from .table import Table
@@ -75,9 +77,13 @@ def _header(table: Table) -> tuple[int, list[str], list[int]] | None:
 def _is_square(table: Table, start: int) -> bool:
     """Whether the rows from `start` on are a symmetric matrix, whose labels happen to be words like ``bus1``."""
     rows = [table[k][start - len(table) :] for k in range(start, len(table))]
-    return (
-        len(rows) > 1 and all(map(is_number, rows[0])) and rows == [list(column) for column in zip(*rows, strict=False)]
-    )
+    if len(rows) < 2 or not all(len(row) == len(rows) and all(map(is_number, row)) for row in rows):
+        return False
+    try:
+        values = np.array(rows, float)
+    except ValueError:  # a spelling that only the matrix's reader knows
+        return rows == [list(column) for column in zip(*rows, strict=True)]
+    return bool(np.allclose(values, values.T, rtol=1e-3, atol=1e-6 * np.abs(values).max()))
 
 
 def looks_like_list(table: Table) -> bool:

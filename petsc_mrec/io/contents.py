@@ -1,6 +1,6 @@
 """What a reader is asked for, and what it returns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -32,12 +32,28 @@ class Request:
     """How long a vector should be."""
 
 
+class Numerals(Sequence[str]):
+    """Labels that are integers, kept in an array: as strings they would outweigh a sparse graph."""
+
+    def __init__(self, numbers: np.ndarray) -> None:
+        self._numbers = numbers
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __getitem__(self, k: Any) -> Any:
+        return Numerals(self._numbers[k]) if isinstance(k, slice) else str(self._numbers[k])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sequence) and list(self) == list(other)
+
+
 @dataclass
 class Contents:
     values: Any
     """An array or a SciPy matrix, or anything with a `shape` whose rows can be sliced."""
     description: str
-    labels: list[str] | None = None
+    labels: Sequence[str] | None = None
     first: int = 0
     """The number that the format gives to the first row."""
     notes: list[str] = field(default_factory=list)
@@ -77,9 +93,11 @@ def choose(shapes: Mapping[str, tuple[int, ...]], request: Request) -> str:
 def graph_matrix(adjacency: sp.spmatrix) -> sp.csr_matrix:
     """The Laplacian of symmetric weights. A negative one is a signed edge, and a loop adds to the diagonal."""
     adjacency = sp.csr_matrix(adjacency)
-    loops = adjacency.diagonal()
-    degrees = abs(adjacency) @ np.ones(len(loops)) - abs(loops)
-    return sp.csr_matrix(sp.diags(degrees + 2 * loops, format="csr") - adjacency)
+    diagonal, loops = abs(adjacency) @ np.ones(adjacency.shape[0]), adjacency.diagonal()
+    diagonal += 2 * loops - abs(loops)  # the subtraction takes one loop off again
+    del loops
+    rows = np.arange(len(diagonal) + 1, dtype=adjacency.indices.dtype)
+    return sp.csr_matrix((diagonal, rows[:-1], rows), shape=adjacency.shape) - adjacency
 
 
 def mirrored(stored: sp.spmatrix, sign: int) -> sp.spmatrix:

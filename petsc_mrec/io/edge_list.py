@@ -1,18 +1,19 @@
 """Lists with two vertices, or a row and a column, and perhaps a value on each line."""
 
 from array import array
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
 from .columns import Columns, columns
-from .contents import Contents, Request, graph_matrix, require_room
+from .contents import Contents, Numerals, Request, graph_matrix, require_room
 from .table import Table
 from .text import at_line, is_comment, is_number, label, number, whole_numbers
 
 
-def _vertices(table: Table, found: Columns) -> tuple[np.ndarray, list[str] | np.ndarray]:
+def _vertices(table: Table, found: Columns) -> tuple[np.ndarray, Sequence[str]]:
     """The two vertices of each row, and the names of all: sorted as numbers if they are, and otherwise as text."""
     # An integer stands for itself, which spares a string; any other name gets a negative code.
     codes, texts = array("q"), dict[str, int]()
@@ -29,16 +30,15 @@ def _vertices(table: Table, found: Columns) -> tuple[np.ndarray, list[str] | np.
     distinct = np.unique(np.frombuffer(codes, np.int64))
     ends = np.searchsorted(distinct, np.frombuffer(codes, np.int64)).astype(np.int32).reshape(-1, 2)
     if not texts:
-        return ends, distinct
-    spelled = whole_numbers([*reversed(texts), *map(str, distinct[len(texts) :])])
+        return ends, Numerals(distinct)
+    spelled = [*reversed(texts), *map(str, distinct[len(texts) :])]
     del codes, texts
-    names = sorted(set(spelled))
-    if all(name.removeprefix("-").isdecimal() for name in names):
-        names.sort(key=int)
-    elif all(is_number(name) and "," not in name for name in names):
-        names.sort(key=lambda name: number(name, 0))
-    index = {name: k for k, name in enumerate(names)}
-    return np.fromiter(map(index.__getitem__, spelled), np.int32)[ends], names
+    names, places = np.unique(np.array(whole_numbers(spelled), object), return_inverse=True)
+    if all(is_number(name) and "," not in name for name in names):
+        values = [int(name) if name.removeprefix("-").isdecimal() else number(name, 0) for name in names]
+        order = np.argsort(np.array(values, object), kind="stable")
+        names, places = names[order], np.argsort(order)[places]
+    return places.astype(np.int32)[ends], names.tolist()
 
 
 def _commented_edges(table: Table, found: Columns, marked: set[str]) -> dict[int, str]:
@@ -73,16 +73,16 @@ def _distinct(lines: array, ends: np.ndarray, weights: np.ndarray) -> np.ndarray
     return keep
 
 
-def _entries(ends: np.ndarray, values: np.ndarray, names: list[str] | np.ndarray, notes: list[str]) -> Contents:
+def _entries(ends: np.ndarray, values: np.ndarray, names: Sequence[str], notes: list[str]) -> Contents:
     """Repeated entries add up, and one triangle stands for both."""
     n, first, labels = len(names), 0, None
-    if all(str(name).isdecimal() for name in names):
+    if all(name.isdecimal() for name in names):
         numbers = np.array(list(map(int, names)))
         first = int(numbers[0] > 0)
         ends, n = numbers[ends] - first, int(numbers[-1]) + 1 - first
         notes.append(f"rows and columns count from {first}")
     else:
-        labels = list(names)
+        labels = names
     require_room(n, n, len(values))
     matrix = sp.csr_matrix((values, tuple(ends.T)), shape=(n, n))
     if (ends[:, 0] < ends[:, 1]).any() != (ends[:, 0] > ends[:, 1]).any():
@@ -97,7 +97,7 @@ def read_list(table: Table, request: Request, attributes: bool = False) -> Conte
     if found.start >= len(table):
         raise InputError("it has no edges")
     ends, names = _vertices(table, found)
-    texts = [name for name in names if not is_number(name)] if isinstance(names, list) else []
+    texts = [] if isinstance(names, Numerals) else [name for name in names if not is_number(name)]
     if texts and 2 * len(texts) < len(names):
         if found.meaning == "entry":
             raise InputError(f"{texts[0]!r} is not the number of a row or column")
@@ -133,6 +133,6 @@ def read_list(table: Table, request: Request, attributes: bool = False) -> Conte
     del lines, ends, values
     matrix = matrix + (matrix - sp.diags(matrix.diagonal())).T
     if request.resistances:
-        return Contents(matrix, "a list of pairs", list(map(str, names)), 0, found.notes, is_graph=True)
+        return Contents(matrix, "a list of pairs", names, 0, found.notes, is_graph=True)
     matrix = graph_matrix(matrix)
-    return Contents(matrix, "the Laplacian of an edge list", list(map(str, names)), 0, found.notes, is_graph=True)
+    return Contents(matrix, "the Laplacian of an edge list", names, 0, found.notes, is_graph=True)

@@ -1,6 +1,7 @@
 """A file as a distributed Mat or Vec. Every function here is collective, and fails alike on all ranks."""
 
 import socket
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -29,7 +30,7 @@ class MatrixFile:
     """Dense if the file stores every entry, and otherwise AIJ. The caller destroys it."""
     layout: Layout
     description: str
-    labels: list[str] | None
+    labels: Sequence[str] | None
     """The names of all the rows, on the first rank, if the file has any."""
     first: int
     """The number that the file's format gives to the first row."""

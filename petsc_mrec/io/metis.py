@@ -68,4 +68,5 @@ def read_metis(text: str, request: Request) -> Contents:
     if lopsided.nnz:
         a, b = lopsided.row[0], lopsided.col[0]
         raise at_line(lines[a], f"vertex {a + 1} lists {b + 1}, which does not list it with the same weight")
+    del lines
     return Contents(graph_matrix(adjacency), "the Laplacian of a METIS graph", first=1, is_graph=True)

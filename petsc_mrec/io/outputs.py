@@ -96,7 +96,7 @@ def _write_array(path: FilePath, values: Any) -> None:
 
 def _names(path: FilePath, source: MatrixFile) -> list[str]:
     """The rows' labels or numbers. In a spreadsheet's format, ``="007"`` is neither a number nor a formula."""
-    names = source.labels or [str(source.first + k) for k in range(source.layout.n)]
+    names = list(source.labels or (str(source.first + k) for k in range(source.layout.n)))
     if suffix(path) not in _SHEETS:
         return names
     return [

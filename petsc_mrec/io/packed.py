@@ -37,7 +37,8 @@ def _kind(path: FilePath) -> Any:
         with zipfile.ZipFile(path) as bundle:
             names = bundle.namelist()
         is_document = {"[Content_Types].xml", "mimetype"} & set(names)
-        return None if is_document or all(name.endswith(".npy") for name in names) else "zip"
+        is_npz = Path(path).suffix == ".npz" or all(name.endswith(".npy") for name in names)
+        return None if is_document or is_npz else "zip"
     opener = next((opener for magic, opener in _STREAMS.items() if re.match(magic, start)), None)
     with (opener or open)(path, "rb") as file:
         return "tar" if re.match(rb"ustar[\0 ]", file.read(263)[257:]) and tarfile.is_tarfile(path) else opener

@@ -3,7 +3,7 @@
 import codecs
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
 from pathlib import Path
 
@@ -23,7 +23,7 @@ _MARKS = (
 )
 # Parsing takes up to about this many times the size of the text.
 _COPIES = 4
-_WHOLE = re.compile(r"-?\d+(?:\.\d*)?(?:[eE][+-]\d\d?)?")
+_WHOLE = re.compile(r"-?\d+(?:\.\d*(?:[eE][+-]\d\d?)?)?")
 _INVISIBLE = str.maketrans({"\ufeff": None, "\u200b": None, "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u3000": " "})
 _UNDECODED = re.compile("[\udc80-\udcff]")
 # Fortran writes D for E, and drops the letter when an exponent has three digits.
@@ -76,12 +76,11 @@ def numbered_lines(text: str) -> Iterator[tuple[int, int, str]]:
         start = end + 1
 
 
-def whole_numbers(names: list[str]) -> list[str]:
+def whole_numbers(names: Sequence[str]) -> list[str]:
     """If all the labels are integers, those written as floats, ``2.0`` or ``2.0e+00``, become plain ones."""
-    floats = {name for name in names if not name.removeprefix("-").isdecimal()}
-    if not all(_WHOLE.fullmatch(name) and float(name).is_integer() for name in floats):
-        return names
-    return [str(int(Decimal(name))) if name in floats else name for name in names]
+    if not all(_WHOLE.fullmatch(name) and ("." not in name or float(name).is_integer()) for name in names):
+        return list(names)
+    return [str(int(Decimal(name))) if "." in name else name for name in names]
 
 
 def is_comment(row: str) -> bool:
