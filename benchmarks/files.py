@@ -38,11 +38,11 @@ def main() -> None:
             if not number:
                 header("graph", *paths)
             commands = ([sys.executable, __file__, "--read", path] for path in paths.values())
-            row(name, *(float(subprocess.check_output(command, env=alone)) for command in commands))
+            row(name, *(float(subprocess.check_output(command, env=alone).split()[0]) for command in commands))
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--read"]:
-        print(peak_bytes(lambda: read(sys.argv[2], Request())) / os.path.getsize(sys.argv[2]))
+        print(peak_bytes(lambda: read(sys.argv[2], Request())) / os.path.getsize(sys.argv[2]), flush=True)
     else:
         main()

@@ -18,6 +18,8 @@ from petsc_mrec import gallery, load, recover
 from petsc_mrec.cli import comparison, main, peers, plots, progress
 from petsc_mrec.compat import PETSc, has_package
 from petsc_mrec.io.ranks import on_first
+from petsc_mrec.recovery import parts
+from petsc_mrec.strategy import Host, precondition
 
 GRID = gallery.shuffled(gallery.grid((6, 7), 100.0))
 GREEN = gallery.inverse(GRID)
@@ -201,6 +203,12 @@ def test_no_python_runs_between_the_later_iterations_of_a_timed_solve():
     assert found.history[0] == pytest.approx(1) and found.history[-1] <= 1e-8
 
 
+def test_our_own_run_may_have_a_time_limit():
+    A = as_mat(ELEMENTS)
+    found = peers.run("mrec", A, peers.random_rhs(A), time_limit=0)
+    assert found.failure == "time limit" and found.iterations == 8
+
+
 def test_a_small_ratio_keeps_its_digits():
     assert "0.0012x" in comparison.table([peers.Run("a", None, solve=1), peers.Run("b", None, solve=0.00123)])
 
@@ -222,9 +230,15 @@ def test_an_error_is_json_too(line, status, cause, command):
 
 
 def test_the_plotted_spectrum_of_a_singular_operator_is_on_its_range():
-    recovery = recover(gallery.hubs(3000, 1, grounded=False))
-    values = plots._ritz_values(recovery)["preconditioned"]
-    assert values[-1] / values[0] < 5
+    n, L = 800, gallery.hubs(800, 1, grounded=False)
+    recovery = recover(L)
+    preconditioner = precondition(recovery, parts(recovery)[1], Host())
+    K = preconditioner.reduced_block(np.eye(n) - 1 / n)
+    preconditioner.destroy()
+    root = np.linalg.cholesky(L.toarray()[1:, 1:])
+    root = np.vstack([-root.sum(axis=0), root])
+    truth, drawn = np.linalg.eigvalsh(root.T @ K @ root), plots._ritz_values(recovery)["preconditioned"]
+    assert drawn[-1] / drawn[0] == pytest.approx(truth[-1] / truth[0], rel=0.01)
 
 
 @on_all_rank_counts

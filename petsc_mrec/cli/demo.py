@@ -1,5 +1,6 @@
 """``petsc-mrec demo``: a dense Green's matrix and a high-order finite-element system, beside other solvers."""
 
+import math
 import time
 from argparse import Namespace
 from collections.abc import Callable
@@ -26,7 +27,8 @@ def _timed(comm: Any, whole: Any, names: list[str], limit: float, progress: Prog
     b = peers.random_rhs(A)
     try:
         chosen = [name for name in peers.applicable(A) if name in names]
-        return [peers.run(name, A, b, time_limit=limit, watcher=progress) for name in chosen]
+        limits = {name: math.inf if name == "mrec" else limit for name in chosen}
+        return [peers.run(name, A, b, time_limit=limits[name], watcher=progress) for name in chosen]
     finally:
         A.destroy()
         b.destroy()

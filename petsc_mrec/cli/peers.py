@@ -75,7 +75,7 @@ class Run:
     history: list[float] = field(default_factory=list)
     """The Krylov method's own relative residuals."""
     condition: float | None = None
-    """The preconditioned condition number, as far as the iterations revealed it. Only for ``mrec``."""
+    """The preconditioned condition number, as far as the iterations revealed it. Only ``mrec`` with no time limit."""
     recovery: Recovery | None = None
     route: dict[str, Any] = field(default_factory=dict)
     """The ``route`` that an ``mrec`` PC took, and its ``reason``."""
@@ -224,7 +224,8 @@ class _Solve:
         self.result.types = ksp.getType(), pc.getType()
         if ksp.getType() == "preonly":
             ksp.setNormType(PETSc.KSP.NormType.NONE)
-        ksp.setComputeSingularValues(self.name == "mrec" and ksp.getType() == "cg" and max_it <= _RECORDED)
+        recordable = max_it <= _RECORDED and self.time_limit == math.inf  # CG's record forbids a change of max_it
+        ksp.setComputeSingularValues(self.name == "mrec" and ksp.getType() == "cg" and recordable)
         context = pc.getPythonContext() if pc.getType() in (*BUILTIN_TYPES, "python") else None
         if isinstance(context, AutoPC):
             context.configure(on_failure="error")

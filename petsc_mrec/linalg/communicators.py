@@ -32,5 +32,4 @@ def collect_garbage(comm: Any) -> None:
 def _release() -> None:
     while _private and not PETSc.Sys.isFinalized():
         _, holder = _private.pop()
-
         holder.destroy()
