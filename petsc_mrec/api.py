@@ -17,9 +17,7 @@ from .operators.hints import local_rows
 from .operators.survey import survey
 from .recovery import Recovery, parts
 from .settings import Settings
-from .strategy import Host, Plan, Request, outcome, precondition, usual
-
-_HINTS = frozenset(("structure", "dictionary", "pattern", "coordinates", "start"))
+from .strategy import Host, Plan, Request, outcome, precondition, recovered, usual
 
 
 def recover(
@@ -72,8 +70,7 @@ def recover(
     """
     settings = Settings(method, eps, max_products, max_degree, solves, seed, monitor, gamma, lam, mu, schedule, sketch)
     request = Request(settings, structure, dictionary, pattern, coordinates, start, factors="last")
-    with Plan(as_operator(A, comm), request, demand="a recovery was called for") as plan:
-        return outcome(plan).recovery
+    return recovered(as_operator(A, comm), request)
 
 
 def solve(
@@ -161,7 +158,7 @@ def _by_the_paper(operator: Operator, b: np.ndarray, rtol: float, least: float, 
     if not 0 < least < np.inf:
         raise InputError(f"least_eigenvalue must be a positive number, not {least!r}")
     request = Request.of(**{"method": "barrier", **options})
-    if request.settings.method != "barrier" or not _HINTS.isdisjoint(options):
+    if request.settings.method != "barrier" or not Request.KEYWORDS.isdisjoint(options):
         raise InputError("least_eigenvalue selects the barrier method over all edges, which takes no other, nor hints")
     stream = Stream(request.settings.seed)
     found = survey(operator, stream)

@@ -11,7 +11,7 @@ from ..io.outputs import GRAPH_SUFFIXES, write_graph
 from ..operators import as_operator
 from ..pc.options import read_options
 from ..resistances import recover_from_resistances
-from ..strategy import Plan, Request, outcome
+from ..strategy import Request, recovered
 from . import files, plots, report
 from .progress import Progress
 
@@ -32,8 +32,7 @@ def run(arguments: Namespace) -> None:
             recovery, facts["resistances"] = recover_from_resistances(source.mat, **keywords), True
         else:
             request = replace(Request.of(structure=arguments.structure, **keywords), factors="never")
-            with Plan(as_operator(source.mat), request, demand="a recovery was called for") as plan:
-                recovery = outcome(plan).recovery
+            recovery = recovered(as_operator(source.mat), request)
         facts["seconds"]["recover"] = time.perf_counter() - started
         progress("measuring the condition number")
         started = time.perf_counter()

@@ -161,12 +161,12 @@ def _by_position(table: Table, request: Request) -> tuple[Columns, list[str]]:
         return found, table[start - 1]
     if rest and top == list(map(str, range(width))):  # pandas's headings for columns without names
         alone = not _is_linked(table, start)
-        unlike = not any(table[k][-1].isdecimal() and table[k][0].isdecimal() for k in rest)
-        found.start += alone and unlike
+        is_header = alone and not any(table[k][-1].isdecimal() and table[k][0].isdecimal() for k in rest)
+        found.start += is_header
         if alone or table.delimiter != " ":
             found.notes.append(
                 f"line {table.lines[start]}, {table.row(start)!r}, is taken for "
-                f"{'a header' if alone and unlike else 'an edge, but could be a header'}; the header "
+                f"{'a header' if is_header else 'an edge, but could be a header'}; the header "
                 f"'{' '.join(HEADER[:width])}' just above the first edge settles it"
             )
     return found, []

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from ..errors import InputError
 from .columns import Columns, columns
-from .contents import Contents, Numerals, Request, graph_matrix, require_room
+from .contents import Contents, Numerals, Request, graph_matrix, mirrored, require_room
 from .table import Table
 from .text import at_line, is_comment, is_number, label, number, whole_numbers
 
@@ -86,7 +86,7 @@ def _entries(ends: np.ndarray, values: np.ndarray, names: Sequence[str], notes: 
     require_room(n, n, len(values))
     matrix = sp.csr_matrix((values, tuple(ends.T)), shape=(n, n))
     if (ends[:, 0] < ends[:, 1]).any() != (ends[:, 0] > ends[:, 1]).any():
-        matrix = matrix + (sp.triu(matrix, 1) + sp.tril(matrix, -1)).T
+        matrix = mirrored(matrix, 1)
         notes.append("only one triangle is given, and the other is taken to mirror it")
     return Contents(matrix, "a list of entries", labels, first, notes)
 
@@ -133,6 +133,6 @@ def read_list(table: Table, request: Request, attributes: bool = False) -> Conte
     del lines, ends, values
     matrix = matrix + (matrix - sp.diags(matrix.diagonal())).T
     if request.resistances:
-        return Contents(matrix, "a list of pairs", names, 0, found.notes, is_graph=True)
+        return Contents(matrix, "a list of pairs", names, 0, found.notes)
     matrix = graph_matrix(matrix)
     return Contents(matrix, "the Laplacian of an edge list", names, 0, found.notes, is_graph=True)

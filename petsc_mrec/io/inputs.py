@@ -114,11 +114,12 @@ def _in_order(contents: Contents, values: np.ndarray, like: MatrixFile) -> np.nd
     if like.labels is None and numbered and not is_numbering(wanted):
         raise InputError("it has two columns, and the first does not number the rows")
     missing = next((name for name in wanted if name not in place), None)
-    if missing is not None and not is_numbering(given):
+    if missing is None:
+        return values[[place[name] for name in wanted]]
+    if not is_numbering(given):
         raise InputError(f"the right-hand side has no value for the matrix's row {missing!r}")
-    if missing is not None:
-        like.notes.append("the right-hand side's labels only count its rows, so it is taken in order")
-    return values if missing is not None else values[[place[name] for name in wanted]]
+    like.notes.append("the right-hand side's labels only count its rows, so it is taken in order")
+    return values
 
 
 def read_vector(path: FilePath, like: MatrixFile, request: Request | None = None) -> PETSc.Vec:

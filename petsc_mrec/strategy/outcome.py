@@ -9,6 +9,7 @@ from ..engines.base import Fit, Task
 from ..linalg.graph import Graph
 from ..linalg.solvers import can_factor
 from ..linalg.threads import limited_blas
+from ..operators import Operator
 from ..preconditioner import Preconditioner
 from ..recovery import INVERSE_STRUCTURES, Recovery, parts
 from . import inner, tuning
@@ -17,6 +18,7 @@ from .judge import Verdict
 from .ledger import Ledger, Offer
 from .plan import Plan
 from .prices import elimination_wins
+from .request import Request
 
 _ROUTES = {
     inner.FACTOR: "factor",
@@ -45,6 +47,12 @@ class Outcome:
         way = self.inner or (None if built else usual(self.recovery, host))
         with limited_blas():
             return precondition(self.recovery, parts(self.recovery).operator, host, way, built, self.verdict.task)
+
+
+def recovered(A: Operator, request: Request) -> Recovery:
+    """Whatever it costs."""
+    with Plan(A, request, demand="a recovery was called for") as plan:
+        return outcome(plan).recovery
 
 
 def usual(recovery: Recovery, host: Host) -> Inner | None:

@@ -1,7 +1,7 @@
 """All that the user has said about one recovery."""
 
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -31,11 +31,14 @@ class Request:
     """When a factor may stand in for a graph: ``first``, if A looks as if it had none; ``last``, if that proves poor;
     or ``never``. Any keyword that asks for a graph means the last of those."""
 
+    KEYWORDS: ClassVar = frozenset(("structure", "dictionary", "pattern", "coordinates", "start"))
+    """The user's keywords that are not `Settings`."""
+
     @classmethod
     def of(cls, **keywords: Any) -> "Request":
         """From the keywords of `recover`."""
         keywords.pop("comm", None)  # the operator has its own by now
-        own = {field.name: keywords.pop(field.name) for field in fields(cls)[1:-2] if field.name in keywords}
+        own = {name: keywords.pop(name) for name in cls.KEYWORDS if name in keywords}
         return cls(Settings(**keywords), **own)
 
     @property
