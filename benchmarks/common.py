@@ -12,7 +12,7 @@ from problems import covariance, factorised
 
 from petsc_mrec.cli import peers
 from petsc_mrec.compat import MPI, PETSc, default_options, has_package
-from petsc_mrec.linalg.layout import Layout
+from petsc_mrec.parallel.layout import Layout
 
 WORLD = MPI.COMM_WORLD
 MULTIGRID = "boomeramg_tuned" if has_package("hypre") else "gamg_tuned"

@@ -9,7 +9,7 @@ from common import arguments, best, cell, header, row, sparse_mat
 
 from petsc_mrec import gallery
 from petsc_mrec.compat import has_package
-from petsc_mrec.linalg import approximate
+from petsc_mrec.solvers import approximate
 from petsc_mrec.warm import warm
 
 GRAPHS = {

@@ -9,7 +9,7 @@ from common import WORLD, PETSc, arguments, header, row, sparse_mat
 
 from petsc_mrec import gallery
 from petsc_mrec.compat import default_options, libpetsc
-from petsc_mrec.linalg.layout import Layout
+from petsc_mrec.parallel.layout import Layout
 
 counts = dict.fromkeys(("sent", "collectives"), 0)
 

@@ -23,7 +23,7 @@ from problems import factorised
 
 from petsc_mrec import gallery, recover
 from petsc_mrec.compat import libpetsc
-from petsc_mrec.linalg.layout import Layout
+from petsc_mrec.parallel.layout import Layout
 
 sent = [0.0]
 

@@ -10,11 +10,11 @@ from .compat import PETSc
 from .engines.base import Task
 from .errors import ConvergenceError, InputError
 from .krylov import conjugate_gradients
-from .linalg.random import Stream
-from .linalg.threads import limited_blas
 from .operators import Operator, as_operator
 from .operators.hints import local_rows
 from .operators.survey import survey
+from .parallel.random import Stream
+from .parallel.threads import limited_blas
 from .recovery import Recovery, parts
 from .settings import Settings
 from .strategy import Host, Plan, Request, outcome, precondition, recovered, usual

@@ -7,10 +7,10 @@ import numpy as np
 
 from .compat import PETSc
 from .errors import InputError, indefinite
-from .linalg.components import Components
-from .linalg.lanczos import BlockMap
-from .linalg.layout import Layout
+from .graphs.components import Components
+from .iterations.lanczos import BlockMap
 from .operators import Operator
+from .parallel.layout import Layout
 from .preconditioner import Preconditioner
 
 # CG's recurred residual drifts from the true one; each pass begins again from the true one.

@@ -6,18 +6,19 @@ from typing import Any
 import numpy as np
 
 from .compat import PETSc
-from .linalg import sparse
-from .linalg.components import Components
-from .linalg.factor import Factor
-from .linalg.graph import Graph
-from .linalg.lanczos import BlockMap
-from .linalg.layout import Layout
-from .linalg.random import Stream
-from .linalg.solvers import Solver, by_columns, dense_mat
+from .graphs import sparse
+from .graphs.components import Components
+from .graphs.factor import Factor
+from .graphs.graph import Graph
+from .iterations.lanczos import BlockMap
 from .operators import Operator
 from .operators.frame import Frame
-from .operators.smoother import Smoother
+from .parallel.layout import Layout
+from .parallel.random import Stream
+from .parallel.vectors import by_columns, dense_mat
 from .recovery import INVERSE_STRUCTURES, Recovery, parts
+from .solvers.smoother import Smoother
+from .solvers.solvers import Solver
 
 # Richardson's iteration needs the eigenvalues of the preconditioned operator under 2. The largest is brought to this
 # value, which leaves room for the error of so many steps of the power method.

@@ -10,16 +10,16 @@ import scipy.sparse as sp
 from .compat import MPI, PETSc
 from .dictionaries import Combination
 from .errors import MrecError
+from .graphs import sparse
+from .graphs.factor import Factor
+from .graphs.graph import Graph
 from .io import archive
 from .io.disk import FilePath
-from .linalg import sparse
-from .linalg.communicators import private
-from .linalg.factor import Factor
-from .linalg.graph import Graph
-from .linalg.random import Stream
 from .operators import Operator, as_operator
 from .operators.frame import Frame
-from .operators.pencil import pencil_spectrum
+from .parallel.communicators import private
+from .parallel.random import Stream
+from .pencil import pencil_spectrum
 
 INVERSE_STRUCTURES = ("inverse", "pinv", "factor")
 _TARGETS = {"inverse": "A^-1", "pinv": "A^+", "factor": "A^-1"}

@@ -10,8 +10,8 @@ import numpy as np
 
 from .api import recover
 from .errors import InputError, row_name
-from .linalg.layout import Layout
 from .operators import DenseOperator, as_operator
+from .parallel.layout import Layout
 from .recovery import Recovery
 
 # A diagonal entry this far below its column's mean is a rounded zero.

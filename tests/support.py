@@ -13,9 +13,9 @@ import scipy.sparse as sp
 import petsc_mrec.gallery
 from petsc_mrec.compat import MPI, PETSc
 from petsc_mrec.engines.base import Task
-from petsc_mrec.linalg.random import Stream
 from petsc_mrec.operators import as_operator
 from petsc_mrec.operators.survey import survey
+from petsc_mrec.parallel.random import Stream
 from petsc_mrec.settings import Settings
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -11,7 +11,7 @@ from support import ROOT, WORLD, as_mat, assert_same_graph, dense, on_all_rank_c
 import petsc_mrec
 from petsc_mrec import InputError, MrecError, Recovery, gallery, load, recover
 from petsc_mrec.dictionaries import Combination
-from petsc_mrec.linalg.layout import Layout
+from petsc_mrec.parallel.layout import Layout
 
 VERSION_1 = ROOT / "tests" / "fixtures" / "version1.mrec"
 VERSION_2 = VERSION_1.with_name("version2.mrec")

@@ -16,7 +16,7 @@ from petsc_mrec.engines.barrier.exact import ExactCase
 from petsc_mrec.engines.barrier.potential import least_distance
 from petsc_mrec.engines.descent.last_resort import last_resort
 from petsc_mrec.errors import ConvergenceError, InputError
-from petsc_mrec.linalg.random import Stream
+from petsc_mrec.parallel.random import Stream
 
 
 def problem(structure, shape):

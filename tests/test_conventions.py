@@ -11,8 +11,8 @@ from scipy.sparse.linalg import aslinearoperator
 from support import MPI, WORLD, PETSc, Shell, as_mat, cg, on_all_rank_counts, options, viewed, whole
 
 from petsc_mrec import InputError, compat, gallery, recover
-from petsc_mrec.linalg.communicators import private
-from petsc_mrec.linalg.layout import Layout
+from petsc_mrec.parallel.communicators import private
+from petsc_mrec.parallel.layout import Layout
 
 GRID = gallery.grid((14, 14), 10)
 PC_FAILED = PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED

@@ -12,10 +12,10 @@ from support import WORLD, as_mat, data_file, on_all_rank_counts, power_grid, wh
 
 from petsc_mrec import InputError, gallery, recover
 from petsc_mrec.compat import MPI, PETSc
+from petsc_mrec.graphs import sparse
 from petsc_mrec.io.inputs import distribute, read_matrix, read_vector
 from petsc_mrec.io.outputs import write_graph, write_vector
 from petsc_mrec.io.ranks import on_first
-from petsc_mrec.linalg import sparse
 
 SPARSE = gallery.flipped(gallery.grid((3, 4), 10.0), 0.3)
 DENSE = SPARSE.toarray()

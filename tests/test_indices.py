@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from support import PETSc, Shell, as_mat, cg
 
 from petsc_mrec import InputError, gallery, recover
-from petsc_mrec.linalg import sparse
+from petsc_mrec.graphs import sparse
 
 
 def test_the_build_has_the_width_that_was_asked_for():

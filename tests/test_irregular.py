@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from support import WORLD, PETSc, Shell, as_mat, cg, explicit, on_all_rank_counts, viewed
 
 from petsc_mrec import InputError, gallery
-from petsc_mrec.linalg import approximate
+from petsc_mrec.solvers import approximate
 
 HYPRE = PETSc.Sys.hasExternalPackage("hypre")
 NAMED = "-pc_type mrec -mrec_pc_type approx_chol"

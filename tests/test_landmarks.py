@@ -13,9 +13,9 @@ from support import WORLD, PETSc, Shell, as_mat, cg, on_all_rank_counts, options
 from petsc_mrec import gallery, recover
 from petsc_mrec.engines.probing.landmarks import codes
 from petsc_mrec.engines.probing.landmarks.search import Search
-from petsc_mrec.linalg import sparse
-from petsc_mrec.linalg.edges import Edges, Pairs
-from petsc_mrec.linalg.layout import Layout
+from petsc_mrec.graphs import sparse
+from petsc_mrec.graphs.edges import Edges, Pairs
+from petsc_mrec.parallel.layout import Layout
 
 MOST_PRODUCTS = 150
 GRAPH = "-pc_type mrec_laplacian"

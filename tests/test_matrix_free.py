@@ -9,7 +9,7 @@ from scipy.sparse.linalg import cg as scipy_cg
 from support import PETSc, Shell, as_mat, assert_same_graph, cg, data_file, explicit, on_all_rank_counts, power_grid
 
 from petsc_mrec import gallery, recover
-from petsc_mrec.linalg import sparse
+from petsc_mrec.graphs import sparse
 
 PROBING = "-pc_type mrec -pc_mrec_method probing"
 EXACT_INNER = "-pc_type mrec -mrec_pc_type redundant -mrec_redundant_pc_type cholesky"

@@ -15,9 +15,9 @@ from petsc_mrec.engines.barrier.exact import ExactCase
 from petsc_mrec.engines.barrier.oracle import OneSidedOracle
 from petsc_mrec.engines.barrier.potential import Barriers, least_distance, psi
 from petsc_mrec.engines.barrier.sketch import SketchedCase, Target, lemma_degree, lemma_width
-from petsc_mrec.linalg.random import Stream
-from petsc_mrec.linalg.richardson import richardson, richardson_solver
-from petsc_mrec.linalg.root_polynomial import Polynomial, chebyshev_solver, inverse_root, root
+from petsc_mrec.iterations.richardson import richardson, richardson_solver
+from petsc_mrec.iterations.root_polynomial import Polynomial, chebyshev_solver, inverse_root, root
+from petsc_mrec.parallel.random import Stream
 
 seeded = pytest.mark.parametrize("seed", range(4))
 

@@ -8,8 +8,8 @@ from support import WORLD, Shell, as_mat, cg, explicit, on_all_rank_counts, opti
 import petsc_mrec
 from petsc_mrec import InputError, gallery
 from petsc_mrec.compat import PETSc
-from petsc_mrec.linalg.layout import Layout
-from petsc_mrec.linalg.solvers import dense_mat
+from petsc_mrec.parallel.layout import Layout
+from petsc_mrec.parallel.vectors import dense_mat
 from petsc_mrec.pc import classes
 
 GRID = gallery.grid((12, 12), 100)

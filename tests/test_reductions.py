@@ -11,8 +11,8 @@ from scipy.sparse.linalg import aslinearoperator
 from support import WORLD, PETSc, Shell, as_mat, cg, dense, explicit, on_all_rank_counts, options, viewed, whole
 
 from petsc_mrec import InputError, gallery, load, recover, solve
-from petsc_mrec.linalg.layout import Layout
-from petsc_mrec.linalg.synchronise import synchronise
+from petsc_mrec.graphs.synchronise import synchronise
+from petsc_mrec.parallel.layout import Layout
 
 on_one_and_two = pytest.mark.parallel([1, 2])
 FORMS = {

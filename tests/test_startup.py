@@ -5,13 +5,13 @@ import sys
 
 import pytest
 
-from petsc_mrec.linalg import cores
+from petsc_mrec.parallel import cores
 
 NOTICE = "compiling kernels"
 ONE_KERNEL = """
 import os, sys
 import numpy as np, numba.core.caching as caching, numba.core.dispatcher as dispatcher
-from petsc_mrec.linalg.random import unit
+from petsc_mrec.parallel.random import unit
 
 def full(*_):
     raise OSError(28, "No space left on device")

@@ -7,10 +7,10 @@ from meshes import assemble
 from support import PETSc, as_mat, cg, on_all_rank_counts, options, true_condition, viewed
 
 from petsc_mrec import gallery, recover
-from petsc_mrec.linalg import cholesky
-from petsc_mrec.linalg.layout import Layout
 from petsc_mrec.operators import as_operator
 from petsc_mrec.operators.fields import system
+from petsc_mrec.parallel.layout import Layout
+from petsc_mrec.solvers import cholesky
 
 
 def route(result):

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..compat import PETSc
 from ..io.disk import require_memory
-from ..linalg.layout import Layout
-from ..linalg.tiled import TiledCholesky
+from ..parallel.layout import Layout
+from ..solvers.tiled import TiledCholesky
 
 
 class Cholesky:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..compat import PETSc
-from ..linalg.solvers import by_columns
 from ..operators import as_operator
+from ..parallel.vectors import by_columns
 from .peers import Run
 
 # A separator of this many rows ends as a dense block of 0.4 GB, which takes seconds to factor.

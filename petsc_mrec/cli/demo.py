@@ -12,7 +12,7 @@ from ..errors import ConvergenceError
 from ..io.disk import require_memory
 from ..io.inputs import distribute
 from ..io.ranks import on_first
-from ..linalg.threads import thread_count
+from ..parallel.threads import thread_count
 from . import comparison, peers, report
 from .progress import Progress
 

@@ -126,7 +126,7 @@ def _kernels() -> Iterator[Finding]:
         import numpy
         import scipy
 
-        from ..linalg.threads import thread_count
+        from ..parallel.threads import thread_count
     except (ImportError, ValueError) as error:
         yield _load_failure("Numba or SciPy", error, "pip install --upgrade numba scipy, for this NumPy")
         return

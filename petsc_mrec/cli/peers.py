@@ -22,16 +22,17 @@ from ..compat import PETSc, default_options, has_package
 from ..errors import BadValues, InputError
 from ..io.inputs import distribute
 from ..krylov import require_definite, require_in_range, to_true_residual
-from ..linalg.layout import Layout
-from ..linalg.random import white
-from ..linalg.solvers import MULTIGRID, by_columns
-from ..linalg.threads import limited_blas
 from ..operators import as_operator
+from ..parallel.layout import Layout
+from ..parallel.random import white
+from ..parallel.threads import limited_blas
+from ..parallel.vectors import by_columns
 from ..pc.classes import AutoPC
 from ..pc.failures import HINT
 from ..pc.registry import BUILTIN_TYPES
 from ..recovery import Recovery, parts
 from ..settings import check_choice
+from ..solvers.solvers import MULTIGRID
 from .cholesky import Cholesky
 from .guard import petsc_message
 

@@ -13,8 +13,8 @@ from ..compat import MPI
 from ..errors import InputError
 from ..io.disk import replacing, require_writable
 from ..io.ranks import collect_rows, on_first
-from ..linalg.lanczos import Krylov
-from ..linalg.random import Stream
+from ..iterations.lanczos import Krylov
+from ..parallel.random import Stream
 from ..recovery import Recovery, parts
 from ..strategy import Host, precondition
 

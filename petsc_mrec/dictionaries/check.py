@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ..errors import InputError
-from ..linalg.layout import Layout
-from ..linalg.random import Stream, uniform
 from ..operators import SparseOperator
+from ..parallel.layout import Layout
+from ..parallel.random import Stream, uniform
 from .protocol import Dictionary
 
 _RTOL = 1e-6

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..linalg import sparse
-from ..linalg.components import Components
-from ..linalg.graph import Graph
-from ..linalg.jit import kernel
-from ..linalg.layout import Halo
-from ..linalg.threads import in_parallel
+from ..graphs import sparse
+from ..graphs.components import Components
+from ..graphs.graph import Graph
 from ..operators.hints import pattern_rows
+from ..parallel.jit import kernel
+from ..parallel.layout import Halo
+from ..parallel.threads import in_parallel
 from .protocol import Dictionary, as_layout
 
 

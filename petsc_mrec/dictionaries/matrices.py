@@ -8,10 +8,10 @@ import scipy.sparse as sp
 
 from ..compat import PETSc
 from ..errors import InputError
-from ..linalg import sparse
-from ..linalg.jit import kernel
-from ..linalg.layout import Halo, Layout
-from ..linalg.threads import in_parallel
+from ..graphs import sparse
+from ..parallel.jit import kernel
+from ..parallel.layout import Halo, Layout
+from ..parallel.threads import in_parallel
 from .protocol import Combination, Dictionary, as_layout
 
 # Relative asymmetry, or negativity, of an entry that is taken for rounding.

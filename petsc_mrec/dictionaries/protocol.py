@@ -8,14 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..compat import MPI, PETSc
-from ..linalg import sparse
-from ..linalg.components import Components
-from ..linalg.graph import Graph
-from ..linalg.layout import Layout
-from ..linalg.solvers import Solver
-from ..linalg.square_root import root_product
+from ..graphs import sparse
+from ..graphs.components import Components
+from ..graphs.graph import Graph
 from ..operators import FunctionOperator
 from ..operators.columns import read_columns
+from ..parallel.layout import Layout
+from ..solvers.solvers import Solver
+from .square_root import root_product
 
 
 def as_layout(like: Any) -> Layout:

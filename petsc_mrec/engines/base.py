@@ -11,15 +11,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..dictionaries import AllEdges, Combination, Dictionary
-from ..linalg.factor import Factor
-from ..linalg.graph import Graph
-from ..linalg.lanczos import Spectrum
-from ..linalg.layout import Layout
-from ..linalg.random import Stream
+from ..graphs.factor import Factor
+from ..graphs.graph import Graph
+from ..iterations.lanczos import Spectrum
 from ..operators import DenseOperator, Operator, SparseOperator
 from ..operators.fields import System, system
 from ..operators.neighbourhoods import Neighbourhoods
 from ..operators.survey import Survey, survey
+from ..parallel.layout import Layout
+from ..parallel.random import Stream
 from ..recovery import INVERSE_STRUCTURES, Recovery
 from ..settings import Settings
 

@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..linalg.jit import kernel
-from ..linalg.layout import Halo, Layout
-from ..linalg.select import empty_lists, insert
-from ..linalg.threads import in_parallel
+from ..graphs.select import empty_lists, insert
+from ..parallel.jit import kernel
+from ..parallel.layout import Halo, Layout
+from ..parallel.threads import in_parallel
 
 _NEIGHBOURS = 8
 

@@ -6,13 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..compat import MPI
-from ..linalg import sparse
-from ..linalg.jit import kernel
-from ..linalg.layout import Layout
-from ..linalg.synchronise import synchronise
-from ..linalg.threads import in_parallel
+from ..graphs import sparse
+from ..graphs.synchronise import synchronise
 from ..operators import DenseOperator, SparseOperator
 from ..operators.ball import Ball
+from ..parallel.jit import kernel
+from ..parallel.layout import Layout
+from ..parallel.threads import in_parallel
 from .base import Cost, Engine, Findings, Task
 from .entries.strong import is_graph
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from ..linalg.components import null_space
-from ..linalg.graph import Graph
-from ..linalg.lanczos import BlockMap
-from ..linalg.random import uniform
+from ..graphs.components import null_space
+from ..graphs.graph import Graph
+from ..iterations.lanczos import BlockMap
+from ..parallel.random import uniform
 from .base import Task
 
 # Row sums this small beside the diagonal are rounding.

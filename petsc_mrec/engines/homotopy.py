@@ -11,7 +11,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from ..linalg.lanczos import BlockMap, Spectrum
+from ..iterations.lanczos import BlockMap, Spectrum
 from ..operators import BudgetSpent
 from .base import Task
 

@@ -8,9 +8,9 @@ entries among open rows. So sets stay small, and a hub takes its edges from thei
 import numpy as np
 import scipy.sparse as sp
 
-from ..linalg import sparse
-from ..linalg.jit import kernel
-from ..linalg.layout import Layout
+from ..graphs import sparse
+from ..parallel.jit import kernel
+from ..parallel.layout import Layout
 from .candidates import column_lists, distinct
 
 _OPEN = np.iinfo(np.uint8).max

@@ -13,10 +13,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..dictionaries import AllEdges, Dictionary, Edges
-from ..linalg.components import Components, null_space
-from ..linalg.graph import Graph
-from ..linalg.lanczos import BlockMap
-from ..linalg.random import uniform
+from ..graphs.components import Components, null_space
+from ..graphs.graph import Graph
+from ..iterations.lanczos import BlockMap
+from ..parallel.random import uniform
 from .base import Task
 from .structure import require_positive
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linalg.components import Components
-from ..linalg.graph import Graph
+from ..graphs.components import Components
+from ..graphs.graph import Graph
 from .base import Cost, Engine, Findings, Fit, Task
 from .entries import strong
 from .grounding import rounded

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import BadValues, row_name
-from ..linalg.components import Components
-from ..linalg.graph import Graph
+from ..graphs.components import Components
+from ..graphs.graph import Graph
 from .base import Task
 
 _DESCRIPTIONS = {

@@ -21,11 +21,11 @@ import scipy.sparse as sp
 
 from ..dictionaries import Combination
 from ..errors import InputError
-from ..linalg.components import Components
-from ..linalg.factor import Factor
-from ..linalg.graph import Graph
-from ..linalg.layout import Layout
+from ..graphs.components import Components
+from ..graphs.factor import Factor
+from ..graphs.graph import Graph
 from ..operators.frame import Frame
+from ..parallel.layout import Layout
 from .arrays import ZIP_MAGIC, read_npz
 from .disk import FilePath, reading, replacing
 from .ranks import collect, collect_rows, on_first, spread

@@ -10,9 +10,9 @@ import scipy.sparse as sp
 
 from ..compat import PETSc
 from ..errors import InputError
-from ..linalg import sparse
-from ..linalg.communicators import private
-from ..linalg.layout import Layout
+from ..graphs import sparse
+from ..parallel.communicators import private
+from ..parallel.layout import Layout
 from . import formats
 from .contents import Contents, Request, is_vector
 from .dense_text import is_numbering

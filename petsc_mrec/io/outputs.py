@@ -15,8 +15,8 @@ import scipy.sparse as sp
 
 from ..compat import MPI, PETSc, default_options
 from ..errors import InputError
-from ..linalg import sparse
-from ..linalg.layout import Layout
+from ..graphs import sparse
+from ..parallel.layout import Layout
 from .columns import HEADER
 from .disk import FilePath, replacing, require_memory, require_writable
 from .formats import EDGE_SUFFIXES, suffix

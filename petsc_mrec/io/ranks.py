@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from ..linalg import sparse
-from ..linalg.layout import Layout
+from ..graphs import sparse
+from ..parallel.layout import Layout
 
 T = TypeVar("T")
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..compat import PETSc, has_block_product, shell_diagonal
 from ..errors import BadValues, InputError, row_name
-from ..linalg.lanczos import BlockMap
-from ..linalg.layout import Layout
-from ..linalg.solvers import by_columns, dense_mat
+from ..iterations.lanczos import BlockMap
+from ..parallel.layout import Layout
+from ..parallel.vectors import by_columns, dense_mat
 from .frame import Frame
 
 if TYPE_CHECKING:

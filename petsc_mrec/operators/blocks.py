@@ -7,7 +7,7 @@ reaches all of it. One block takes one product, and b blocks about 4 log₂ b.
 
 import numpy as np
 
-from ..linalg.random import Stream, uniform
+from ..parallel.random import Stream, uniform
 from .base import Operator
 from .survey import Survey
 

@@ -13,10 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.lib.stride_tricks import as_strided
 
-from ..linalg import sparse
-from ..linalg.jit import kernel
-from ..linalg.layout import Layout
-from ..linalg.threads import in_parallel
+from ..graphs import sparse
+from ..parallel.jit import kernel
+from ..parallel.layout import Layout
+from ..parallel.threads import in_parallel
 from .base import Operator
 
 # Up to this many columns a product is bound by memory, and BLAS's packing of A would triple its cost.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linalg.layout import Halo, Layout
+from ..parallel.layout import Halo, Layout
 from .sparse import SparseOperator
 
 _SAMPLE = 64

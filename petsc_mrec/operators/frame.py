@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from ..linalg import sparse
-from ..linalg.components import Components
-from ..linalg.layout import Layout
+from ..graphs import sparse
+from ..graphs.components import Components
+from ..parallel.layout import Layout
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ import scipy.sparse as sp
 
 from ..compat import PETSc
 from ..errors import InputError
-from ..linalg import sparse
-from ..linalg.layout import Layout
+from ..graphs import sparse
+from ..parallel.layout import Layout
 
 
 def local_rows(layout: Layout, array: Any, what: str) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.select import empty_lists, keep_best, reduce_lists
+from ..graphs.select import empty_lists, keep_best, reduce_lists
 from .dense import DenseOperator
 from .submatrices import submatrices
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..linalg.random import Stream
+from ..parallel.random import Stream
 from .base import Operator
 from .survey import Survey
 

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..compat import PETSc, aij_arrays
-from ..linalg import sparse
-from ..linalg.jit import kernel, scalar_kernel
-from ..linalg.layout import Halo, Layout
-from ..linalg.solvers import by_columns
-from ..linalg.threads import in_parallel
+from ..graphs import sparse
+from ..parallel.jit import kernel, scalar_kernel
+from ..parallel.layout import Halo, Layout
+from ..parallel.threads import in_parallel
+from ..parallel.vectors import by_columns
 from .base import Operator
 from .frame import Frame
 

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..linalg.jit import kernel, scalar_kernel
-from ..linalg.threads import in_parallel
+from ..parallel.jit import kernel, scalar_kernel
+from ..parallel.threads import in_parallel
 from .dense import DenseOperator
 
 _CHUNK = 2048

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import BadValues, indefinite, row_name
-from ..linalg.random import Stream
+from ..parallel.random import Stream
 from .base import Operator
 from .sparse import SparseOperator
 from .symmetry import ROUNDED_ENTRIES, ROUNDED_PRODUCTS, asymmetries, not_symmetric, symmetrised

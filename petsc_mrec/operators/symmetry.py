@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import BadValues
-from ..linalg import sparse
-from ..linalg.layout import Layout
-from ..linalg.random import Stream
-from ..linalg.synchronise import synchronise
+from ..graphs import sparse
+from ..graphs.synchronise import synchronise
+from ..parallel.layout import Layout
+from ..parallel.random import Stream
 from .base import Operator
 from .sparse import SparseOperator
 

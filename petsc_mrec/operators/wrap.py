@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from ..compat import MPI, PETSc, require_real_scalars
 from ..errors import InputError
-from ..linalg.layout import Layout
+from ..parallel.layout import Layout
 from .base import FunctionOperator, MatOperator, Operator
 from .dense import DenseOperator
 from .sparse import SparseOperator

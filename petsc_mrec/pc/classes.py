@@ -11,10 +11,10 @@ from .. import compat
 from ..compat import PETSc, errors_to_host, event
 from ..engines import stock
 from ..errors import BadValues, InputError
-from ..linalg.communicators import collect_garbage
-from ..linalg.layout import Layout
-from ..linalg.solvers import by_columns
 from ..operators import as_operator
+from ..parallel.communicators import collect_garbage
+from ..parallel.layout import Layout
+from ..parallel.vectors import by_columns
 from ..preconditioner import Preconditioner
 from ..recovery import Recovery, description, load, parts
 from ..settings import INNER_PREFIX, check_choice

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..compat import PETSc
-from ..linalg.communicators import private
+from ..parallel.communicators import private
 
 
 def _of_dm(pc: PETSc.PC) -> np.ndarray | None:

@@ -3,7 +3,7 @@
 import ctypes
 
 from ..compat import PETSc
-from ..linalg.layout import Layout
+from ..parallel.layout import Layout
 from .libraries import function_at
 
 POLICIES = ("error", "flag")

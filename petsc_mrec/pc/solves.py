@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ..compat import PETSc
-from ..linalg.communicators import private
 from ..operators.frame import Frame
+from ..parallel.communicators import private
 from ..strategy import tuning
 
 _Reason, _Type = PETSc.KSP.ConvergedReason, PETSc.KSP.Type

@@ -1,7 +1,7 @@
 """Applying a preconditioner to the host's vectors, which may be of any type and may have a null space."""
 
 from ..compat import PETSc
-from ..linalg.solvers import by_columns
+from ..parallel.vectors import by_columns
 from ..preconditioner import Preconditioner
 
 

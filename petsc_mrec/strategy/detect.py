@@ -9,11 +9,11 @@ from functools import reduce
 import numpy as np
 
 from ..engines.base import Signs, Task
-from ..linalg import sparse
-from ..linalg.layout import Halo
+from ..graphs import sparse
 from ..operators import DenseOperator, SparseOperator
 from ..operators.columns import unit_columns
 from ..operators.neighbourhoods import neighbourhoods
+from ..parallel.layout import Halo
 from . import tuning
 
 

@@ -7,17 +7,17 @@ import numpy as np
 from ..compat import has_package, options_under
 from ..dictionaries import Combination
 from ..engines.base import Task
-from ..linalg import approximate, cholesky
-from ..linalg.components import Components
-from ..linalg.graph import Graph
-from ..linalg.solvers import DIRECT_LIMIT, Solver, can_factor
+from ..graphs.components import Components
+from ..graphs.graph import Graph
 from ..operators import Operator, SparseOperator
-from ..operators.direct import dense_inverse
 from ..operators.fields import System
-from ..operators.smoother import Smoother
 from ..preconditioner import Preconditioner
 from ..recovery import INVERSE_STRUCTURES, Recovery, parts
 from ..settings import INNER_PREFIX
+from ..solvers import approximate, cholesky
+from ..solvers.dense_cholesky import dense_inverse
+from ..solvers.smoother import Smoother
+from ..solvers.solvers import DIRECT_LIMIT, Solver, can_factor
 from . import tuning
 
 

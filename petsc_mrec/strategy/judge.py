@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..engines.base import Fit, Task
-from ..linalg import lanczos, orthomin
-from ..linalg.factor import Factor
-from ..linalg.graph import Graph
-from ..linalg.lanczos import BlockMap
-from ..linalg.solvers import Solver, can_factor
-from ..operators.pencil import range_product
+from ..graphs.factor import Factor
+from ..graphs.graph import Graph
+from ..iterations import lanczos, orthomin
+from ..iterations.lanczos import BlockMap
+from ..pencil import range_product
+from ..solvers.solvers import Solver, can_factor
 from . import inner, prices, tuning
 from .patch import Patch
 from .traits import Traits, entries_of, measured

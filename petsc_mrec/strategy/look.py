@@ -13,7 +13,7 @@ import numpy as np
 from ..engines.base import Task
 from ..engines.stock import usable_diagonal
 from ..errors import indefinite
-from ..linalg.jit import kernel
+from ..parallel.jit import kernel
 from . import tuning
 
 # A curvature pᵀAp this small, beside the first, is rounding.

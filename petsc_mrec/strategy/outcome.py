@@ -6,12 +6,12 @@ import numpy as np
 
 from ..engines import stock
 from ..engines.base import Fit, Task
-from ..linalg.graph import Graph
-from ..linalg.solvers import can_factor
-from ..linalg.threads import limited_blas
+from ..graphs.graph import Graph
 from ..operators import Operator
+from ..parallel.threads import limited_blas
 from ..preconditioner import Preconditioner
 from ..recovery import INVERSE_STRUCTURES, Recovery, parts
+from ..solvers.solvers import can_factor
 from . import inner, tuning
 from .inner import Host, Inner, precondition
 from .judge import Verdict

@@ -5,13 +5,14 @@ import scipy.sparse as sp
 
 from ..compat import MPI
 from ..errors import InputError
-from ..linalg import sparse
-from ..linalg.graph import Graph
-from ..linalg.lanczos import spectrum
-from ..linalg.layout import Layout
-from ..linalg.random import white
-from ..operators import SparseOperator, smoother
+from ..graphs import sparse
+from ..graphs.graph import Graph
+from ..iterations.lanczos import spectrum
+from ..operators import SparseOperator
 from ..operators.ball import Ball
+from ..parallel.layout import Layout
+from ..parallel.random import white
+from ..solvers import smoother
 from . import tuning
 
 # Keeps a ball that is a whole floating component definite.

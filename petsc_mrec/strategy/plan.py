@@ -7,8 +7,8 @@ admits only the routes that may beat the cheapest way known, which to begin with
 import math
 
 from ..engines.structure import StructureError, require_signs
-from ..linalg.threads import limited_blas
 from ..operators import BudgetSpent, Operator, Tally
+from ..parallel.threads import limited_blas
 from . import judge, tuning
 from .judge import Verdict
 from .ledger import Experience, Ledger, Overspent, saves_products

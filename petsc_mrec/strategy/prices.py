@@ -4,11 +4,11 @@ import math
 from typing import TYPE_CHECKING, NamedTuple
 
 from ..compat import has_package
-from ..linalg import approximate
-from ..linalg.factor import Factor
-from ..linalg.graph import Graph
+from ..graphs.factor import Factor
+from ..graphs.graph import Graph
 from ..operators import Operator
 from ..operators.fields import System
+from ..solvers import approximate
 from . import inner, tuning
 from .inner import Inner
 from .traits import Traits, can_eliminate, of_graph

@@ -8,10 +8,10 @@ import numpy as np
 from ..dictionaries.named import as_dictionary
 from ..engines.base import Task
 from ..errors import InputError
-from ..linalg.random import Stream
 from ..operators import Operator
 from ..operators.hints import coordinate_rows, pattern_rows
 from ..operators.survey import Survey
+from ..parallel.random import Stream
 from ..recovery import Recovery, parts
 from ..settings import STRUCTURES, Settings, check_choice
 from . import detect

@@ -6,10 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..compat import MPI, PETSc
-from ..linalg import cholesky, sparse
-from ..linalg.layout import Layout
-from ..linalg.random import white
-from ..linalg.solvers import PRIVATE_PREFIX, Solver
+from ..graphs import sparse
+from ..parallel.layout import Layout
+from ..parallel.random import white
+from ..solvers import cholesky
+from ..solvers.solvers import PRIVATE_PREFIX, Solver
 from . import tuning
 
 

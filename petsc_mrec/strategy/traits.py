@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field, replace
 
 from ..engines.base import Fit, Task
-from ..linalg import approximate
-from ..linalg.graph import Graph
+from ..graphs.graph import Graph
 from ..operators import SparseOperator
 from ..operators.fields import System
+from ..solvers import approximate
 from . import tuning
 from .patch import Patch
 from .rivals import Rivals, rivals

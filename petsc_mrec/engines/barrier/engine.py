@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...dictionaries import Dictionary
-from ...linalg.lanczos import BlockMap, Spectrum, spectrum
-from ...linalg.richardson import richardson_solver
-from ...linalg.root_polynomial import chebyshev_solver, inverse_root, root
+from ...iterations.lanczos import BlockMap, Spectrum, spectrum
+from ...iterations.richardson import richardson_solver
+from ...iterations.root_polynomial import chebyshev_solver, inverse_root, root
 from ...operators import BudgetSpent
 from ..base import Task
 from . import two_sided

@@ -10,7 +10,7 @@ import scipy
 
 from ...dictionaries import Dictionary
 from ...errors import InputError
-from ...linalg.lanczos import BlockMap
+from ...iterations.lanczos import BlockMap
 
 # Columns handed to the dictionary at once. Its work space can be a row for each entry, of which there may be n²/2.
 _PANEL = 64

@@ -13,7 +13,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from ...linalg.random import Stream
+from ...parallel.random import Stream
 from .identity import Decomposition, IdentityCase
 from .packing import Packing, long_steps, stated_steps
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...linalg.random import Stream
+from ...parallel.random import Stream
 from .identity import IdentityCase
 
 # L over ln n in the first long steps. The penalty is then within a factor e^(1/2) of the norm.

@@ -10,8 +10,8 @@ import numpy as np
 
 from ...dictionaries import AllEdges
 from ...errors import ConvergenceError
-from ...linalg.lanczos import spectrum
-from ...linalg.richardson import richardson, richardson_solver
+from ...iterations.lanczos import spectrum
+from ...iterations.richardson import richardson, richardson_solver
 from ..base import Task
 from ..homotopy import STAGE_EPS, follow, shifted
 from .engine import Barrier

@@ -7,8 +7,8 @@ import numpy as np
 
 from ...dictionaries import AllEdges, Combination, Dictionary, Edges, WithConstants
 from ...errors import InputError
-from ...linalg.graph import Graph
-from ...linalg.lanczos import BlockMap, Spectrum
+from ...graphs.graph import Graph
+from ...iterations.lanczos import BlockMap, Spectrum
 from ...operators import DenseOperator
 from ...operators.columns import read_columns
 from ...recovery import INVERSE_STRUCTURES

@@ -15,9 +15,9 @@ from functools import cached_property
 import numpy as np
 
 from ...dictionaries import Dictionary
-from ...linalg.lanczos import BlockMap, Krylov
-from ...linalg.layout import Layout
-from ...linalg.random import Stream
+from ...iterations.lanczos import BlockMap, Krylov
+from ...parallel.layout import Layout
+from ...parallel.random import Stream
 from .potential import least_distance
 
 # Lanczos steps at γ = 1 that get the large products right, which is all that long steps need. 1/√γ times more below.

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...linalg.random import Stream
+from ...parallel.random import Stream
 from .identity import Decomposition, IdentityCase, condition
 from .oracle import SPEED, Direction, OneSidedOracle
 from .potential import Barriers, least_distance, psi

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...dictionaries import AllEdges, Edges
-from ...linalg import search, sparse
-from ...linalg.graph import Graph
-from ...linalg.layout import Halo
+from ...graphs import search, sparse
+from ...graphs.graph import Graph
+from ...parallel.layout import Halo
 from ..base import Task
 from ..candidates import column_lists, two_steps_away
 

@@ -11,8 +11,8 @@ import scipy
 
 from ...dictionaries import Dictionary
 from ...errors import InputError, indefinite
-from ...linalg.lanczos import BlockMap, Spectrum
-from ...linalg.layout import Layout
+from ...iterations.lanczos import BlockMap, Spectrum
+from ...parallel.layout import Layout
 from ..base import Task
 
 LARGEST_ORDER = 256

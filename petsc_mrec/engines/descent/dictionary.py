@@ -6,8 +6,8 @@ import numpy as np
 
 from ...dictionaries import Dictionary, WithConstants
 from ...errors import InputError, row_name
-from ...linalg.components import Components
-from ...linalg.graph import Graph
+from ...graphs.components import Components
+from ...graphs.graph import Graph
 from ...recovery import INVERSE_STRUCTURES
 from ..base import Cost, Engine, Findings, Fit, Task
 from . import steps

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...dictionaries import AllEdges
-from ...linalg.graph import Graph
-from ...linalg.lanczos import BlockMap, Spectrum, spectrum
-from ...operators.pencil import range_product
+from ...graphs.graph import Graph
+from ...iterations.lanczos import BlockMap, Spectrum, spectrum
+from ...pencil import range_product
 from .. import homotopy, reductions
 from ..base import Cost, Engine, Findings, Fit, Task
 from ..homotopy import LAMBDA_STEPS, RESERVE, SCALE_RTOL

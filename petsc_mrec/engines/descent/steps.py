@@ -13,10 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...dictionaries import Dictionary
-from ...linalg.graph import Graph
-from ...linalg.lanczos import BlockMap, Krylov, Spectrum, spectrum
-from ...linalg.layout import Layout
-from ...linalg.solvers import DIRECT_LIMIT
+from ...graphs.graph import Graph
+from ...iterations.lanczos import BlockMap, Krylov, Spectrum, spectrum
+from ...parallel.layout import Layout
+from ...solvers.solvers import DIRECT_LIMIT
 from ..base import Cost, Task
 from . import dense
 from .active_edges import CLIP, ActiveEdges, Samples

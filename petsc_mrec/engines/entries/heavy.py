@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...linalg import sparse
-from ...linalg.jit import kernel
-from ...linalg.random import unit
-from ...linalg.threads import in_parallel
+from ...graphs import sparse
 from ...operators import DenseOperator, SparseOperator
+from ...parallel.jit import kernel
+from ...parallel.random import unit
+from ...parallel.threads import in_parallel
 from ..base import Cost, Engine, Findings, Fit, Task
 from ..grounding import grounded
 from . import strong

@@ -19,14 +19,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...errors import indefinite
-from ...linalg import sparse
-from ...linalg.components import Components
-from ...linalg.graph import Graph
-from ...linalg.layout import Halo, Layout
-from ...linalg.select import empty_lists, reduce_lists
-from ...linalg.threads import in_parallel
+from ...graphs import sparse
+from ...graphs.components import Components
+from ...graphs.graph import Graph
+from ...graphs.select import empty_lists, reduce_lists
 from ...operators import DenseOperator
 from ...operators.submatrices import records
+from ...parallel.layout import Halo, Layout
+from ...parallel.threads import in_parallel
 from ..base import Cost, Engine, Findings, Fit, Task
 from ..peeling import Peeling
 from ..structure import pseudoinverse_graph, require_positive, require_row_sums, require_signs

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...linalg.jit import kernel, scalar_kernel
-from ...linalg.select import keep_best
+from ...graphs.select import keep_best
+from ...parallel.jit import kernel, scalar_kernel
 
 OPEN, FINISHED, OUTSIDE, INDEFINITE = range(4)
 _EPS = float(np.finfo(float).eps)

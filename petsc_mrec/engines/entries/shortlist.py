@@ -7,10 +7,10 @@ row's 24 best scores about one in a hundred is lost.
 
 import numpy as np
 
-from ...linalg.jit import kernel
-from ...linalg.random import uniform
-from ...linalg.threads import in_parallel
 from ...operators import DenseOperator
+from ...parallel.jit import kernel
+from ...parallel.random import uniform
+from ...parallel.threads import in_parallel
 
 _CLASSES, _KEPT = 24, 4
 # Only the best of this many columns is offered to a row at once, if they are so few beside n that it loses little.

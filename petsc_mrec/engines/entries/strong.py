@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...linalg import sparse
-from ...linalg.components import null_space
-from ...linalg.graph import Graph
+from ...graphs import sparse
+from ...graphs.components import null_space
+from ...graphs.graph import Graph
 from ...operators import Operator, SparseOperator
 from ..base import Cost, Engine, Findings, Fit, Task
 from ..grounding import ROUNDED_SUM, anchored, rounded

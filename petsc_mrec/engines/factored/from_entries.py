@@ -9,7 +9,7 @@ import math
 import numpy as np
 import scipy
 
-from ...linalg.factor import Factor
+from ...graphs.factor import Factor
 from ..base import Cost, Engine, Findings, Fit, Task
 from ..stock import null_of
 from .groups import Groups

@@ -11,8 +11,8 @@ import numpy as np
 import scipy
 
 from ...errors import indefinite
-from ...linalg.factor import Factor
-from ...linalg.layout import Layout
+from ...graphs.factor import Factor
+from ...parallel.layout import Layout
 from ..base import Cost, Engine, Findings, Fit, Task
 from ..stock import null_of, usable_diagonal
 

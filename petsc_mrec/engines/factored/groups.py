@@ -6,11 +6,11 @@ far away (Schäfer, Katzfuss and Owhadi). Nearness is correlation, or distance w
 
 import numpy as np
 
-from ...linalg.jit import kernel
-from ...linalg.random import uniform
-from ...linalg.select import empty_lists, keep_best, reduce_lists
-from ...linalg.threads import in_parallel
+from ...graphs.select import empty_lists, keep_best, reduce_lists
 from ...operators import DenseOperator
+from ...parallel.jit import kernel
+from ...parallel.random import uniform
+from ...parallel.threads import in_parallel
 from ..base import Task
 
 # The usual size of a group; the largest has twice that.

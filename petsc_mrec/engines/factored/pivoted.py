@@ -3,8 +3,8 @@
 import numpy as np
 import scipy
 
-from ...linalg.random import uniform
 from ...operators import DenseOperator
+from ...parallel.random import uniform
 from ..base import Task
 
 _BLOCK = 64

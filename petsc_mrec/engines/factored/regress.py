@@ -7,12 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...errors import indefinite
-from ...linalg import sparse
-from ...linalg.jit import kernel
-from ...linalg.layout import Halo, Layout
-from ...linalg.threads import in_parallel
+from ...graphs import sparse
 from ...operators import DenseOperator
 from ...operators.submatrices import submatrices
+from ...parallel.jit import kernel
+from ...parallel.layout import Halo, Layout
+from ...parallel.threads import in_parallel
 from .groups import Groups
 
 NEIGHBOURS = 128

@@ -2,7 +2,7 @@
 
 import scipy.sparse as sp
 
-from ...linalg.graph import Graph
+from ...graphs.graph import Graph
 from ...recovery import parts
 from ..base import Task
 

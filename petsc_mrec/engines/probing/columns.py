@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ...linalg import sparse
+from ...graphs import sparse
 from ...operators import SparseOperator
 from ...operators.columns import read_columns
 from ..base import Cost, Engine, Findings, Task

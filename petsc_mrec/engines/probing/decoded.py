@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ...linalg import sparse
+from ...graphs import sparse
 from ...operators import SparseOperator
 from ..base import Task
 

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ...linalg import search, sparse
-from ...linalg.layout import Layout
-from ...linalg.threads import in_parallel
+from ...graphs import search, sparse
 from ...operators import FunctionOperator, Operator
 from ...operators.columns import unit_columns
 from ...operators.scaling import balancing
+from ...parallel.layout import Layout
+from ...parallel.threads import in_parallel
 from ...recovery import INVERSE_STRUCTURES
 from ..base import FREE, Cost, Engine, Findings, Task
 from ..candidates import distinct

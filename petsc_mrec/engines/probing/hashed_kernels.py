@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...linalg.jit import kernel, scalar_kernel
-from ...linalg.random import scramble
+from ...parallel.jit import kernel, scalar_kernel
+from ...parallel.random import scramble
 
 # A cell this far above a row's rounding, times n, can be decoded; a row with no such cell is finished.
 DECODABLE = 30

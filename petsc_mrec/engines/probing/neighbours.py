@@ -13,8 +13,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from ...linalg import search
-from ...linalg.layout import Layout
+from ...graphs import search
+from ...parallel.layout import Layout
 from ..base import Cost, Task
 from ..peeling import Peeling
 from .pursuit import Rows

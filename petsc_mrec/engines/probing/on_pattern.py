@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ...linalg import sparse
-from ...linalg.layout import Layout
+from ...graphs import sparse
 from ...operators.hints import pattern_rows
+from ...parallel.layout import Layout
 from ...recovery import INVERSE_STRUCTURES, parts
 from ..base import Cost, Engine, Findings, Task
 from ..peeling import Peeling

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ...linalg.components import Components
-from ...linalg.graph import Graph
-from ...linalg.layout import Halo, Layout
+from ...graphs.components import Components
+from ...graphs.graph import Graph
 from ...operators.blocks import separate_blocks
 from ...operators.hints import pattern_rows
+from ...parallel.layout import Halo, Layout
 from ..base import Cost, Engine, Findings, Fit, Task
 from ..peeling import Peeling
 from ..structure import pseudoinverse_graph, require_positive, require_row_sums, require_signs

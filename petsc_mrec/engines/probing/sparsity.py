@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...linalg.random import uniform
 from ...operators import Operator
+from ...parallel.random import uniform
 from ..base import Task
 
 # A row alone peels up to 0.8 entries a cell. Symmetry does not help inside a finite element, whose rows all see the

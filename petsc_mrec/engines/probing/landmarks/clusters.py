@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....linalg.edges import Edges
-from ....linalg.jit import kernel, scalar_kernel
-from ....linalg.random import scramble, unit
+from ....graphs.edges import Edges
+from ....parallel.jit import kernel, scalar_kernel
+from ....parallel.random import scramble, unit
 from ...base import Task
 from .matching import Groups
 

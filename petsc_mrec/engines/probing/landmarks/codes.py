@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ....linalg.jit import kernel
+from ....parallel.jit import kernel
 
 _WORD = np.uint64(0xFFFFFFFF)
 # MurmurHash3's finaliser, and the inverses of its factors.

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ....linalg import sparse
-from ....linalg.bits import LANES
-from ....linalg.edges import Pairs
-from ....linalg.search import nearest
+from ....graphs import sparse
+from ....graphs.bits import LANES
+from ....graphs.edges import Pairs
+from ....graphs.search import nearest
 from ....operators.scaling import balancing
 from ...base import Cost, Engine, Findings, Fit, Task
 from ..again import last_edges

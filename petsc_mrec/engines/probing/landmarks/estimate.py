@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....linalg.bits import LANES, SIGNS, add_signs, ones, pack_below, signed_sum
-from ....linalg.edges import Edges, Incidence, Pairs
-from ....linalg.jit import kernel, scalar_kernel
-from ....linalg.threads import in_parallel
+from ....graphs.bits import LANES, SIGNS, add_signs, ones, pack_below, signed_sum
+from ....graphs.edges import Edges, Incidence, Pairs
+from ....parallel.jit import kernel, scalar_kernel
+from ....parallel.threads import in_parallel
 from ...base import Task
 from . import codes
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ....linalg.bits import ones
-from ....linalg.edges import Pairs, buckets
-from ....linalg.jit import scalar_kernel
-from ....linalg.layout import Halo, Layout
-from ....linalg.threads import in_parallel
+from ....graphs.bits import ones
+from ....graphs.edges import Pairs, buckets
+from ....parallel.jit import scalar_kernel
+from ....parallel.layout import Halo, Layout
+from ....parallel.threads import in_parallel
 from . import codes
 
 # Only so many rows of a group are tested.

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from ....linalg.edges import Pairs
+from ....graphs.edges import Pairs
 from ...base import FREE, Cost
 from . import clusters, matching
 from .estimate import Estimate

@@ -7,12 +7,12 @@ eigenvalue. So the edges are rescaled, until every row's add up to about the sam
 import numpy as np
 import scipy.sparse as sp
 
-from ....linalg import sparse
-from ....linalg.graph import Graph
-from ....linalg.jit import scalar_kernel
-from ....linalg.layout import Halo
-from ....linalg.random import uniform
+from ....graphs import sparse
+from ....graphs.graph import Graph
 from ....operators import SparseOperator
+from ....parallel.jit import scalar_kernel
+from ....parallel.layout import Halo
+from ....parallel.random import uniform
 from ...base import Task
 from ...entries.strong import THETA, edges_above, has_fallen_apart
 from ...grounding import grounded, rounded

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from ..parallel.layout import Halo, Layout
 from . import sparse
 from .components import Components, component_labels
-from .layout import Halo, Layout
 
 # Relative diagonal shift for a matrix that may be singular in a way that its components do not show.
 _SHIFT = 1e-13

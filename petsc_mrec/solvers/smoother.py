@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg import sparse
-from ..linalg.jit import scalar_kernel
-from ..linalg.lanczos import BlockMap
-from .sparse import Part, SparseOperator
+from ..graphs import sparse
+from ..iterations.lanczos import BlockMap
+from ..operators.sparse import Part, SparseOperator
+from ..parallel.jit import scalar_kernel
 
 # Entries below this fraction of the diagonal add to the cost of a sweep, and hardly to its effect.
 SMALL = 0.015

@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
+from ..parallel.jit import kernel
+from ..parallel.layout import Halo, Layout
 from . import sparse
-from .jit import kernel
-from .layout import Halo, Layout
 
 
 @kernel

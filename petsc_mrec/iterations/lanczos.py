@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import indefinite
-from .components import Components
-from .layout import Layout
+from ..graphs.components import Components
+from ..parallel.layout import Layout
 
 BlockMap = Callable[[np.ndarray], np.ndarray]
 

@@ -7,9 +7,9 @@ third quadrature of Hale, Higham and Trefethen for the square root.
 import numpy as np
 import scipy.sparse as sp
 
-from . import sparse
-from .layout import Halo, Layout
-from .solvers import Solver
+from ..graphs import sparse
+from ..parallel.layout import Halo, Layout
+from ..solvers.solvers import Solver
 
 # Sixteen shifts give a relative error near 1e-5 on eigenvalues of S that span this ratio.
 _SPAN = 1e-9

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .jit import scalar_kernel
-from .layout import Halo, Layout
+from ..parallel.jit import scalar_kernel
+from ..parallel.layout import Halo, Layout
 
 
 class Pairs(NamedTuple):

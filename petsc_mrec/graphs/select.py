@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .jit import kernel
-from .layout import Layout
+from ..parallel.jit import kernel
+from ..parallel.layout import Layout
 
 # Maxima over groups vectorise, and the k best scores lie in the k groups with the best maxima. A row is folded into
 # groups of eight, and those into this many lanes.

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from ..parallel.layout import Layout
 from . import sparse
 from .components import Components
-from .layout import Layout
 
 _COLUMNS = 256
 

@@ -4,9 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..compat import least_pivot
-from . import sparse
-from .components import Components
-from .layout import Layout
+from ..graphs import sparse
+from ..graphs.components import Components
+from ..parallel.layout import Layout
 from .solvers import Solver
 
 # Without fill, the factor of a matrix that is no M-matrix can be unstable. These shifts are tried in turn.

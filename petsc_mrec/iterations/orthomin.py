@@ -4,9 +4,9 @@ from collections import deque
 
 import numpy as np
 
-from .components import Components
+from ..graphs.components import Components
+from ..parallel.layout import Layout
 from .lanczos import BlockMap, Spectrum
-from .layout import Layout
 
 _KEPT = 10
 

@@ -8,8 +8,8 @@ where one exists. The best is NP-hard to find otherwise, and this one is heurist
 import numpy as np
 import scipy.sparse as sp
 
+from ..parallel.layout import Halo, Layout
 from . import sparse
-from .layout import Halo, Layout
 
 # Equal weights would join whole regions at once, before their edges could vote.
 _JITTER = 0.01

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from ..compat import PETSc, aij_arrays
 from ..errors import InputError
-from .layout import Layout
+from ..parallel.layout import Layout
 
 NAME = "approx_chol"
 # Row sums this far below zero, beside the diagonal, are rounding.

@@ -5,8 +5,8 @@ import scipy.sparse as sp
 
 from ..compat import PETSc
 from ..errors import InputError
-from .jit import kernel
-from .layout import Halo, Layout
+from ..parallel.jit import kernel
+from ..parallel.layout import Halo, Layout
 
 MOST_ENTRIES = int(np.iinfo(PETSc.IntType).max)
 

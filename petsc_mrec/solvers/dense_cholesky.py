@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..errors import indefinite
-from ..linalg.components import Components
-from ..linalg.lanczos import BlockMap
-from ..linalg.tiled import TiledCholesky
-from .dense import DenseOperator
+from ..graphs.components import Components
+from ..iterations.lanczos import BlockMap
+from ..operators.dense import DenseOperator
+from .tiled import TiledCholesky
 
 # The diagonal is raised by these fractions in turn, for a matrix that is singular to rounding or to its stored digits.
 _SHIFTS = (0.0, 1e-12, 1e-9, 1e-6, 1e-4)

@@ -1,16 +1,17 @@
 """PETSc's solvers on a recovered matrix: one multigrid cycle, or an accurate solve."""
 
 import copy
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..compat import GAMG_THRESHOLD, PETSc, default_options, has_package
-from . import approximate, sparse
-from .components import Components
-from .layout import Layout
+from ..graphs import sparse
+from ..graphs.components import Components
+from ..parallel.layout import Layout
+from ..parallel.vectors import by_columns, dense_mat
+from . import approximate
 
 # Tuned on graphs recovered from finite elements. Every choice keeps the cycle symmetric, as CG needs.
 MULTIGRID = {
@@ -41,33 +42,6 @@ DIRECT_LIMIT = 40_000
 # PETSc's factorisations test pivots against absolute tolerances, so a matrix of any other size is rescaled.
 _PLAIN_SIZES = (1e-4, 1e12)
 PRIVATE_PREFIX = "mrec_private_"
-
-
-def by_columns(
-    layout: Layout, apply: Callable[[PETSc.Vec, PETSc.Vec], Any], block: np.ndarray, vectors: Any = None
-) -> np.ndarray:
-    """Apply a function of PETSc vectors to each column of a block. It takes over a pair of `vectors`, if given one."""
-    x, y = vectors or (layout.vec(), layout.vec())
-    result = np.empty(block.shape, order="F")
-    try:
-        for column in range(block.shape[1]):
-            with x as values:
-                values[:] = block[:, column]
-            apply(x, y)
-            result[:, column] = y.array_r
-    finally:
-        x.destroy()
-        y.destroy()
-    return result
-
-
-def dense_mat(layout: Layout, block: np.ndarray) -> PETSc.Mat:
-    """A new dense Mat with a copy of a block."""
-    mat = PETSc.Mat().createDense(((layout.m, layout.n), (PETSc.DECIDE, block.shape[1])), comm=layout.comm)
-    mat.setUp()
-    mat.getDenseArray()[...] = block
-    mat.assemble()
-    return mat
 
 
 def can_factor(layout: Layout, limit: int) -> bool:

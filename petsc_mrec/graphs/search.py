@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .jit import kernel
-from .layout import Layout
+from ..parallel.jit import kernel
+from ..parallel.layout import Layout
+from ..parallel.threads import in_parallel, thread_count
 from .select import empty_lists, keep_best, merge_lists
-from .threads import in_parallel, thread_count
 
 # A tile of scores: wide enough for the selection to cost little beside the product, and small beside n².
 _TILE_ROWS, _TILE_COLUMNS = 128, 8192

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..linalg import sparse
-from ..linalg.factor import Factor
-from ..linalg.lanczos import BlockMap, Spectrum, spectrum
-from ..linalg.random import Stream
-from ..linalg.solvers import Solver
-from .sparse import SparseOperator
+from .graphs import sparse
+from .graphs.factor import Factor
+from .iterations.lanczos import BlockMap, Spectrum, spectrum
+from .operators import SparseOperator
+from .parallel.random import Stream
+from .solvers.solvers import Solver
 
 
 def range_product(model: Any) -> BlockMap:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from .layout import Layout
+from ..parallel.layout import Layout
 
 # Threaded OpenBLAS can crash in dpotrf and dsyrk on orders near 20,000. Tiles as large as the first figure lose no
 # speed. On several ranks they are sent whole, and smaller ones keep more of the ranks busy.

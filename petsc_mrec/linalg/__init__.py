@@ -1,1 +1,0 @@
-"""Distributed linear algebra that knows nothing of recovery."""
