@@ -17,7 +17,7 @@ from .parallel.random import Stream
 from .parallel.threads import limited_blas
 from .recovery import Recovery, parts
 from .settings import Settings
-from .strategy import Host, Plan, Request, outcome, precondition, recovered, usual
+from .strategy import Host, Plan, Request, outcome, precondition, recovered
 
 
 def recover(
@@ -135,7 +135,7 @@ def _by_cg(
     else:
         reduced, flips = survey(operator, Stream(0)).operator, np.sign(parts(recovery).frame.sides(layout)[1])
         reduced = reduced.scaled(flips, flips) if parts(recovery).frame.flips(layout) else reduced
-        preconditioner = precondition(recovery, reduced, host, usual(recovery, host))
+        preconditioner = precondition(recovery, reduced, host)
     x = np.empty(b.shape)
     with limited_blas():
         try:

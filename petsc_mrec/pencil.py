@@ -9,7 +9,7 @@ from .graphs.factor import Factor
 from .iterations.lanczos import BlockMap, Spectrum, spectrum
 from .operators import SparseOperator
 from .parallel.random import Stream
-from .solvers.solvers import Solver
+from .solvers import accurate
 
 
 def range_product(model: Any) -> BlockMap:
@@ -33,5 +33,5 @@ def pencil_spectrum(A: BlockMap, model: Any, inverse: bool, stream: Stream, step
         start = model.null.project(start)
     if inverse:
         return spectrum(layout, A, range_product(model), start, steps, rtol, model.null)
-    with Solver.of(model).accurate() as solve:
+    with accurate(model) as solve:
         return spectrum(layout, A, solve, start, steps, rtol, model.null)

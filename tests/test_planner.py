@@ -11,13 +11,13 @@ import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
 from meshes import assemble
+from petsc_mrec.solvers.solvers import Solver
 from support import WORLD, PETSc, Shell, as_mat, cg, explicit, on_all_rank_counts, options, viewed, whole
 
 from petsc_mrec import InputError, gallery, load, recover, solve
 from petsc_mrec.operators import as_operator
 from petsc_mrec.recovery import parts
 from petsc_mrec.solvers.smoother import Smoother
-from petsc_mrec.solvers.solvers import Solver
 from petsc_mrec.strategy.patch import Patch
 
 

@@ -32,7 +32,7 @@ from ..pc.failures import HINT
 from ..pc.registry import BUILTIN_TYPES
 from ..recovery import Recovery, parts
 from ..settings import check_choice
-from ..solvers.solvers import MULTIGRID
+from ..solvers import boomeramg, gamg
 from .cholesky import Cholesky
 from .guard import petsc_message
 
@@ -41,9 +41,9 @@ PEERS: dict[str, dict[str, str]] = {
     "none": {"pc_type": "none"},
     "jacobi": {"pc_type": "jacobi"},
     "boomeramg": {"pc_type": "hypre"},
-    "boomeramg_tuned": {"pc_type": "hypre", **MULTIGRID["hypre"]},
+    "boomeramg_tuned": boomeramg.TUNED,
     "gamg": {"pc_type": "gamg"},
-    "gamg_tuned": {"pc_type": "gamg", **MULTIGRID["gamg"]},
+    "gamg_tuned": gamg.TUNED,
     "icc": {"pc_type": "icc"},
     "block_icc": {"pc_type": "bjacobi", "sub_pc_type": "icc"},
     "sparse_cholesky": {"ksp_type": "preonly", "pc_type": "cholesky"},

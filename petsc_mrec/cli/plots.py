@@ -46,7 +46,7 @@ def _ritz_values(recovery: Recovery) -> dict[str, np.ndarray]:
     try:
         runs = {
             name: Krylov(layout, lambda X: project(A.uncounted(X)), K, start, K(start), steps, null)
-            for name, K in (("A", project), ("preconditioned", preconditioner.reduced_block))
+            for name, K in (("A", project), ("preconditioned", preconditioner.inverse))
         }
     finally:
         preconditioner.destroy()

@@ -12,7 +12,8 @@ from ..graphs import sparse
 from ..parallel.jit import kernel
 from ..parallel.layout import Halo, Layout
 from ..parallel.threads import in_parallel
-from .protocol import Combination, Dictionary, as_layout
+from .combination import Combination
+from .protocol import Dictionary, as_layout
 
 # Relative asymmetry, or negativity, of an entry that is taken for rounding.
 _ROUNDING = 1e-6

@@ -1,20 +1,19 @@
 """The paper's oracles for a dictionary {Mᵢ}, and a weighted sum L = Σ wᵢMᵢ of one."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..compat import MPI, PETSc
-from ..graphs import sparse
 from ..graphs.components import Components
 from ..graphs.graph import Graph
 from ..operators import FunctionOperator
 from ..operators.columns import read_columns
 from ..parallel.layout import Layout
-from ..solvers.solvers import Solver
+from ..solvers import Inverse, accurate
+from .combination import Combination
 from .square_root import root_product
 
 
@@ -42,7 +41,7 @@ class Dictionary(ABC):
         """This rank's rows of the blocks that `root` takes."""
         self.null: Components | None = None
         """Set by the engine for a singular target: solves are then in the range."""
-        self._solver: tuple[np.ndarray, Solver] | None = None
+        self._solver: tuple[np.ndarray, Inverse] | None = None
 
     @abstractmethod
     def apply(self, w: np.ndarray, X: np.ndarray) -> np.ndarray:
@@ -56,7 +55,7 @@ class Dictionary(ABC):
         """(Σ wᵢMᵢ)⁻¹ X. By default PETSc solves with `matrix`, set up once for each w."""
         if self._solver is None or self.layout.count(not np.array_equal(self._solver[0], w)):
             self.release()
-            self._solver = w.copy(), Solver.of(self.combination(w)).accurate()
+            self._solver = w.copy(), accurate(self.combination(w))
         return self._solver[1](X)
 
     def root(self, w: np.ndarray, Z: np.ndarray) -> np.ndarray:
@@ -67,7 +66,7 @@ class Dictionary(ABC):
         """This rank's rows of Σ wᵢMᵢ, as an (m, n) SciPy matrix. By default they are read through `apply`."""
         return read_columns(FunctionOperator(self.layout, lambda X: self.apply(w, X)))
 
-    def combination(self, w: np.ndarray) -> "Combination | Graph":
+    def combination(self, w: np.ndarray) -> Combination | Graph:
         """Σ wᵢMᵢ as the result of a recovery."""
         return Combination(self.layout, self.matrix(w), w, self.null)
 
@@ -76,27 +75,3 @@ class Dictionary(ABC):
         if self._solver is not None:
             self._solver[1].destroy()
             self._solver = None
-
-
-@dataclass
-class Combination:
-    """An assembled Σ wᵢMᵢ that is not a graph."""
-
-    layout: Layout
-    matrix: sp.csr_matrix
-    weights: np.ndarray
-    null: Components | None = None
-    whole: bool = False
-    """Whether every rank has all the weights, rather than its share."""
-
-    def rows(self) -> sp.csr_matrix:
-        return self.matrix
-
-    def definite(self) -> tuple[sp.csr_matrix, None]:
-        """As `Graph.definite`."""
-        diagonal = sparse.diagonal(self.layout, self.matrix)
-        pins = np.where(diagonal == 0, 1, 0 if self.null is None else diagonal * self.null.roots)
-        return self.matrix + sparse.from_entries(self.layout, self.layout.rows, self.layout.rows, pins), None
-
-    def times(self, factor: float) -> "Combination":
-        return replace(self, matrix=self.matrix * factor, weights=self.weights * factor)

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 from ..graphs import sparse
 from ..parallel.layout import Halo, Layout
-from ..solvers.solvers import Solver
+from ..solvers import accurate
+from .combination import Combination
 
 # Sixteen shifts give a relative error near 1e-5 on eigenvalues of S that span this ratio.
 _SPAN = 1e-9
@@ -29,7 +30,7 @@ def root_product(layout: Layout, rows: sp.csr_matrix, Z: np.ndarray) -> np.ndarr
     total = np.zeros(Z.shape)
     identity = sparse.from_entries(layout, layout.rows, layout.rows, np.ones(layout.m))
     for shift, weight in zip(lowest * (sn / cn) ** 2, dn / cn**2, strict=True):
-        with Solver(layout, unit + shift * identity).accurate() as solve:
+        with accurate(Combination(layout, unit + shift * identity, np.empty(0))) as solve:
             total += weight * solve(Z)
     total *= 2 * period * np.sqrt(lowest) / (np.pi * _SHIFTS)
     halo = Halo(layout, unit.indices)

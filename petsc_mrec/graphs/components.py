@@ -1,5 +1,7 @@
 """Connected components of a distributed graph, and the null space that they give a Laplacian."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -46,44 +48,96 @@ def component_labels(layout: Layout, rows: sp.csr_matrix) -> np.ndarray:
             parent = grandparent
 
 
+@kernel
+def _add_runs(starts: np.ndarray, sets: np.ndarray, columns: np.ndarray, sums: np.ndarray) -> None:
+    for k in range(len(columns)):
+        for run in range(len(sets)):
+            total = 0.0
+            for i in range(np.uint64(starts[run]), np.uint64(starts[run + 1])):
+                total += columns[k, i]
+            sums[sets[run], k] += total
+
+
+@kernel
+def _lower_runs(starts: np.ndarray, sets: np.ndarray, levels: np.ndarray, columns: np.ndarray) -> None:
+    for k in range(len(columns)):
+        for run in range(len(sets)):
+            level = levels[sets[run], k]
+            for i in range(np.uint64(starts[run]), np.uint64(starts[run + 1])):
+                columns[k, i] -= level
+
+
 class Components:
     """Disjoint sets of vertices, each named by its lowest member. The label -1 is in no set.
 
-    With `weights`, those stand in for the constants on each set.
+    With `weights`, those stand in for the constants on each set. Sums go by runs of vertices with one label.
     """
 
     def __init__(self, layout: Layout, labels: np.ndarray, weights: np.ndarray | None = None) -> None:
-        self.layout, self.labels = layout, labels
-        self.members = np.flatnonzero(labels >= 0)
+        self.layout, self.labels, self._weights = layout, labels, weights
         self.roots = labels == layout.rows
         self.count = layout.count(self.roots)
-        names, self._set = np.unique(labels[self.members], return_inverse=True)
-        self._halo = Halo(layout, names)
-        self._is_everything = self.count == 1 and weights is None and not layout.count(labels < 0)
-        weights = np.ones(layout.m) if weights is None else weights
-        self._summation = sp.csr_matrix((weights[self.members], (self._set, self.members)), (len(names), layout.m))
-        self._sizes = self._sums(weights)
+        heads = np.flatnonzero(np.append(layout.m > 0, labels[1:] != labels[:-1]))
+        names, sets = np.unique(np.append(-1, labels[heads]), return_inverse=True)
+        self._runs, self._halo = (np.append(heads, layout.m), sets[1:]), Halo(layout, names[1:])
+        self._sizes = self._sums(np.ones(layout.m) if weights is None else weights)
+
+    @cached_property
+    def members(self) -> np.ndarray:
+        return np.flatnonzero(self.labels >= 0)
+
+    def _columns(self, block: np.ndarray) -> np.ndarray:
+        return block.T.reshape(int(np.prod(block.shape[1:])), self.layout.m)
 
     def _sums(self, block: np.ndarray) -> np.ndarray:
-        extended = np.zeros((self._halo.size, *block.shape[1:]))
-        extended[self._halo.slots] = self._summation @ block
-        return self._halo.fetch(self._halo.fold(extended))
+        """Over each set that this rank has a member of, after a row of zeros for the vertices in none."""
+        columns = self._columns(block) if self._weights is None else self._columns(block) * self._weights
+        sums, halo = np.zeros((1 + len(self._halo.slots), len(columns))), self._halo
+        _add_runs(*self._runs, np.require(columns, float, ["C", "W"]), sums)
+        if self.layout.comm.size > 1:
+            extended = np.zeros((halo.size, len(columns)))
+            extended[halo.slots] = sums[1:]
+            sums[1:] = halo.fetch(halo.fold(extended))
+        sums[0] = 0
+        return sums
+
+    def _levels(self, block: np.ndarray) -> np.ndarray:
+        levels = self._sums(block)
+        levels[1:] /= self._sizes[1:]
+        return levels
+
+    def _spread(self, levels: np.ndarray) -> np.ndarray:
+        spread = np.repeat(levels[self._runs[1]], np.diff(self._runs[0]), axis=0)
+        return spread if self._weights is None else spread * self._weights[:, None]
 
     def sizes(self) -> np.ndarray:
         """The size of each local vertex's set."""
-        return self._summation.T @ self._sizes
+        return self._spread(self._sizes)[:, 0]
 
     def means(self, block: np.ndarray) -> np.ndarray:
         """Each row replaced by the mean over its set, or by zero outside the sets."""
-        if self._is_everything:
-            return np.full(block.shape, self.layout.sum(block.sum(axis=0)) / self.layout.n)
-        return self._summation.T @ (self._sums(block).T / self._sizes).T
+        return self._spread(self._levels(block)).reshape(block.shape)
 
-    def project(self, block: np.ndarray) -> np.ndarray:
-        """The part of a block that is orthogonal to the constants on every set."""
-        return block - self.means(block)
+    def project(self, block: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """The part of a block that is orthogonal to the constants on every set. `out` may be the block itself."""
+        if out is None:
+            out = np.array(block, float, order="F")
+        elif out is not block:
+            out[...] = block
+        if self._weights is None and out.flags.f_contiguous:
+            _lower_runs(*self._runs, self._levels(out), self._columns(out))
+        else:
+            out -= self.means(out)
+        return out
 
 
 def null_space(layout: Layout, labels: np.ndarray) -> Components | None:
     """The sets with these labels, or None if there are none."""
     return Components(layout, labels) if layout.count(labels >= 0) else None
+
+
+def pinned_rows(layout: Layout, rows: sp.csr_matrix, null: Components | None) -> sp.csr_matrix:
+    """A definite matrix with the same inverse on the range: one row of each set, and each zero row, is grounded."""
+    diagonal = sparse.diagonal(layout, rows)
+    pins = np.where(diagonal == 0, 1.0, 0 if null is None else diagonal * null.roots)
+    return sparse.plus_diagonal(layout, rows, pins)

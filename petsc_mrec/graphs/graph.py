@@ -85,6 +85,13 @@ class Graph:
     def times(self, factor: float) -> "Graph":
         return replace(self, off=self.off * factor, ground=self.ground * factor)
 
+    def doubled(self) -> "Graph":
+        """Gremban's graph on the vertices 2i and 2i + 1, without the scaling. It has no signed edges, and acts on the
+        pairs (v, -v) as this one does on v."""
+        layout, (i, j, values) = Layout(self.layout.comm, 2 * self.layout.m), sparse.entries(self.layout, self.off)
+        i, j = np.append(2 * i, 2 * i + 1), np.append(2 * j + (values > 0), 2 * j + (values <= 0))
+        return Graph(layout, sparse.from_distinct(layout, i, j, -np.abs(np.tile(values, 2))), self.ground.repeat(2))
+
     def pinned(self) -> "Graph":
         """Positive definite off `null`: one vertex of every other ungrounded component gets a ground."""
         layout = self.layout

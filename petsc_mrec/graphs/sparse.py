@@ -125,6 +125,10 @@ def with_diagonal(layout: Layout, off: sp.csr_matrix, diagonal: np.ndarray) -> s
     return csr(values, columns, pointers(np.diff(off.indptr) + 1), layout.n)
 
 
+def plus_diagonal(layout: Layout, rows: sp.csr_matrix, diagonal: np.ndarray) -> sp.csr_matrix:
+    return rows + csr(diagonal, layout.rows, np.arange(layout.m + 1), layout.n)
+
+
 def to_mat(layout: Layout, rows: sp.csr_matrix, block_size: int = 1) -> PETSc.Mat:
     """A new AIJ Mat, which may share the rows' arrays. It has the block size if every rank holds whole blocks."""
     block_size = 1 if (layout.ranges % block_size).any() else block_size

@@ -16,9 +16,10 @@ from ..parallel.communicators import collect_garbage
 from ..parallel.layout import Layout
 from ..parallel.vectors import by_columns
 from ..preconditioner import Preconditioner
-from ..recovery import Recovery, description, load, parts
+from ..recovery import INVERSE_STRUCTURES, Recovery, description, load, parts
 from ..settings import INNER_PREFIX, check_choice
-from ..strategy import Experience, Host, Outcome, Plan, Request, outcome, precondition, usual
+from ..solvers.base import Inverse, say
+from ..strategy import Experience, Host, Outcome, Plan, Request, outcome, precondition
 from . import failures, solves
 from .coordinates import host_coordinates
 from .options import print_help, read_options
@@ -127,6 +128,7 @@ class AutoPC:
 
     def setUp(self, pc: PETSc.PC) -> None:
         A, P = pc.getOperators()
+        last = self._preconditioner.inverse if self._preconditioner else None
         self._release()
         with self._setting_up(pc, "PCSetUp_MRec"), ExitStack() as stack:
             compat.require_real_scalars()
@@ -138,7 +140,7 @@ class AutoPC:
                 with event("MRecRecover"):
                     request = replace(self._request(P, known | self._keywords), lenient=True, factors=self._factors(pc))
                     plan = stack.enter_context(Plan(as_operator(P), request, self._demand(pc), self._experience))
-                self._install(pc, outcome(plan))
+                self._install(pc, outcome(plan), last)
                 if plan.ledger is not None:
                     self._plan, self._experience, self._state = plan, plan.ledger.experience, (P.handle, P.stateGet())
                     stack.pop_all()
@@ -157,8 +159,8 @@ class AutoPC:
                     raise
                 self._release()
                 self._failure, self.recovery, self.route, self.reason = str(error), None, None, None
-            inner = self._preconditioner and self._preconditioner.inner
-            inner_failed = inner and inner.layout.count(compat.failed_reason(inner.pc))
+            inverse = self._preconditioner and self._preconditioner.inverse
+            inner_failed = inverse and inverse.layout.count(inverse.has_failed())
             reason = compat.PC_SETUP_ERROR if self._failure else compat.PC_SUBPC_ERROR if inner_failed else 0
             compat.set_failed_reason(pc, reason)
 
@@ -168,13 +170,12 @@ class AutoPC:
         route = "factor" if recovery.structure == "factor" else "graph" if recovery.edge_count != 0 else "jacobi"
         self._publish(pc, recovery, route, f"loaded from {self._own['load']}")
         with event("MRecInnerSetUp"):
-            host = self._host(pc)
-            self._preconditioner = precondition(recovery, parts(recovery).operator, host, usual(recovery, host))
+            self._preconditioner = precondition(recovery, parts(recovery).operator, self._host(pc))
 
-    def _install(self, pc: PETSc.PC, chosen: Outcome) -> None:
+    def _install(self, pc: PETSc.PC, chosen: Outcome, last: Inverse | None = None) -> None:
         self._publish(pc, chosen.recovery, chosen.route, chosen.reason)
         with event("MRecInnerSetUp"):
-            replaced, self._preconditioner = self._preconditioner, chosen.preconditioner(self._host(pc))
+            replaced, self._preconditioner = self._preconditioner, chosen.preconditioner(self._host(pc), last)
         if replaced is not None:
             replaced.destroy()
 
@@ -231,7 +232,7 @@ class AutoPC:
             return
         with compat.without_traps():
             apply_within(preconditioner, self._null_space, x, y, transpose)
-        if preconditioner.inner is not None and compat.failed_reason(preconditioner.inner.pc):
+        if preconditioner.inverse.has_failed():
             compat.set_failed_reason(pc, compat.PC_SUBPC_ERROR)
         if self._scale != 1:
             y.scale(self._scale)
@@ -258,26 +259,22 @@ class AutoPC:
         if viewer.getType() != PETSc.Viewer.Type.ASCII:
             return
         if self._failure is not None:
-            viewer.printfASCII(f"the set-up failed: {self._failure}\n".replace("%", " percent"))
+            say(viewer, f"the set-up failed: {self._failure}")
             return
         if self.recovery is None or self._preconditioner is None:
             viewer.printfASCII(f"structure: {self.structure}, not yet set up\n")
             return
-        lines, inner = [f"route: {self.route}: {self.reason}"], self._preconditioner.inner
+        lines = [f"route: {self.route}: {self.reason}"]
         if self.recovery.method == stock.METHOD:
             lines += [f"spent on choosing it: {self.recovery.products} products"]
         else:
             lines += description(self.recovery)
-        if self._preconditioner.smoother is not None:
-            lines.append("Gauss-Seidel on the operator's large entries, before and after the inner PC")
-        target = {"graph": "the recovered matrix", "jacobi": "a diagonal", "none": "a diagonal"}.get(
-            str(self.route), "the operator"
-        )
-        lines.append(self._preconditioner.applied_as or f"inner PC on {target}:")
+        if self.recovery.structure not in INVERSE_STRUCTURES:
+            targets = {"graph": "the recovered matrix", "jacobi": "a diagonal", "none": "a diagonal"}
+            lines.append(f"inner PC on {targets.get(str(self.route), 'the operator')}:")
         for line in lines:
-            viewer.printfASCII(line.replace("%", " percent") + "\n")
-        if inner is not None:
-            inner.pc.view(viewer)
+            say(viewer, line)
+        self._preconditioner.inverse.view(viewer)
 
     def _release(self) -> None:
         if self._preconditioner is not None:

@@ -1,20 +1,28 @@
-"""Approximate Cholesky (Gao, Kyng and Spielman) from the optional package ``approx-chol``, as a PCPYTHON context."""
+"""Approximate Cholesky (Gao, Kyng and Spielman), from the optional package ``approx-chol``."""
 
+from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..compat import PETSc, aij_arrays
+from ..compat import PETSc
 from ..errors import InputError
+from ..graphs.graph import Graph
 from ..parallel.layout import Layout
+from .base import Inverse, Price, Problem, Solver, say, scaled
+from .traits import FEWEST_ITERATIONS, MESH_LEAK, Traits
 
 NAME = "approx_chol"
 # Row sums this far below zero, beside the diagonal, are rounding.
-ROUNDED = 1e-6
+_ROUNDED = 1e-6
 # Every row gets this much ground, so that the package takes no component for singular.
 _GROUND = 1e-13
+# Its set-up and one use, for each entry that it works on.
+_SETUP, _USE = 380, 6.5
+# CG's iterations: over √κ, and besides on a mesh and on any other graph.
+_ITERATIONS, _ON_MESH, _OTHERWISE = 11.5, 20, 10
 
 
 @cache
@@ -22,44 +30,68 @@ def is_installed() -> bool:
     return find_spec(NAME) is not None
 
 
-class ApproximateCholesky:
-    """For an SDD Pmat. The package is serial, so on several ranks this is block Jacobi."""
+def entries_to_eliminate(graph: Graph, entries: float) -> float:
+    """Zero if the package cannot be used, or only by blocks."""
+    if graph.layout.comm.size > 1 or not is_installed() or (graph.ground < -_ROUNDED * graph.degrees).any():
+        return 0
+    return entries * (1 + (graph.off.data.max(initial=0) > 0))
 
-    def factorise(self, layout: Layout, mat: PETSc.Mat) -> None:
-        """Not PETSc's `setUp`, through which an error would lose its type."""
-        indptr, columns, values = aij_arrays(mat)[0][0]
-        self._m = m = len(indptr) - 1
+
+@dataclass(frozen=True)
+class ApproximateCholesky(Solver):
+    """For an SDD matrix. The package is serial, so on several ranks this is block Jacobi."""
+
+    name = "approximate Cholesky"
+
+    def applies(self, traits: Traits) -> bool:
+        return traits.has_graph and traits.eliminated > 0
+
+    def price(self, traits: Traits) -> Price:
+        besides = _ON_MESH if traits.leak <= MESH_LEAK else _OTHERWISE
+        iterations = max(_ITERATIONS * traits.root_condition, FEWEST_ITERATIONS) + besides
+        return Price(_SETUP * traits.eliminated, _USE * traits.eliminated, iterations)
+
+    def build(self, problem: Problem) -> Inverse:
+        layout, (rows, x) = problem.model.layout, problem.model.definite()
+        return scaled(_Factor(layout, rows[:, layout.lo : layout.hi]), x, problem.model.null)
+
+
+class _Factor(Inverse):
+    def __init__(self, layout: Layout, S: sp.csr_matrix) -> None:
+        self.layout, self._size = layout, layout.max(S.data.max(initial=0.0))
         with layout.agreement("approximate Cholesky"):
             if not is_installed():
                 raise InputError(f"the inner PC {NAME} needs a package: pip install approx-chol")
             import approx_chol
 
-            half = sp.csr_matrix((values / 2, columns, indptr), (m, m))
+            half = S / (2 * self._size)
             block = _with_negative_entries(half + half.T)  # the package allows less rounding than probing leaves
-            self._factor = approx_chol.factorize(block) if m else None
-            self._both = np.empty((2, block.shape[0])) if block.shape[0] > m else None
+            self._factor = approx_chol.factorize(block) if layout.m else None
+            self._both = np.empty((2, block.shape[0])) if block.shape[0] > layout.m else None
 
-    def apply(self, _pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        if self._factor is None:
-            return
-        if self._both is None:
-            self._factor.solve_into(x.array_r, y.array_w)
-            return
-        self._both[0] = np.concatenate((x.array_r, -x.array_r))
-        self._factor.solve_into(*self._both)
-        y.array_w[:] = (self._both[1, : self._m] - self._both[1, self._m :]) / 2
+    def solve(self, b: np.ndarray, x: np.ndarray) -> None:
+        if b.ndim > 1:
+            x[...] = self(b)
+        elif self._factor is not None and self._both is None:
+            self._factor.solve_into(b, x)
+            x /= self._size
+        elif self._factor is not None and self._both is not None:
+            self._both[0] = np.concatenate((b, -b))
+            self._factor.solve_into(*self._both)
+            x[:] = (self._both[1, : len(b)] - self._both[1, len(b) :]) / (2 * self._size)
 
-    applyTranspose = apply
+    def view(self, viewer: PETSc.Viewer) -> None:
+        say(viewer, "  approximate Cholesky, by the package approx-chol")
 
-    def view(self, _pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        viewer.printfASCII("approximate Cholesky, by the package approx-chol\n")
+    def destroy(self) -> None:
+        self._factor = None
 
 
 def _with_negative_entries(S: sp.csr_matrix) -> sp.csr_matrix:
     """S if it is SDDM, and otherwise Gremban's matrix of twice its order, which acts on (x, -x) as S does on x."""
     own = S.indices == np.repeat(np.arange(S.shape[0]), np.diff(S.indptr))
     diagonal, others = S.data[own], abs(S) @ np.ones(S.shape[0]) - S.data[own]
-    if (others > (1 + 2 * ROUNDED) * diagonal).any():
+    if (others > (1 + 2 * _ROUNDED) * diagonal).any():
         raise InputError(f"the inner PC {NAME} needs a diagonally dominant matrix, and this one is not")
     S.data[own] = np.maximum(diagonal, others * (1 + _GROUND))
     if not (positive := (S.data > 0) & ~own).any():

@@ -1,44 +1,53 @@
-"""PETSc's Cholesky factorisations of a sparse operator itself, scaled to a unit diagonal and shifted."""
+"""A complete sparse Cholesky factor: CHOLMOD's or PETSc's own on one rank, and MUMPS's on several."""
 
-import numpy as np
-import scipy.sparse as sp
+from dataclasses import dataclass
 
-from ..compat import least_pivot
-from ..graphs import sparse
-from ..graphs.components import Components
+from ..compat import has_package
 from ..parallel.layout import Layout
-from .solvers import Solver
+from .base import Inverse, Price, Problem, Solver, scaled
+from .inner_pc import InnerPC
+from .matrices import unit_diagonal
+from .traits import EXACT_ITERATIONS, Traits
 
-# Without fill, the factor of a matrix that is no M-matrix can be unstable. These shifts are tried in turn.
-_SHIFTS = (0.003, 0.02, 0.1, 0.3, 1.0, 4.0)
-# An exact factor's pivots would be above the shift. An incomplete one is kept if they reach this fraction of it.
-_PIVOT = 0.9
-# Keeps a complete factor definite on a null space that is not known.
-_ROUNDING = 1e-12
-
-
-def _unit(layout: Layout, rows: sp.csr_matrix) -> tuple[sp.csr_matrix, np.ndarray, sp.csr_matrix]:
-    """The scaled rows, the scaling, and the rows of the identity."""
-    diagonal = sparse.diagonal(layout, rows)
-    x, identity = np.where(diagonal > 0, diagonal, 1) ** -0.5, sp.eye(layout.m, layout.n, layout.lo, format="csr")
-    return sparse.scaled(layout, rows, x) + identity.multiply(diagonal[:, None] <= 0), x, identity
+DIRECT_LIMIT = 40_000
+"""Up to this order the factor of a graph is cheap even in three dimensions."""
+# Keeps the factor of the operator definite on a null space that is not known; and that of a graph at any contrast.
+_SHIFT, _ROUNDING = 1e-12, 1e-14
+# A solve with a graph's factor, for each entry of the graph.
+_USE = 50
 
 
-def complete(layout: Layout, rows: sp.csr_matrix, null: Components | None) -> Solver:
-    scaled, x, identity = _unit(layout, rows)
-    return Solver(layout, scaled + _ROUNDING * identity, x, null).accurate()
+def can_factor(layout: Layout, limit: int) -> bool:
+    return layout.n <= limit and (layout.comm.size == 1 or has_package("mumps"))
 
 
-def incomplete(layout: Layout, rows: sp.csr_matrix, null: Components | None, prefix: str) -> Solver:
-    """ICC(0), on each rank's diagonal block."""
-    scaled, x, identity = _unit(layout, rows)
-    solver, last = Solver(layout, scaled + _SHIFTS[0] * identity, x, null), _SHIFTS[0]
-    sub = "" if layout.comm.size == 1 else "sub_"
-    options = {"pc_type": "bjacobi", f"{sub}pc_type": "icc", f"{sub}pc_factor_shift_type": "none"}
-    solver.cycle(prefix, options)
-    for shift in _SHIFTS[1:]:
-        if not layout.count(not least_pivot(solver.pc) >= _PIVOT * last):
-            break
-        solver.shift(shift - last)
-        last = shift
-    return solver
+@dataclass(frozen=True)
+class Cholesky(Solver):
+    on_operator: bool = False
+    is_small: bool = False
+    """Whether the factor is so small, and used so often, that PETSc's own plain loops are the quickest."""
+
+    name = "Cholesky"
+
+    @property
+    def route(self) -> str:  # type: ignore[override]
+        return "cholesky" if self.on_operator else "graph"
+
+    def price(self, traits: Traits) -> Price:
+        return Price(0, _USE * traits.entries, EXACT_ITERATIONS * traits.root_condition)
+
+    def build(self, problem: Problem) -> Inverse:
+        layout = problem.model.layout
+        rows, x = (problem.sparse.rows(), None) if self.on_operator else problem.model.definite()
+        entries = layout.sum(rows.nnz)
+        if self.on_operator or self.is_small:
+            rows, unit = unit_diagonal(layout, rows, _SHIFT if self.on_operator else _ROUNDING)
+            x = unit if x is None else x * unit
+        pc = InnerPC(layout, rows).set_up({"pc_type": "cholesky", **self._package(layout)}, problem.prefix)
+        pc.is_direct, pc.use = True, _USE * entries
+        return scaled(pc, x, problem.model.null)
+
+    def _package(self, layout: Layout) -> dict[str, str]:
+        if layout.comm.size == 1 and (self.is_small or not has_package("suitesparse")):
+            return {"pc_factor_mat_ordering_type": "amd" if has_package("suitesparse") else "nd"}
+        return {"pc_factor_mat_solver_type": "cholmod" if layout.comm.size == 1 else "mumps"}

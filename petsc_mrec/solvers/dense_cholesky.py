@@ -6,13 +6,30 @@ from ..errors import indefinite
 from ..graphs.components import Components
 from ..iterations.lanczos import BlockMap
 from ..operators.dense import DenseOperator
+from .base import Inverse, Price, Problem, Solver
+from .product import DENSE_ENTRY, Function
 from .tiled import TiledCholesky
+from .traits import Traits
 
 # The diagonal is raised by these fractions in turn, for a matrix that is singular to rounding or to its stored digits.
 _SHIFTS = (0.0, 1e-12, 1e-9, 1e-6, 1e-4)
+# Its set-up for each unit of n³, and for each of n².
+_CUBIC, _QUADRATIC = 1 / 120, 3
 
 
-def dense_inverse(A: DenseOperator, null: Components | None) -> BlockMap:
+class DenseCholesky(Solver):
+    name, route = "dense Cholesky", "cholesky"
+
+    def price(self, traits: Traits) -> Price:
+        return Price(traits.n**2 * (_CUBIC * traits.n + _QUADRATIC), DENSE_ENTRY * traits.n**2, 1.5)
+
+    def build(self, problem: Problem) -> Inverse:
+        A = problem.A.dense if problem.A else None
+        assert A is not None
+        return Function(A.layout, _inverse(A, problem.model.null), "by dense Cholesky")
+
+
+def _inverse(A: DenseOperator, null: Components | None) -> BlockMap:
     layout, diagonal = A.layout, A.diagonal()
     # A null space is filled with a typical eigenvalue, and then projected out.
     labels = None if null is None else layout.gather(null.labels)

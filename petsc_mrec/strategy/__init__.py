@@ -2,8 +2,8 @@
 
 from .inner import Host, precondition
 from .ledger import Experience
-from .outcome import Outcome, outcome, recovered, usual
+from .outcome import Outcome, outcome, recovered
 from .plan import Plan
 from .request import Request
 
-__all__ = ["Experience", "Host", "Outcome", "Plan", "Request", "outcome", "precondition", "recovered", "usual"]
+__all__ = ["Experience", "Host", "Outcome", "Plan", "Request", "outcome", "precondition", "recovered"]

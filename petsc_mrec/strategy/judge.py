@@ -11,10 +11,11 @@ from ..graphs.graph import Graph
 from ..iterations import lanczos, orthomin
 from ..iterations.lanczos import BlockMap
 from ..pencil import range_product
-from ..solvers.solvers import Solver, can_factor
-from . import inner, prices, tuning
+from ..solvers import Inverse, Problem, Traits, accurate, table
+from ..solvers.traits import EXACT_ITERATIONS, PATCH_CONDITION
+from . import tuning
 from .patch import Patch
-from .traits import Traits, entries_of, measured
+from .traits import entries_of, measured
 
 
 @dataclass
@@ -24,7 +25,7 @@ class Verdict:
     """What a patch showed the ledger."""
     iterations: float | None = None
     """What a trial forecasts for a solve."""
-    solver: Solver | None = None
+    solver: Inverse | None = None
     """The one that the trial set up. Whoever takes it from here, or drops the verdict, destroys it."""
     task: Task | None = None
     """That which the fit is of. Its operator is a copy or a reduction of the user's."""
@@ -37,9 +38,11 @@ class Verdict:
     def traits(self) -> Traits:
         unmeasured = self.fit.spectrum is None and not self.fit.exact
         entries = entries_of(self.fit.model) if isinstance(self.fit.model, Graph) else 0
-        return self.patch or Traits(entries, tuning.HOPED_CONDITION if unmeasured else self.condition)
+        assert self.task is not None
+        condition = tuning.HOPED_CONDITION if unmeasured else self.condition
+        return self.patch or Traits(self.task.layout.n, self.task.A.entries, entries, condition)
 
-    def take_solver(self) -> Solver | None:
+    def take_solver(self) -> Inverse | None:
         solver, self.solver = self.solver, None
         return solver
 
@@ -48,12 +51,11 @@ class Verdict:
             solver.destroy()
 
 
-def assess(task: Task, fits: list[Fit], solves: float | None) -> Verdict:
+def assess(task: Task, fits: list[Fit], for_ledger: bool) -> Verdict:
     """The best of these candidates, or Jacobi if a trial finds that better.
 
-    The ledger says how many `solves` it expects. It has its own forecast for Jacobi, so for it a patch is enough.
+    The ledger has its own forecast for Jacobi, so for it a patch is enough.
     """
-    for_ledger = solves is not None
     fit = next((fit for fit in fits if fit.exact), fits[0])
     if isinstance(fit.model, Factor):
         return _alone(task, fit, fit.model)
@@ -62,7 +64,7 @@ def assess(task: Task, fits: list[Fit], solves: float | None) -> Verdict:
         if plain.condition < tuning.MASS_CONDITION and not task.layout.count(fit.graph.off.data < 0):
             return plain
     A, known = task.sparse, fit.trusted or fit.exact
-    if not (task.stored or known or fit.inverse) and (verdict := _check(task, fit, solves)):
+    if not (task.stored or known or fit.inverse) and (verdict := _check(task, fit)):
         return verdict
     if A is None or fit.inverse or len(fits) > 1 or task.layout.n <= tuning.SMALL or (known and not for_ledger):
         # A weak multigrid must not be taken for a poor graph where the cure would be more products with a shell.
@@ -71,7 +73,7 @@ def assess(task: Task, fits: list[Fit], solves: float | None) -> Verdict:
     if for_ledger:
         return Verdict(fit, measured(task, fit, patch))
     mass_like = task.layout.sum(graph.ground.sum()) > tuning.MASS_LIKE * task.layout.sum(graph.degrees.sum())
-    if patch.is_full and graph.x is None and not mass_like and patch.condition(graph) <= tuning.PATCH_CONDITION:
+    if patch.is_full and graph.x is None and not mass_like and patch.condition(graph) <= PATCH_CONDITION:
         return Verdict(fit)
     return _trial(task, fit, fits)
 
@@ -83,16 +85,14 @@ def _alone(task: Task, fit: Fit, factor: Factor) -> Verdict:
     steps = int(min(tuning.FACTOR_STEPS, task.A.remaining))
     digits, taken = lanczos.digits(layout, task.A, factor, b, steps, tuning.FACTOR_DIGITS)
     if not taken:
-        return Verdict(
-            fit, iterations=prices.price(inner.FACTOR, Traits(0, tuning.FACTORED_CONDITION), task.A).iterations
-        )
+        return Verdict(fit, iterations=EXACT_ITERATIONS * tuning.FACTORED_CONDITION**0.5)
     iterations = max(tuning.FACTOR_SLOWING * taken * tuning.DIGITS / max(digits, 1e-3), 2)
     task.report(f"check: the factor gains {digits:.2g} digits in {taken} steps")
-    condition = max(iterations / tuning.EXACT_ITERATIONS, 1) ** 2
+    condition = max(iterations / EXACT_ITERATIONS, 1) ** 2
     return Verdict(replace(fit, spectrum=lanczos.Spectrum(1, condition, False)), iterations=iterations)
 
 
-def _check(task: Task, fit: Fit, solves: float | None) -> Verdict | None:
+def _check(task: Task, fit: Fit) -> Verdict | None:
     """A few steps of CG with a shell's graph alone, if they show that it beats Jacobi, or that Jacobi is poor.
 
     So short a race would not, as Jacobi starts well. But a smooth z has κ(D⁻¹A) ≥ zᵀDz/zᵀAz, and the cycle makes one.
@@ -100,10 +100,9 @@ def _check(task: Task, fit: Fit, solves: float | None) -> Verdict | None:
     layout, null, steps = task.layout, fit.model.null, int(min(tuning.CHECK_PRODUCTS, task.A.remaining)) - 1
     if steps < tuning.FEWEST_TRIAL_STEPS or fit.diagonal is None:
         return None
-    solver, diagonal, size = Solver.of(fit.model), fit.diagonal[:, None], np.sqrt(fit.diagonal)[:, None]
-    verdict = Verdict(fit, solver=solver)
+    cycle, diagonal, size = _inverse(fit), fit.diagonal[:, None], np.sqrt(fit.diagonal)[:, None]
+    verdict = Verdict(fit, solver=cycle)
     try:
-        cycle = _set_up(solver, accurately=False, options=prices.unpriced(fit.graph, solves))
         b = task.stream.white(layout.rows, 1) * size
         z, b = cycle(diagonal * cycle(np.abs(b) * size)), b if null is None else null.project(b)
         z /= layout.max(np.abs(z).max(initial=0.0)) or 1
@@ -122,10 +121,8 @@ def _race(task: Task) -> Callable[..., tuple[np.ndarray, list[lanczos.Spectrum],
     return lanczos.race if task.is_symmetric else orthomin.race
 
 
-def _set_up(solver: Solver, accurately: bool, options: dict[str, str] | None = None) -> BlockMap:
-    return (
-        solver.accurate() if accurately or can_factor(solver.layout, tuning.FACTORED) else solver.cycle(options=options)
-    )
+def _inverse(fit: Fit, accurately: bool = False) -> Inverse:
+    return accurate(fit.model) if accurately else table.for_trial(fit.model).build(Problem(fit.model))
 
 
 def _trial(task: Task, first: Fit, fits: list[Fit], accurately: bool = False) -> Verdict:
@@ -144,10 +141,8 @@ def _trial(task: Task, first: Fit, fits: list[Fit], accurately: bool = False) ->
     try:
         applied: list[BlockMap] = []
         for rival in rivals[:-1]:
-            rival.solver = None if rival.fit.inverse else Solver.of(rival.fit.model)
-            applied.append(
-                range_product(rival.fit.model) if rival.solver is None else _set_up(rival.solver, accurately)
-            )
+            rival.solver = None if rival.fit.inverse else _inverse(rival.fit, accurately)
+            applied.append(rival.solver or range_product(rival.fit.model))
         applied.append(lambda R: project(project(R) / diagonal[:, None]))
         size = np.sqrt(diagonal)[:, None]
         b = project(task.stream.white(layout.rows, 1) * size)

@@ -12,14 +12,17 @@ import statistics
 from dataclasses import dataclass, field, replace
 
 from ..engines.base import FREE, Cost, Task
+from ..graphs.factor import Factor
 from ..operators import Operator
-from . import inner, tuning
-from .inner import Inner
+from ..operators.fields import System
+from ..solvers import Price, Solver, Traits, table
+from ..solvers.product import DENSE_ENTRY, factor_work
+from ..solvers.traits import EXACT_ITERATIONS, bending
+from ..solvers.tried import Tried
+from . import tuning
 from .judge import Verdict
 from .look import Look
-from .prices import Price, applies, as_tried, least_with_jacobi, price, quote
 from .routes import ITSELF, PLAIN, Route
-from .traits import Traits
 
 
 class Overspent(Exception):
@@ -43,22 +46,40 @@ class Experience:
 @dataclass
 class Offer:
     route: Route
-    inner: Inner
+    solver: Solver
     price: Price
     upfront: Cost = FREE
     """What its engine has yet to spend."""
     verdict: Verdict | None = None
 
 
-def _inners(route: Route, traits: Traits, inverse: bool, smoothable: bool) -> list[Inner]:
-    ways = (way for way in route.inners if applies(way, traits) and (smoothable or not way.smoothed))
-    return [inner.PRODUCT] if inverse else list(ways)
+def _quotes(route: Route, traits: Traits, inverse: bool) -> list[tuple[Solver, Price]]:
+    solvers = [table.ON_INVERSE] if inverse else [solver for solver in route.solvers if solver.applies(traits)]
+    return [(solver, solver.price(traits)) for solver in solvers]
+
+
+def _as_tried(verdict: Verdict, iterations: float) -> tuple[Solver, Price]:
+    """A trial has set up its solver, and has its own forecast."""
+    if isinstance(model := verdict.fit.model, Factor):
+        return table.ON_FACTOR, Price(0, factor_work(model), iterations)
+    if verdict.fit.jacobi:
+        return table.ON_DIAGONAL, Price(0, verdict.traits.entries, tuning.ESTIMATED_DIAGONAL * iterations)
+    if verdict.solver is None:
+        return table.ON_INVERSE, Price(0, verdict.traits.entries, iterations)
+    return (tried := Tried(verdict.solver.use, iterations)), tried.price(verdict.traits)
+
+
+def _least_with_jacobi(system: System, n: int) -> float:
+    """On an elastic body, which has as many dimensions as fields; fewer if it has mass."""
+    d = system.fields
+    static = tuning.BODY_ITERATIONS * (d - 1) * n ** (1 / d) * bending(system) if d <= 3 else 0.0
+    return min(static, EXACT_ITERATIONS / math.sqrt(system.ground)) if system.ground else static
 
 
 def saves_products(route: Route, task: Task, A: Operator) -> bool:
     """For a graph that was asked for, and so has no ledger: whether refining it takes fewer products than it saves."""
     assert task.best is not None
-    saved = tuning.EXACT_ITERATIONS * (math.sqrt(task.best.condition) - math.sqrt(route.hope)) * task.settings.solves
+    saved = EXACT_ITERATIONS * (math.sqrt(task.best.condition) - math.sqrt(route.hope)) * task.settings.solves
     return saved > route.engine.cost(task).products * (tuning.DENSE_BLOCK if A.dense else 1)
 
 
@@ -73,8 +94,8 @@ class Ledger:
         self._limit_products()
         spare = task.A.remaining - self._n + 1  # the look must leave a small shell enough to read its columns
         self.look = Look(task, min(tuning.MOST_STEPS, spare if spare >= tuning.FEWEST_STEPS else math.inf))
-        self.look.expect_at_least(least_with_jacobi(task.system, self._n))
-        self.choice = self._plain = Offer(PLAIN, inner.DIAGONAL, Price(0, self._n, self.look.forecast))
+        self.look.expect_at_least(_least_with_jacobi(task.system, self._n))
+        self.choice = self._plain = Offer(PLAIN, table.ON_DIAGONAL, Price(0, self._n, self.look.forecast))
         self.beaten = self._plain
         """The best offer that the choice has beaten."""
         self._offers: list[Offer] = []
@@ -91,7 +112,7 @@ class Ledger:
     def _work(self, cost: Cost) -> float:
         A, (least, most) = self._task.A, tuning.SHELL_ROW
         if A.stored:
-            return cost.work + cost.products * A.entries * (tuning.DENSE_ENTRY if A.dense else 1)
+            return cost.work + cost.products * A.entries * (DENSE_ENTRY if A.dense else 1)
         if self._task.detected:
             self.experience.reach = self._task.signs.reach
         return cost.work + cost.products * self._n * min(max(self.experience.reach, least), most)
@@ -126,7 +147,7 @@ class Ledger:
         least = min(self._n, tuning.LEAST_PRODUCTS_AGAIN if again else tuning.LEAST_PRODUCTS)
         if task.A.remaining < least:
             task.note_budget()
-        return task.A.stored or self._wins(Offer(PLAIN, inner.PRODUCT, Price(0, 0, 0), Cost(least)))
+        return task.A.stored or self._wins(Offer(PLAIN, table.ON_INVERSE, Price(0, 0, 0), Cost(least)))
 
     def _may_pay(self, route: Route, task: Task, cost: Cost) -> bool:
         """If its engine costs this much, and gives the graph that is hoped for."""
@@ -137,18 +158,18 @@ class Ledger:
         if task.A.tally is not self._task.A.tally:  # products with a copy
             cost = Cost(work=cost.work + cost.products * task.A.entries)
         edges = tuning.GRAPH_ROW * self._n if task.sparse is None else task.sparse.strong_entries / task.system.fields
-        traits, inverse = Traits(self._n + edges, route.hope), route.inverse
+        smoothed = 0 if task.sparse is None else min(task.A.entries, tuning.SMOOTHER_ROW * self._n)
+        traits, inverse = Traits(self._n, task.A.entries, self._n + edges, route.hope, smoothed=smoothed), route.inverse
         if route.afterwards and task.best is not None and route.when is None:
             inverse = task.best.inverse
-        ways = _inners(route, traits, inverse, smoothable=task.sparse is not None)
-        offers = [Offer(route, way, price(way, traits, task.A), cost) for way in ways]
+        offers = [Offer(route, *quote, cost) for quote in _quotes(route, traits, inverse)]
         best = min(offers, key=lambda offer: self._ratio(offer, self.choice))
         # The offers that wait for a review come first, as beating those takes no look.
         return all(self._ratio(best, waiting) < 1 for waiting in self._waiting) and self._wins(best)
 
     @property
     def _waiting(self) -> list[Offer]:
-        return [offer for offer in self._offers if offer.inner is inner.TILED]
+        return [offer for offer in self._offers if offer.solver is table.DIRECT_DENSE]
 
     def admits(self, route: Route, task: Task) -> bool:
         """Whether the route would pay if all went well. If so, what its engine spends is now counted."""
@@ -183,16 +204,8 @@ class Ledger:
         traits = replace(traits, jacobi=self.look.forecast)
         if fit.exact and verdict.patch and task.sparse is not None and task.sparse.unsymmetric is not None:
             return  # multigrid on A costs the same, and sees its skew part
-        if verdict.iterations is not None:
-            quotes = [as_tried(verdict)]
-        else:
-            ways = _inners(
-                route, traits, fit.inverse, task.sparse is not None and not fit.exact and fit.graph.x is None
-            )
-            stencil = traits.entries <= (tuning.STENCIL_DEGREE + 1) * self._n and traits.leak <= tuning.MESH_LEAK
-            if stencil and fit.exact and not fit.inverse and applies(inner.CLASSICAL, traits):
-                ways = [inner.CLASSICAL]
-            quotes = [quote(way, traits, task.A) for way in ways]
+        tried = verdict.iterations
+        quotes = _quotes(route, traits, fit.inverse) if tried is None else [_as_tried(verdict, tried)]
         self._offers += [Offer(route, *each, verdict=verdict) for each in quotes]
 
     def review(self) -> None:

@@ -11,22 +11,15 @@ from ..operators import Operator
 from ..parallel.threads import limited_blas
 from ..preconditioner import Preconditioner
 from ..recovery import INVERSE_STRUCTURES, Recovery, parts
-from ..solvers.solvers import can_factor
-from . import inner, tuning
-from .inner import Host, Inner, precondition
+from ..solvers import Inverse, Solver, table
+from ..solvers.cholesky import can_factor
+from ..solvers.tried import Tried
+from . import tuning
+from .inner import Host, precondition
 from .judge import Verdict
 from .ledger import Ledger, Offer
 from .plan import Plan
-from .prices import elimination_wins
 from .request import Request
-
-_ROUTES = {
-    inner.FACTOR: "factor",
-    inner.TILED: "cholesky",
-    inner.INCOMPLETE: "icc",
-    inner.ON_OPERATOR: "multigrid",
-    inner.WITH_MODES: "multigrid",
-}
 
 
 @dataclass
@@ -36,31 +29,22 @@ class Outcome:
     """``graph``, ``factor``, or a stock method: ``multigrid``, ``icc``, ``cholesky``, ``jacobi`` or ``none``."""
     reason: str
     verdict: Verdict
-    inner: Inner | None = None
+    solver: Solver | None = None
 
-    def preconditioner(self, host: Host) -> Preconditioner:
-        """It takes over the solver of a trial, unless the user is owed another: their own, or multigrid."""
-        solver = self.verdict.solver
-        as_tried = self.inner is inner.FROM_TRIAL or (solver is not None and not solver.direct and not host.options)
-        unchanged = parts(self.recovery).model is self.verdict.fit.model
-        built = self.verdict.take_solver() if as_tried and unchanged else None
-        way = self.inner or (None if built else usual(self.recovery, host))
+    def preconditioner(self, host: Host, last: Inverse | None = None) -> Preconditioner:
+        """It takes over the inverse of a trial, unless the user is owed another: their own, or multigrid."""
+        tried, recovery = self.verdict.solver, self.recovery
+        as_tried = tried is not None and not tried.is_direct and not host.options and self.solver is None
+        unchanged = parts(recovery).model is self.verdict.fit.model
+        built = self.verdict.take_solver() if (as_tried and unchanged) or isinstance(self.solver, Tried) else None
         with limited_blas():
-            return precondition(self.recovery, parts(self.recovery).operator, host, way, built, self.verdict.task)
+            return precondition(recovery, parts(recovery).operator, host, self.solver, self.verdict.task, built, last)
 
 
 def recovered(A: Operator, request: Request) -> Recovery:
     """Whatever it costs."""
     with Plan(A, request, demand="a recovery was called for") as plan:
         return outcome(plan).recovery
-
-
-def usual(recovery: Recovery, host: Host) -> Inner | None:
-    """For a graph that no ledger has priced: approximate Cholesky where that wins, and None for multigrid."""
-    model = parts(recovery).model
-    if recovery.structure in INVERSE_STRUCTURES or not isinstance(model, Graph) or host.options or host.smooth:
-        return None
-    return inner.ELIMINATION if elimination_wins(model) else None
 
 
 def outcome(plan: Plan) -> Outcome:
@@ -81,7 +65,7 @@ def _demanded(plan: Plan) -> Outcome:
     if plan.is_small and _is_hard(verdict) and factorisable:
         why = "the operator is small, and no good graph was found"
         verdict = Verdict(stock.diagonal_fit(task), task=task)
-        return _stock_outcome(plan, verdict, "cholesky", why, inner.TILED if task.dense else inner.COMPLETE)
+        return _stock_outcome(plan, verdict, "cholesky", why, table.DIRECT_DENSE if task.dense else table.DIRECT_SPARSE)
     if fit.jacobi:
         note = "the fit is poor: no graph did better than the operator's diagonal, which is used instead"
         return Outcome(_recovery(plan, task, fit, note), "jacobi", _stock("no graph did better in a trial"), verdict)
@@ -110,18 +94,18 @@ def _chosen(plan: Plan, ledger: Ledger) -> Outcome:
     verdict = choice.verdict or _plain(plan)
     assert verdict.task is not None
     if route in ("graph", "factor"):
-        reason = f"by {choice.route.name}, with {choice.inner.name}; {why}" if route == "graph" else why
+        reason = f"by {choice.route.name}, with {choice.solver.name}; {why}" if route == "graph" else why
         recovery = _recovery(plan, verdict.task, verdict.fit, *_if_poor(verdict.condition))
-        return Outcome(recovery, route, reason, verdict, choice.inner)
-    return _stock_outcome(plan, verdict, route, why, choice.inner)
+        return Outcome(recovery, route, reason, verdict, choice.solver)
+    return _stock_outcome(plan, verdict, route, why, choice.solver)
 
 
-def _stock_outcome(plan: Plan, verdict: Verdict, route: str, why: str, way: Inner) -> Outcome:
+def _stock_outcome(plan: Plan, verdict: Verdict, route: str, why: str, solver: Solver) -> Outcome:
     assert verdict.task is not None
     notes = _if_poor(plan.best[1].condition if plan.best else 1.0)
     notes.append(f"no graph is used: the route is '{route}', and this matrix is only a diagonal")
     recovery = _recovery(plan, verdict.task, replace(verdict.fit, method=stock.METHOD), *notes)
-    return Outcome(recovery, route, _stock(why), verdict, way)
+    return Outcome(recovery, route, _stock(why), verdict, solver)
 
 
 def _plain(plan: Plan) -> Verdict:
@@ -144,18 +128,18 @@ def _comparison(ledger: Ledger) -> str:
 
 
 def _route(ledger: Ledger, offer: Offer) -> str:
-    if offer.inner is inner.DIAGONAL:
+    if offer.solver is table.ON_DIAGONAL:
         return "jacobi" if ledger.look.has_diagonal or offer.verdict else "none"
-    return _ROUTES.get(offer.inner, "graph")
+    return offer.solver.route
 
 
 def _name(ledger: Ledger, offer: Offer) -> str:
     names = {
         "none": "no preconditioner",
         "factor": "a factor",
-        "graph": f"the graph by {offer.route.name} and {offer.inner.name}",
+        "graph": f"the graph by {offer.route.name} and {offer.solver.name}",
     }
-    return names.get(_route(ledger, offer), offer.inner.name)
+    return names.get(_route(ledger, offer), offer.solver.name)
 
 
 def _stock(why: str) -> str:

@@ -119,8 +119,7 @@ class Plan:
                 if isinstance(found, Operator):
                     self.task, self.best = task.about(found), None
                     return
-                solves = None if self.ledger is None else self.ledger.solves
-                verdict = Verdict(found[0]) if route.stock else judge.assess(task, found, solves)
+                verdict = Verdict(found[0]) if route.stock else judge.assess(task, found, self.ledger is not None)
                 if self._keep(route, verdict):
                     break
         except StructureError:

@@ -11,8 +11,8 @@ from ..engines.base import Engine, Task
 from ..engines.descent import LastResort, OverDictionary, Refine
 from ..engines.factored import FromEntries, FromProducts
 from ..engines.flips import FullFlips, SparseFlips
-from . import inner, tuning
-from .inner import Inner
+from ..solvers import Solver, table
+from . import tuning
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +23,8 @@ class Route:
     """A graph with at most this condition number ends the search. With no limit, so does a trial that Jacobi wins."""
     hope: float = 1.0
     """The condition number that the ledger expects before the engine has run."""
-    inners: tuple[Inner, ...] = inner.ON_GRAPHS
-    """The inner solvers and smoothers that the ledger chooses among, unless the engine fits an inverse."""
+    solvers: tuple[Solver, ...] = table.ON_GRAPHS
+    """Those that the ledger chooses among, unless the engine fits an inverse."""
     inverse: bool = False
     """Whether it is expected to."""
     afterwards: bool = False
@@ -64,12 +64,12 @@ _STRONG = entries.Strong(tuning.OTHER_THETAS, tuning.RETRIAL_PRODUCTS)
 _DECODING = tuning.DECODING_PRODUCTS, tuning.EXACT_PRODUCTS, tuning.PROBING_PRODUCTS
 _PROBES = tuning.WHITE_PROBES, tuning.MORE_PROBES, tuning.CHECK_PRODUCTS
 _LOW_RANK = FromProducts(tuning.FACTOR_STEPS)
-_FACTOR = partial(Route, "a factor", hope=tuning.FACTORED_CONDITION, inners=(inner.FACTOR,))
-_CHOLESKY = partial(Route, "dense Cholesky", stock.Whole(tuning.MOST_COPIED), inners=(inner.TILED,), stock=True)
+_FACTOR = partial(Route, "a factor", hope=tuning.FACTORED_CONDITION, solvers=(table.ON_FACTOR,))
+_CHOLESKY = partial(Route, "dense Cholesky", stock.Whole(tuning.MOST_COPIED), solvers=(table.DIRECT_DENSE,), stock=True)
 
-PLAIN = Route("the diagonal", stock.Diagonal(), inners=(inner.DIAGONAL,), stock=True)
+PLAIN = Route("the diagonal", stock.Diagonal(), solvers=(table.ON_DIAGONAL,), stock=True)
 """What every other route has to beat."""
-ITSELF = Route("the operator itself", stock.Itself(tuning.SMALL), inners=inner.ON_ITSELF, afterwards=True, stock=True)
+ITSELF = Route("the operator itself", stock.Itself(tuning.SMALL), solvers=table.ON_SPARSE, afterwards=True, stock=True)
 
 ROUTES = (
     # On request.

@@ -38,7 +38,7 @@ MOST_SLOWING, SLOWING_POWER = 2.0, 1 / 6
 # In exact arithmetic CG ends in n steps. Rounding can delay it many times over, but a few steps cannot show that.
 MOST_ITERATIONS_A_ROW = 2
 
-# ---- Prices, fitted to BoomerAMG on finite elements and grids. GAMG is mostly priced alike.
+# ---- Prices. Each solver has its own.
 
 # CG's own operations on each row, in an iteration.
 VECTORS = 5
@@ -48,76 +48,29 @@ GMRES = 30, 2
 # What the interpreter takes whatever the size: for an application of the PC, and for making and judging a graph. A
 # shell is not charged the latter, as a small one that is badly scaled may never converge without its graph.
 APPLICATION, RECOVERY = 8_000, 5_000_000
-# A dense entry is read without an index.
-DENSE_ENTRY = 0.4
 # A shell is priced as a sparse matrix with as many entries as its rows reach, within these bounds.
 # The upper one is about a sparse factorisation's solve, which is the cheapest way to get a full row.
 SHELL_ROW = 8, 150
-# For each entry of the graph: multigrid's set-up and one cycle; the same with one level of aggressive coarsening.
-CYCLE, AGGRESSIVE_CYCLE = (370, 12), (100, 8.5)
-# What the latter's set-up takes for each row besides.
-AGGRESSIVE_ROW = 750
-# The same with classical coarsening, which is the one inner solver for a five-point stencil: on a regular one it takes
-# half the iterations of the others, and elsewhere as long as they do.
-CLASSICAL_CYCLE, STENCIL_DEGREE = (220, 11), 4
-# What multigrid on A adds to those for each entry that is not in the graph.
-WEAK_ENTRY = 80, 6
-# Approximate Cholesky's set-up and one use, for each entry of the graph.
-ELIMINATION = 380, 6.5
-# The same for each entry of A: incomplete Cholesky; smoothed aggregation with rigid-body modes.
-INCOMPLETE, AGGREGATION = (45, 1.7), (250, 6)
-# Dense Cholesky: its set-up for each unit of n³, and for each of n²; and the most entries that a rank may copy for it.
-CHOLESKY, MOST_COPIED = (1 / 120, 3), 5e8
-# A direct solve with a graph's Cholesky factor, for each entry of the graph.
-FACTOR_SOLVE = 50
-# The smoother: its set-up for each entry of A; one use for each entry that it keeps; how many it usually keeps a row.
-SMOOTHER_SETUP, SMOOTHER_USE, SMOOTHER_ROW = 2.5, 2.2, 30
+# The most entries that a rank may copy for dense Cholesky.
+MOST_COPIED = 5e8
+# The entries that the smoother usually keeps a row.
+SMOOTHER_ROW = 30
 # The edges at a vertex of a graph that has not been made yet, where no sparse rows suggest a number.
 GRAPH_ROW = 6
-# Over half the edges of a ball leave it in an expander, where multigrid's coarse levels fill in, and under the first
-# figure do in a mesh. Each unit beyond it adds FILL·√n to the factor on multigrid's set-up; a cycle grows by its root.
-MESH_LEAK, FILL, AGGRESSIVE_FILL = 0.35, 0.15, 0.02
-# Beyond the contrast of weights over two decades, the fill falls with this power of it.
-MILD_CONTRAST, CONTRAST_POWER = 40, 0.4
-# From its own ball a mesh leaks less than the first figure for each edge at a vertex, within these bounds. A graph that
-# leaks more is irregular, and approximate Cholesky then beats multigrid in the set-up and in every solve.
-DEGREE_LEAK, IRREGULAR_LEAK = 0.04, (0.22, 0.7)
-# GAMG's set-up and cycle on such a graph.
-FILLED_GAMG = 20_000, 120
 
-# ---- Iterations for `DIGITS` digits, from the condition number κ of A relative to the graph
+# ---- Iterations for `DIGITS` digits
 
-# Times √κ: with the graph's exact inverse, and with one cycle. The latter is never taken below the third.
-EXACT_ITERATIONS, CYCLE_ITERATIONS, FEWEST_ITERATIONS = 9.0, 11.5, 10
-# Aggressive coarsening adds this many; the smoother leaves this fraction.
-AGGRESSIVE_ITERATIONS, SMOOTHED_FRACTION = 5, 0.62
-# On a system the smoother leaves this one.
-SMOOTHED_SYSTEM = 0.85
-# Approximate Cholesky takes this many more than a cycle: on a mesh, and on an irregular graph.
-ELIMINATION_ITERATIONS = 20, 10
-# A patch is clamped all round, which hides this factor of Korn's constant.
-KORN = 2.0
-# Beyond the first slenderness, iterations grow with it unless multigrid has the rigid-body modes. Beyond the second
-# they are in the hundreds, and a graph is not offered.
-STOUT, SLENDER = 3.0, 6.0
-# Aggregation with those modes takes this many times BoomerAMG's iterations on a stout body.
-AGGREGATION_FACTOR = 2.0
 # White noise hardly shows a body's bending. In d dimensions Jacobi takes at least this times (d - 1)·n^(1/d).
 BODY_ITERATIONS = 4.2
-# A graph thinner than a 2D grid is made of chains, along which aggressive coarsening costs this factor more.
-CHAIN_DEGREE, CHAIN_FACTOR = 3.9, 1.5
-# Multigrid on A takes this times κ^⅓: what is hard for the graph is hard for it too, but less so. Beyond the second
-# figure κ says only that there is no graph.
-MULTIGRID_ITERATIONS, HARDEST = 7.0, 300
-# There the stock methods solve the patch to so many digits, in at most so many steps. The whole is taken for at least
-# the third figure times as deep, and multigrid's lead over Jacobi grows by the fourth.
-RIVAL_DIGITS, RIVAL_STEPS, LEAST_DEPTH, MULTIGRID_LEAD = 4, 400, 2.0, 2.2
+# Where no graph fits, the stock methods solve the patch to so many digits, in at most so many steps. The whole is taken
+# for at least the third figure times as deep.
+RIVAL_DIGITS, RIVAL_STEPS, LEAST_DEPTH = 4, 400, 2.0
 # A small sparse operator is factorised if its trial forecasts more iterations than this.
 HARD_ITERATIONS = 100
 # What a graph is hoped to reach before it is made: a heuristic one, and one from descent.
 HOPED_CONDITION, REFINED_CONDITION = 3.0, 5.0
-# The same for a factor, and the entries that it then holds for each row.
-FACTORED_CONDITION, FACTOR_ROW = 2.0, 400
+# The same for a factor.
+FACTORED_CONDITION = 2.0
 # A diagonal that was estimated can be worse than none, so it must promise to save this factor.
 ESTIMATED_DIAGONAL = 2.0
 # A dense product with a block costs about this much a column, beside one with a vector.
@@ -134,13 +87,6 @@ OVERSPENT = 2.0
 POOR = 60
 # A patch has this many rows, and at most this fraction of all.
 PATCH, PATCH_SHARE = 800, 0.2
-# High-order elements stay under this on any patch. Where no graph fits, κ grows with the patch's diameter.
-PATCH_CONDITION = 30
-# Above that, κ on the whole is taken for this many times κ on the patch.
-BEYOND_PATCH = 2.5
-# A graph that joins different fields of a system, as in elasticity, takes a rotation for a strain. No patch is large
-# enough to show how poor it is, so its κ is taken for at least this.
-MIXED_CONDITION = 500
 # Lanczos on a patch: its steps and its tolerance.
 PATCH_STEPS, PATCH_RTOL = 20, 0.05
 # With more of its diagonal in the ground than this, A is like a mass matrix and Jacobi may be as good as the graph.
@@ -160,21 +106,6 @@ HOPELESS_JACOBI = 2 * POOR
 CHECK_DIGITS = 0.3
 # The graph must gain this many times Jacobi's digits in a trial, as an iteration with it costs more.
 TRIAL_LEAD = 1.3
-# Up to this order a graph's Cholesky factor is cheaper than multigrid, even if it has long edges.
-FACTORED = 2_000
-
-# ---- The inner solver of a graph that was asked for, or that is checked
-
-# Beyond this contrast GAMG takes more iterations than approximate Cholesky.
-GAMG_CONTRAST = 150
-# With more entries a row than this, products with A dominate CG, and smoothing saves more of them than it costs.
-LONG_ROWS = 40
-# Behind a smoother, a graph with a higher mean degree than this is best coarsened aggressively.
-AGGRESSIVE_DEGREE = 6
-# On a graph as thin as a 2D grid, classical coarsening stays sparse and is the quickest to set up.
-PLANAR_DEGREE = 4.2
-# A shell's graph is taken for three-dimensional above this mean degree. It is coarsened aggressively for so few solves.
-SOLID_DEGREE, FEW_SOLVES = 6.2, 2
 
 # ---- Where each engine applies
 

@@ -16,7 +16,7 @@ from ...dictionaries import Dictionary
 from ...graphs.graph import Graph
 from ...iterations.lanczos import BlockMap, Krylov, Spectrum, spectrum
 from ...parallel.layout import Layout
-from ...solvers.solvers import DIRECT_LIMIT
+from ...solvers.cholesky import DIRECT_LIMIT
 from ..base import Cost, Task
 from . import dense
 from .active_edges import CLIP, ActiveEdges, Samples

@@ -1,0 +1,202 @@
+"""The one interface of the solvers: whether each applies, what it costs, how it is built, and what it then is."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..compat import PETSc
+from ..graphs.components import Components
+from ..operators import Operator, SparseOperator
+from ..operators.fields import System
+from ..parallel.lanes import LANES
+from ..parallel.layout import Layout
+from .traits import Traits
+
+PRIVATE_PREFIX = "mrec_private_"
+_CACHE_LINE = 64
+
+
+class Price(NamedTuple):
+    setup: float
+    use: float
+    """Work, in units of one entry of a sparse product: to build the inverse, and to apply it once."""
+    iterations: float
+    """Of CG, to gain eight digits."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What an inverse is built from."""
+
+    model: Any
+    """The recovered `Graph`, `Combination` or `Factor`. For a stock method it only has A's null space."""
+    A: Operator | None = None
+    """With its entries, if they are known."""
+    system: System = field(default_factory=System)
+    prefix: str = PRIVATE_PREFIX
+    options: dict[str, str] = field(default_factory=dict)
+    """The user's for the inner PC, named without the prefix."""
+    built: "Inverse | None" = None
+    """For the model, by a trial. The solver takes it over."""
+    last: "Inverse | None" = None
+    """Of the set-up before this one, and destroyed by now. It may have left something that can be used again."""
+
+    @property
+    def sparse(self) -> SparseOperator:
+        assert self.A is not None and self.A.sparse is not None
+        return self.A.sparse
+
+
+class Inverse(ABC):
+    """A linear, symmetric map that is close to an inverse. Every method is collective. Call `destroy` when done."""
+
+    layout: Layout
+    use: float = 0.0
+    """The work of one application, where that is known."""
+    is_direct = False
+    in_lanes = False
+    """Whether a block of `LANES` columns takes it one pass."""
+
+    @abstractmethod
+    def solve(self, b: np.ndarray, x: np.ndarray) -> None:
+        """Into x, for contiguous vectors or blocks of `LANES` columns in C order. b is read-only."""
+
+    @abstractmethod
+    def view(self, viewer: PETSc.Viewer) -> None:
+        """For ``-ksp_view``."""
+
+    def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self.solve(b.array_r, x.array_w)
+
+    def __call__(self, block: np.ndarray) -> np.ndarray:
+        (m, count), result = block.shape, np.empty(block.shape, order="F")
+        if not self.in_lanes or count == 1:
+            for column in range(count):
+                self.solve(read_only(np.ascontiguousarray(block[:, column], float)), result[:, column])
+            return result
+        b, x = aligned(m, LANES), aligned(m, LANES)
+        for first in range(0, count, LANES):
+            width = min(LANES, count - first)
+            b[:, :width] = block[:, first : first + width]
+            self.solve(read_only(b), x)
+            result[:, first : first + width] = x[:, :width]
+        return result
+
+    @property
+    def core(self) -> "Inverse":
+        """Itself, without what goes around it."""
+        return self
+
+    def once(self) -> "Inverse":
+        """Itself or, if it iterates, its preconditioner, which then takes its place."""
+        return self
+
+    def has_failed(self) -> bool:
+        """On this rank."""
+        return False
+
+    def destroy(self) -> None:  # noqa: B027
+        pass
+
+    def __enter__(self) -> "Inverse":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.destroy()
+
+
+class Around(Inverse):
+    """An inverse that is made of another, and takes it over."""
+
+    def __init__(self, inner: Inverse) -> None:
+        self.inner, self.layout, self.use, self.in_lanes = inner, inner.layout, inner.use, inner.in_lanes
+
+    @property
+    def core(self) -> Inverse:
+        return self.inner.core
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        self.inner.view(viewer)
+
+    def has_failed(self) -> bool:
+        return self.inner.has_failed()
+
+    def destroy(self) -> None:
+        self.inner.destroy()
+
+
+class _Scaled(Around):
+    def __init__(self, inner: Inverse, x: np.ndarray | None, null: Components | None) -> None:
+        super().__init__(inner)
+        self._x, self._null, self.is_direct = x, null, inner.is_direct
+        self._work = np.empty(inner.layout.m)
+
+    def solve(self, b: np.ndarray, x: np.ndarray) -> None:
+        work = self._work if b.ndim == 1 else np.empty(b.shape)
+        if self._null is not None:
+            b = self._null.project(b, work)
+        if self._x is not None:
+            b = np.multiply(b.T, self._x, out=work.T).T
+        self.inner.solve(read_only(b), x)
+        self._leave(x)
+
+    def __call__(self, block: np.ndarray) -> np.ndarray:
+        if block.shape[1] == 1:
+            return super().__call__(block)
+        block = block if self._null is None else self._null.project(block)
+        return self._leave(self.inner(block if self._x is None else block * self._x[:, None]))
+
+    def _leave(self, x: np.ndarray) -> np.ndarray:
+        if self._x is not None:
+            np.multiply(x.T, self._x, out=x.T)
+        return x if self._null is None else self._null.project(x, x)
+
+    def once(self) -> Inverse:
+        return _Scaled(self.inner.once(), self._x, self._null)
+
+
+def scaled(inner: Inverse, x: np.ndarray | None, null: Components | None) -> Inverse:
+    """P X B X P, where B is the `inner` one, X = diag(x), and P removes the null space."""
+    return inner if x is None and null is None else _Scaled(inner, x, null)
+
+
+class Solver(ABC):
+    """A way to make an `Inverse`. It holds no state but its settings. Every method is collective."""
+
+    route = "graph"
+    """What users are told that it is: see `AutoPC.route`."""
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """For the line that explains a route."""
+
+    def applies(self, traits: Traits) -> bool:
+        return True
+
+    @abstractmethod
+    def price(self, traits: Traits) -> Price:
+        """A forecast, and heuristic."""
+
+    @abstractmethod
+    def build(self, problem: Problem) -> Inverse: ...
+
+
+def say(viewer: PETSc.Viewer, line: str) -> None:
+    viewer.printfASCII(line.replace("%", " percent") + "\n")
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """Zeros that begin a cache line, so that no row of a block straddles two."""
+    count, spare = int(np.prod(shape)), _CACHE_LINE // 8
+    room = np.zeros(count + spare)
+    return room[-room.ctypes.data % _CACHE_LINE // 8 :][:count].reshape(shape)
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """A view with the type of a locked Vec's array, so that a kernel is compiled once."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

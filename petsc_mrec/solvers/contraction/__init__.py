@@ -1,0 +1,5 @@
+"""Multigrid for a graph, by contracting groups of its vertices. That gives a graph again, with no fill."""
+
+from .solver import Contraction
+
+__all__ = ["Contraction"]

@@ -1,0 +1,110 @@
+"""The levels of one graph, from the finest down, and how often each is visited."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...compat import PETSc
+from ...graphs.graph import Graph
+from ..base import Inverse, say
+from ..gauss_seidel import single_scale
+from .bottom import Bottom, Gathered
+from .elimination import Elimination, chosen
+from .level import Level
+from .sweeps import Sweeps
+from .triangle import Triangle
+
+# A graph is factored if it has at most the first number of vertices and, in its own order, takes no more operations
+# than the second, or than the third for each unit of the finest level's work.
+_FACTORED, _FACTOR_WORK, _FACTOR_SHARE = 3_000, 5e6, 10
+# Below this work a rank's sweep takes less time than its messages.
+_LATENCY = 12_000
+# A graph is also copied to every rank if its visits then add at most this share to a rank's finest level.
+_COPIED_SHARE = 0.15
+# PETSc takes a graph whose messages outweigh its sweeps, if it is still this many times too large to copy.
+_FAR = 64
+# A level is visited twice only if it has this many times less work than the one above.
+_TWICE = 2.2
+# A group's constant is too stiff for a smooth error, so the finest level corrects by this much more.
+_BOOST = 1.3
+# A negative ground is shrunk by this fraction, so that rounding the weights cannot make the graph indefinite.
+_MARGIN = 1e-5
+
+
+class Hierarchy(Inverse):
+    """For a graph with no signed edges, without its scaling. It may be singular."""
+
+    in_lanes = True
+
+    def __init__(self, graph: Graph, twice: bool, last: "Hierarchy | None" = None) -> None:
+        """It keeps the groups of the `last` one, level by level, for as long as they have held."""
+        self.layout, self._twice, self._scale = graph.layout, twice, single_scale(graph.layout, graph.off.data)
+        if graph.ground.min(initial=0.0) < 0:
+            graph = replace(graph, ground=np.maximum(graph.ground, (1 - _MARGIN) * graph.ground))
+        self.levels: list[Level] = []
+        is_alike = last is not None and np.array_equal(last.layout.ranges, graph.layout.ranges)
+        earlier, left = iter(last.levels if last and is_alike else []), Triangle.of(graph, self._scale)
+        while (coarse := self._add_level(left, next(earlier, None))) is not None:
+            left, earlier = coarse, earlier if self.levels[-1].is_kept else iter([])
+        sweeping = [level for level in self.levels if isinstance(level, Sweeps)]
+        for level, below in zip(self.levels, self.levels[1:], strict=False):
+            level.below = below
+        for level, below in zip(sweeping, sweeping[1:], strict=False):
+            level.twice_below = _TWICE * below.work < level.work
+
+    def _add_level(self, graph: Triangle, last: Level | None) -> Triangle | None:
+        """Returns the graph that is left."""
+        layout, finest = graph.layout, self.levels[0].work if self.levels else graph.work
+        ranks, visits = layout.comm.size, 2 ** sum(isinstance(level, Sweeps) for level in self.levels)
+        if ranks > 1 and layout.n and graph.work <= max(_LATENCY, _COPIED_SHARE * finest / ranks / visits):
+            self.levels.append(gathered := Gathered(graph))
+            gathered.is_kept = isinstance(last, Gathered)
+            return gathered.coarsen(graph)
+        is_latent = visits > 2 and _FAR < graph.work / _LATENCY < ranks
+        if not layout.n or is_latent or (ranks == 1 and _is_cheap_to_factor(graph, finest)):
+            self.levels.append(Bottom(graph))
+            return None
+        choice = last.choice if isinstance(last, Elimination) and last.choice.suits(graph) else chosen(graph)
+        if choice is not None:
+            self.levels.append(elimination := Elimination(graph, choice))
+            elimination.is_kept = isinstance(last, Elimination) and choice is last.choice
+            return elimination.coarsen(graph)
+        self.levels.append(sweeps := Sweeps(graph))
+        return sweeps.coarsen(graph, last)
+
+    def solve(self, b: np.ndarray, x: np.ndarray) -> None:
+        self.levels[0].solve(b, x, self._twice, _BOOST)
+        if self._scale != 1:
+            x *= self._scale
+
+    def visits(self) -> list[int]:
+        """To each level, in one application."""
+        counts, count, twice = [], 1, self._twice
+        for level in self.levels:
+            if isinstance(level, Sweeps):
+                count, twice = count * (1 + twice), level.twice_below
+            counts.append(count)
+        return counts
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        levels, visits, finest = self.levels, self.visits(), self.levels[0].work
+        own = [(level.work, count) for level, count in zip(levels, visits, strict=True) if type(level) is not Gathered]
+        stored, cycle = sum(work for work, _ in own) / finest, sum(work * count for work, count in own) / finest
+        say(viewer, f"  contraction: {len(levels)} levels, complexity {stored:.2f}, and {cycle:.2f} with the visits")
+        for depth, (level, count) in enumerate(zip(levels, visits, strict=True)):
+            sizes = f"{level.layout.n} vertices, {level.edge_count} edges, {count} visit{'s' * (count > 1)}"
+            say(viewer, f"    level {depth}: {sizes}: {level.describe()}")
+
+    def destroy(self) -> None:
+        for level in self.levels:
+            level.destroy()
+
+
+def _is_cheap_to_factor(graph: Triangle, finest: int) -> bool:
+    """The factor fills no more than the envelope, and less in the order that PETSc finds."""
+    start, ends, _ = graph.rows
+    if graph.layout.n > _FACTORED:
+        return False
+    rows = np.flatnonzero(np.diff(start))
+    widths = rows - np.minimum.reduceat(ends, start[rows].astype(np.intp)) if len(rows) else rows
+    return float(widths @ widths) <= max(_FACTOR_WORK, _FACTOR_SHARE * finest)

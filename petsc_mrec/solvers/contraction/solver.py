@@ -1,0 +1,59 @@
+"""Contraction as a `Solver`, for any graph: scaled, singular or signed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...errors import InputError
+from ...graphs.graph import Graph
+from ...parallel.layout import Layout
+from ..base import Around, Inverse, Price, Problem, Solver, read_only, scaled
+from ..traits import Traits
+from .hierarchy import Hierarchy
+
+# For each entry of the graph: the set-up, and a visit to the finest level with all that is below it.
+_SETUP, _USE = 35, 5
+# CG's iterations over √κ, with one visit and with two.
+_ITERATIONS = 17, 11.5
+
+
+@dataclass(frozen=True)
+class Contraction(Solver):
+    twice: bool = False
+    """Whether the finest level too is visited twice, which comes closer to an exact solve."""
+
+    @property
+    def name(self) -> str:
+        return "two cycles of contraction" if self.twice else "contraction"
+
+    def applies(self, traits: Traits) -> bool:
+        return traits.has_graph
+
+    def price(self, traits: Traits) -> Price:
+        use = _USE * (1 + self.twice) * traits.entries
+        return Price(_SETUP * traits.entries, use, _ITERATIONS[self.twice] * traits.root_condition)
+
+    def build(self, problem: Problem) -> Inverse:
+        graph, last = problem.model, problem.last and problem.last.core
+        if not isinstance(graph, Graph):
+            raise InputError("the inner PC contraction needs a graph, and this dictionary's combination is not one")
+        is_signed = bool(graph.layout.count(graph.off.data.max(initial=0.0) > 0))
+        hierarchy = Hierarchy(
+            graph.doubled() if is_signed else graph, self.twice, last if isinstance(last, Hierarchy) else None
+        )
+        hierarchy.use = _USE * (1 + self.twice) * (2 * hierarchy.levels[0].edge_count + hierarchy.layout.n)
+        return scaled(_Halved(hierarchy, graph.layout) if is_signed else hierarchy, graph.x, graph.null)
+
+
+class _Halved(Around):
+    """From the inverse of `Graph.doubled` to that of the signed graph."""
+
+    def __init__(self, inner: Inverse, layout: Layout) -> None:
+        super().__init__(inner)
+        self.layout = layout
+
+    def solve(self, b: np.ndarray, x: np.ndarray) -> None:
+        both, image = np.empty((2, 2 * len(b), *b.shape[1:]))
+        both[0::2], both[1::2] = b / 2, b / -2
+        self.inner.solve(read_only(both), image)
+        np.subtract(image[0::2], image[1::2], out=x)

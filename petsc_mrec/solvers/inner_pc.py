@@ -1,0 +1,111 @@
+"""One application of a PC of PETSc's, as an `Inverse`."""
+
+import copy
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..compat import PETSc, default_options, failed_reason
+from ..graphs import sparse
+from ..parallel.layout import Layout
+from ..parallel.vectors import dense_mat
+from .base import PRIVATE_PREFIX, Inverse
+
+# PETSc's factorisations test pivots against absolute tolerances, so a matrix of any other size is rescaled.
+_PLAIN_SIZES = (1e-4, 1e12)
+
+
+def is_plain(layout: Layout, values: np.ndarray) -> bool:
+    """Whether a matrix with these entries needs no rescaling."""
+    size = layout.max(values.max(initial=0.0))
+    return not size or _PLAIN_SIZES[0] < size < _PLAIN_SIZES[1]
+
+
+class InnerPC(Inverse):
+    """For a positive definite sparse matrix S. It is ready after `set_up`."""
+
+    def __init__(
+        self, layout: Layout, S: sp.csr_matrix | PETSc.Mat, block_size: int = 1, symmetric: bool = True
+    ) -> None:
+        """S is this rank's rows, or else a Mat whose diagonal `is_plain`, which is shared and never changed."""
+        self.layout, self._factor = layout, 1.0
+        if isinstance(S, PETSc.Mat):
+            self.mat = copy.copy(S)
+        else:
+            if not is_plain(layout, S.data):
+                self._factor = 1 / layout.max(S.data.max(initial=0.0))
+            self.mat = sparse.to_mat(layout, S if self._factor == 1 else S * self._factor, block_size)
+            if symmetric:
+                self.mat.setOption(PETSc.Mat.Option.SPD, True)
+        self.pc = PETSc.PC().create(layout.comm)
+        self.pc.setOperators(self.mat)
+        self._vectors = layout.vec(), layout.vec()
+
+    def near(self, modes: np.ndarray | None) -> "InnerPC":
+        """Give a matrix of its own a near-null space, from an orthonormal block."""
+        if modes is not None:
+            vectors = [self.mat.createVecRight() for _ in modes.T]
+            for vector, mode in zip(vectors, modes.T, strict=True):
+                vector.array_w[:] = mode
+            space = PETSc.NullSpace().create(vectors=vectors, comm=self.layout.comm)
+            self.mat.setNearNullSpace(space)
+            for petsc_object in (space, *vectors):
+                petsc_object.destroy()
+        return self
+
+    def set_up(self, options: dict[str, str], prefix: str = PRIVATE_PREFIX) -> "InnerPC":
+        """With these options, except where the database has others. It is destroyed if that raises."""
+        try:
+            self.pc.setOptionsPrefix(prefix)
+            with default_options(prefix, options):
+                self.pc.setFromOptions()
+                self._set_up()
+        except Exception:
+            self.destroy()
+            raise
+        return self
+
+    def _set_up(self) -> None:
+        self.pc.setReusePreconditioner(False)
+        self.pc.setUp()
+        self.pc.setUpOnBlocks()
+        self.pc.setReusePreconditioner(True)  # a shared Mat's owner may change it and keep the preconditioner
+
+    def shift(self, amount: float) -> None:
+        """Add to the diagonal of a matrix of its own, and set the PC up again."""
+        self.mat.shift(amount * self._factor)
+        self._set_up()
+
+    def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self.pc.apply(b, x)
+        if self._factor != 1:
+            x.scale(self._factor)
+
+    def solve(self, b: np.ndarray, x: np.ndarray) -> None:
+        if b.ndim > 1:
+            x[...] = self(b)
+            return
+        with self._vectors[0] as values:
+            values[:] = b
+        self.apply(*self._vectors)
+        x[:] = self._vectors[1].array_r
+
+    def __call__(self, block: np.ndarray) -> np.ndarray:
+        if not self.is_direct or block.shape[1] == 1:
+            return super().__call__(block)
+        B, X, factor = dense_mat(self.layout, block), dense_mat(self.layout, block), self.pc.getFactorMatrix()
+        factor.matSolve(B, X)
+        result = X.getDenseArray(readonly=True) * self._factor
+        for mat in (B, X, factor):
+            mat.destroy()
+        return result
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        self.pc.view(viewer)
+
+    def has_failed(self) -> bool:
+        return bool(failed_reason(self.pc))
+
+    def destroy(self) -> None:
+        for petsc_object in (self.pc, self.mat, *self._vectors):
+            petsc_object.destroy()
