@@ -25,19 +25,30 @@ class _Door:
 
     def __init__(self, layout: Layout, frame: Frame) -> None:
         left, right = frame.sides(layout)
-        rows = sparse.csr(1 / left, layout.rows, np.arange(layout.m + 1), layout.n)
+        self.work, self._rows, self._coupling = layout.vec(), layout.vec(), None
+        self._rows.array_w[:] = 1 / left
         if frame.coupling is not None:  # the Dirichlet rows are solved first
-            rows = rows - sparse.scaled(layout, frame.coupling, 1 / left, np.ones(layout.m))
-        self.entering, self.leaving, self.work = sparse.to_mat(layout, rows), layout.vec(), layout.vec()
-        self.leaving.array_w[:] = 1 / right
+            self._coupling = sparse.to_mat(layout, sparse.scaled(layout, frame.coupling, -1 / left, np.ones(layout.m)))
+        self.leaving = 1 / right if layout.count(right != 1) else None
 
     @staticmethod
     def is_needed(frame: Frame) -> bool:
         return frame.left is not None or frame.coupling is not None
 
+    def enter(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool = False) -> None:
+        y.pointwiseMult(x, self._rows)
+        if self._coupling is not None:
+            (self._coupling.multTransposeAdd if transpose else self._coupling.multAdd)(x, y, y)
+
+    def leave(self, x: PETSc.Vec) -> None:
+        if self.leaving is not None:
+            with x as values:
+                values *= self.leaving
+
     def destroy(self) -> None:
-        for petsc_object in (self.entering, self.leaving, self.work):
-            petsc_object.destroy()
+        for petsc_object in (self.work, self._rows, self._coupling):
+            if petsc_object is not None:
+                petsc_object.destroy()
 
 
 class Preconditioner:
@@ -58,22 +69,22 @@ class Preconditioner:
         """y ≈ A⁻¹x, in the signature of a PCPYTHON context."""
         if self._door is None:
             return self.inverse.apply(x, y)
-        self._door.entering.mult(x, self._door.work)
+        self._door.enter(x, self._door.work)
         self.inverse.apply(self._door.work, y)
-        return y.pointwiseMult(y, self._door.leaving)
+        return self._door.leave(y)
 
     def apply_transpose(self, _pc: PETSc.PC | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         if self._door is None:
             return self.inverse.apply(x, y)
-        y.pointwiseMult(x, self._door.leaving)
+        self._door.leave(x.copy(y))
         self.inverse.apply(y, self._door.work)
-        return self._door.entering.multTranspose(self._door.work, y)
+        return self._door.enter(self._door.work, y, transpose=True)
 
     def apply_block(self, X: np.ndarray) -> np.ndarray:
         if self._door is None:
             return self.inverse(X)
-        image = self.inverse(by_columns(self.layout, self._door.entering.mult, X))
-        return image * self._door.leaving.array_r[:, None]
+        image = self.inverse(by_columns(self.layout, self._door.enter, X))
+        return image if self._door.leaving is None else image * self._door.leaving[:, None]
 
     @cached_property
     def richardson_scale(self) -> float:

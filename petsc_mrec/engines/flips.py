@@ -64,7 +64,7 @@ class SparseFlips(Engine):
         if A is None or task.asked not in ("auto", "laplacian") or not _is_free(task):
             return False
         diagonal, negative, positive, _ = A.totals
-        if not A.layout.count(positive) or _ground(A, diagonal - negative - positive) > self.mass_like:
+        if not A.census.any_positive or _ground(A, diagonal - negative - positive) > self.mass_like:
             return False
         return (_ground(A, A.totals.sums) > self.mass_like or is_graph(A)) and not task.signs.blocks
 
@@ -88,7 +88,7 @@ class SparseFlips(Engine):
 
     def _searched(self, A: SparseOperator, judged: np.ndarray) -> np.ndarray | None:
         """The best flips, if they give A a Laplacian's signs or else its row sums, which it has not without them."""
-        layout, diagonal, off = A.layout, A.diagonal(), -A.entries_above(np.zeros(A.layout.m), signed=True)
+        layout, diagonal, off = A.layout, A.diagonal(), -A.entries_above(0, A.diagonal(), signed=True)
         flips = synchronise(layout, off)
         unit = np.where(diagonal > 0, diagonal, 1) ** -0.5
         wrong = [_wrong(layout, off, signs) for signs in (unit, unit * flips)]

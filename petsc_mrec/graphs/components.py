@@ -5,38 +5,73 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..parallel.jit import kernel
+from ..parallel.jit import kernel, scalar_kernel
 from ..parallel.layout import Halo, Layout
 from . import sparse
 
 
-@kernel
-def _local_labels(indptr: np.ndarray, columns: np.ndarray, lo: int) -> np.ndarray:
-    """Union-find within this rank's rows. SciPy's search takes four times as long, a twentieth of a stencil's solve."""
-    parent = np.arange(len(indptr) - 1)
-    for i in range(len(parent)):
-        mine = i
-        for p in range(indptr[i], indptr[i + 1]):
-            root = int(columns[p]) - lo
-            if 0 <= root < i:
-                while parent[root] != root:
-                    parent[root] = parent[parent[root]]
-                    root = parent[root]
-                parent[max(root, mine)] = min(root, mine)
-                mine = min(root, mine)
-    for i in range(len(parent)):  # every parent comes before its child
-        parent[i] = parent[parent[i]]
-    return parent + lo
+@scalar_kernel
+def _trees(indptr: np.ndarray, columns: np.ndarray, lo: int, ground: np.ndarray, roots: np.ndarray) -> np.ndarray:
+    """The lowest vertex of each one's component within this rank's rows. Returns which of those have a ground.
+
+    It is a union-find. SciPy's search takes several times as long, which would double what a stencil costs to read.
+    """
+    for i in range(np.uint64(len(roots))):
+        mine, p = np.uint64(i), np.uint64(indptr[i])
+        while p < indptr[i + np.uint64(1)]:
+            root, p = np.uint64(columns[p] - lo), p + np.uint64(1)
+            if root >= i or roots[root] == mine:
+                continue
+            while roots[root] != root:
+                roots[root] = roots[roots[root]]
+                root = np.uint64(roots[root])
+            roots[np.maximum(root, mine)] = np.minimum(root, mine)
+            mine = np.minimum(root, mine)
+        roots[i] = mine
+    grounded = np.zeros(len(roots), np.bool_)
+    for i in range(len(roots)):  # every parent comes before its child
+        roots[i] = root = np.uint64(roots[roots[i]])
+        if ground[i] != 0:
+            grounded[root] = True
+    return grounded
 
 
-def component_labels(layout: Layout, rows: sp.csr_matrix) -> np.ndarray:
-    """For each local vertex, the lowest vertex of its component. The pattern must be symmetric."""
-    parent = _local_labels(rows.indptr, rows.indices, layout.lo)
-    if layout.comm.size == 1:
-        return parent
-    i, j, _ = sparse.entries(layout, rows)
-    cut = (j < layout.lo) | (j >= layout.hi)
-    i, across = i[cut] - layout.lo, Halo(layout, j[cut])
+@scalar_kernel
+def _label(roots: np.ndarray, grounded: np.ndarray, lo: int, labels: np.ndarray) -> None:
+    """A root may have been given a label from another rank, plus one."""
+    for i in range(len(roots)):
+        if roots[i] != i:
+            labels[i] = labels[roots[i]]
+        elif labels[i] == 0:
+            labels[i] = -1 if grounded[i] else lo + i
+        else:
+            labels[i] = -1 if grounded[i] else labels[i] - 1
+
+
+def floating_labels(layout: Layout, rows: sp.csr_matrix, ground: np.ndarray) -> np.ndarray:
+    """For each local vertex, the lowest of its component, or -1 if that has a ground. The pattern is symmetric."""
+    roots, labels = np.empty(layout.m, np.uint32), np.zeros(layout.m, np.int64)
+    grounded = _trees(rows.indptr, rows.indices, layout.lo, np.require(ground, float, ["C", "W"]), roots)
+    if layout.comm.size > 1:  # the local components that reach other ranks are the vertices of a smaller graph
+        places = np.flatnonzero((rows.indices < layout.lo) | (rows.indices >= layout.hi))
+        border, i = np.unique(roots[np.searchsorted(rows.indptr, places, side="right") - 1], return_inverse=True)
+        pieces, numbers = Layout(layout.comm, len(border)), np.full(layout.m, -1, np.int32)
+        numbers[border] = np.arange(len(border))
+        across = Halo(layout, rows.indices[places])
+        j = across.remote(numbers.take(roots))[across.slots - layout.m]
+        j = np.where(j < 0, pieces.lo + i, j + pieces.ranges[layout.owner(rows.indices[places])])
+        lowest = Halo(pieces, _lowest(pieces, i, j))
+        anchors = np.zeros(lowest.size, np.uint8)
+        anchors[lowest.slots[grounded[border]]] = 1
+        grounded[border] = lowest.fetch(lowest.fold(anchors, np.maximum))
+        labels[border] = lowest.fetch(layout.lo + border.astype(np.int64)) + 1
+    _label(roots, grounded, layout.lo, labels)
+    return labels
+
+
+def _lowest(layout: Layout, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+    """The lowest vertex of each one's component, from edges with a local and a global end."""
+    parent, across = layout.rows.copy(), Halo(layout, j)
     while True:  # hook each tree under its lowest neighbouring tree, then flatten the trees
         mine, theirs = parent[i], across.fetch(parent)
         lower = theirs < mine
@@ -75,12 +110,15 @@ class Components:
 
     def __init__(self, layout: Layout, labels: np.ndarray, weights: np.ndarray | None = None) -> None:
         self.layout, self.labels, self._weights = layout, labels, weights
-        self.roots = labels == layout.rows
-        self.count = layout.count(self.roots)
         heads = np.flatnonzero(np.append(layout.m > 0, labels[1:] != labels[:-1]))
         names, sets = np.unique(np.append(-1, labels[heads]), return_inverse=True)
         self._runs, self._halo = (np.append(heads, layout.m), sets[1:]), Halo(layout, names[1:])
+        self.count = layout.count(names >= layout.lo)
         self._sizes = self._sums(np.ones(layout.m) if weights is None else weights)
+
+    @cached_property
+    def roots(self) -> np.ndarray:
+        return self.labels == self.layout.rows
 
     @cached_property
     def members(self) -> np.ndarray:
@@ -133,7 +171,7 @@ class Components:
 
 def null_space(layout: Layout, labels: np.ndarray) -> Components | None:
     """The sets with these labels, or None if there are none."""
-    return Components(layout, labels) if layout.count(labels >= 0) else None
+    return Components(layout, labels) if layout.max(labels.max(initial=-1)) >= 0 else None
 
 
 def pinned_rows(layout: Layout, rows: sp.csr_matrix, null: Components | None) -> sp.csr_matrix:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from ..parallel.layout import Halo, Layout
 from . import sparse
-from .components import Components, component_labels
+from .components import Components, floating_labels
 
 # Relative diagonal shift for a matrix that may be singular in a way that its components do not show.
 _SHIFT = 1e-13
@@ -47,13 +47,7 @@ class Graph:
     @cached_property
     def floating(self) -> np.ndarray:
         """The labels of the components that have no ground, and -1 elsewhere."""
-        layout, labels = self.layout, component_labels(self.layout, self.off)
-        (anchors,) = layout.route(np.unique(labels[self.ground != 0]))
-        name = layout.rows.copy()
-        name[anchors - layout.lo] = -1
-        if not layout.count((labels == layout.rows) & (name >= 0)):
-            return np.full(layout.m, -1)
-        return Halo(layout, labels).fetch(name)
+        return floating_labels(self.layout, self.off, self.ground)
 
     def rows(self) -> sp.csr_matrix:
         """This rank's rows of the matrix."""

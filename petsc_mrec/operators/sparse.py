@@ -2,107 +2,91 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..compat import PETSc, aij_arrays
 from ..graphs import sparse
-from ..parallel.jit import kernel, scalar_kernel
+from ..parallel.jit import scalar_kernel
 from ..parallel.layout import Halo, Layout
 from ..parallel.threads import in_parallel
 from ..parallel.vectors import by_columns
 from .base import Operator
 from .frame import Frame
+from .totals import Census, Part, RowTotals, census, row_totals
 
-
-class Part(NamedTuple):
-    """CSR arrays for some of the local rows' entries. Column c is row ``offset + c`` of a halo-extended block."""
-
-    indptr: np.ndarray
-    columns: np.ndarray
-    values: np.ndarray
-    offset: int
-
-
-class RowTotals(NamedTuple):
-    """For each local row: its diagonal entry, and magnitudes of the others."""
-
-    diagonal: np.ndarray
-    negative: np.ndarray
-    positive: np.ndarray
-    strongest: np.ndarray
-    """The largest magnitude among the negative entries."""
-
-    @property
-    def sums(self) -> np.ndarray:
-        return self.diagonal + self.positive - self.negative
+# The rows that show how smooth the numbering is. This share of them may be next to a boundary, where a smooth vector
+# would vanish, so their ground is not counted.
+_SAMPLE, _BOUNDARY = 256, 0.1
 
 
 @scalar_kernel
 def _add_product(start: int, stop: int, part: Part, X: np.ndarray, Y: np.ndarray) -> None:
-    """Y += A X, for one column or else three in a pass."""
-    X, last = X[part.offset :], X.shape[1] - 1
-    for i in range(start, stop if last == 0 else start):
-        a = 0.0
-        for p in range(np.uint64(part.indptr[i]), np.uint64(part.indptr[i + 1])):
-            a += part.values[p] * X[np.uint64(part.columns[p]), 0]
-        Y[i, 0] += a
-    for k in range(0, X.shape[1] if last else 0, 3):
-        k1, k2 = np.uint64(min(k + 1, last)), np.uint64(min(k + 2, last))
-        for i in range(start, stop):
-            a = b = c = 0.0
-            for p in range(np.uint64(part.indptr[i]), np.uint64(part.indptr[i + 1])):
+    """Yᵀ += A Xᵀ, for one vector or else three in a pass. The first part sets Y."""
+    last, offset, step = len(X) - 1, np.uint64(part.offset), np.uint64(part.indptr[0] + 1)
+    for k in range(0, len(X), 3):
+        k1, k2 = min(k + 1, last), min(k + 2, last)
+        x0, x1, x2, y0, y1, y2 = X[k, offset:], X[k1, offset:], X[k2, offset:], Y[k], Y[k1], Y[k2]
+        for i in range(np.uint64(start), np.uint64(stop)):
+            p, end = np.uint64(part.indptr[i]), np.uint64(part.indptr[i + np.uint64(1)])
+            if offset and p == end:
+                continue
+            a, b, c = (y0[i], y1[i], y2[i]) if offset else (0.0, 0.0, 0.0)
+            while p < end and k == last:
+                a, p = a + part.values[p] * x0[np.uint64(part.columns[p])], p + step
+            while p < end:
                 j, value = np.uint64(part.columns[p]), part.values[p]
-                a, b, c = a + value * X[j, np.uint64(k)], b + value * X[j, k1], c + value * X[j, k2]
-            Y[i, k], Y[i, k1], Y[i, k2] = Y[i, k] + a, Y[i, k1] + b, Y[i, k2] + c
-
-
-@kernel
-def _add_totals(start: int, stop: int, part: Part, totals: np.ndarray) -> None:
-    for i in range(start, stop):
-        columns, values = (
-            part.columns[part.indptr[i] : part.indptr[i + 1]],
-            part.values[part.indptr[i] : part.indptr[i + 1]],
-        )
-        diagonal = negative = positive = lowest = 0.0
-        for p in range(len(values)):
-            own = columns[p] + part.offset == i
-            value = 0.0 if own else values[p]
-            diagonal += values[p] if own else 0.0
-            negative -= value if value < 0 else 0.0
-            positive += value if value > 0 else 0.0
-        for p in range(len(values)):
-            lowest = values[p] if values[p] < lowest else lowest
-        totals[0, i] += diagonal
-        totals[1, i] += negative
-        totals[2, i] += positive
-        totals[3, i] = max(totals[3, i], -lowest)
+                a, b, c, p = a + value * x0[j], b + value * x1[j], c + value * x2[j], p + step
+            y2[i], y1[i], y0[i] = c, b, a
 
 
 @scalar_kernel
 def _select(
-    start: int, stop: int, part: Part, cut: np.ndarray, label: np.ndarray, names: np.ndarray, signed: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Keep an entry that reaches the cut of either end, or that joins two labels.
+    start: int,
+    stop: int,
+    parts: tuple[Part, Part],
+    rule: tuple[float, np.ndarray, np.ndarray, bool],
+    names: np.ndarray,
+    indptr: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+) -> tuple:
+    """Keep an entry that reaches the cut of either end, or that joins two labels. Returns the rows and their places.
 
     Every entry is written, and kept by advancing past it: a branch on its size would be mispredicted.
     """
-    room = part.indptr[stop] - part.indptr[start] + 1  # mostly untouched
-    columns, values, lengths = np.empty(room, part.columns.dtype), np.empty(room), np.zeros(stop - start, np.int64)
-    kept, labelled = np.uint64(0), len(label) > 0
-    for i in range(start, stop):
-        first, own = kept, cut[i]
-        for p in range(np.uint64(part.indptr[i]), np.uint64(part.indptr[i + 1])):
-            j, value = np.uint64(part.columns[p] + part.offset), part.values[p]
-            wanted = 0.0 if labelled and label[i] != label[j] else min(own, cut[j])
-            columns[kept], values[kept] = j, value
-            kept += np.uint64(((abs(value) if signed else -value) > wanted) & (j != np.uint64(i)))
-        lengths[i - start] = kept - first
-    for p in range(kept):
-        columns[p] = names[columns[p]]
-    return values[:kept], columns[:kept], lengths
+    (factor, cut, label, signed), (own, other) = rule, parts
+    first = kept = np.uint64(own.indptr[start] + start + (other.indptr[start] if len(other.values) else 0))
+    labelled, step = len(label) > 0, np.uint64(own.indptr[0] + 1)
+    for i in range(np.uint64(start), np.uint64(stop)):
+        p, end, begun, mine = np.uint64(own.indptr[i]), np.uint64(own.indptr[i + np.uint64(1)]), kept, cut[i]
+        while p < end:
+            j, value = np.uint64(own.columns[p]), own.values[p]
+            wanted = 0.0 if labelled and label[i] != label[j] else factor * min(mine, cut[j])
+            columns[kept], values[kept] = names[j] if len(names) else np.int64(j), value
+            kept += np.uint64(((abs(value) if signed else -value) > wanted) & (j != i))
+            p += step
+        if len(other.values):
+            for q in range(other.indptr[i], other.indptr[i + np.uint64(1)]):
+                j, value, place = np.uint64(other.columns[q] + other.offset), other.values[q], kept
+                wanted = 0.0 if labelled and label[i] != label[j] else factor * min(mine, cut[j])
+                if (abs(value) if signed else -value) > wanted:
+                    while place > begun and columns[place - step] > names[j]:  # which keeps a sorted row so
+                        columns[place], values[place] = columns[place - step], values[place - step]
+                        place -= step
+                    columns[place], values[place], kept = names[j], value, kept + step
+        indptr[i + np.uint64(1)] = kept
+    return start, stop, np.int64(first), np.int64(kept)
+
+
+@scalar_kernel
+def _scale(part: Part, left: np.ndarray, right: np.ndarray, values: np.ndarray) -> None:
+    for i in range(len(left)):
+        p = np.uint64(part.indptr[i])
+        while p < part.indptr[i + 1]:
+            values[p] = part.values[p] * left[i] * right[np.uint64(part.columns[p] + part.offset)]
+            p += np.uint64(1)
 
 
 @scalar_kernel
@@ -165,18 +149,11 @@ class SparseOperator(Operator):
 
     @cached_property
     def totals(self) -> RowTotals:
-        totals = np.zeros((4, self.layout.m))
-        for part in self.parts:
-            in_parallel(_add_totals, self.layout.m, len(part.values), part, totals)
-        return RowTotals(*totals)
+        return row_totals(self.layout, self.parts)
 
     @cached_property
-    def strong_entries(self) -> float:
-        """About how many negative entries are comparable to their row's strongest, on all ranks."""
-        _, negative, _, strongest = self.totals
-        return round(
-            self.layout.sum(np.divide(negative, strongest, out=np.zeros(len(negative)), where=strongest > 0).sum())
-        )
+    def census(self) -> Census:
+        return census(self.layout, self.totals)
 
     def diagonal(self) -> np.ndarray:
         return self.totals.diagonal
@@ -184,6 +161,21 @@ class SparseOperator(Operator):
     def lone_diagonal(self) -> np.ndarray:
         """The diagonal entry of each row that has no other, as a Dirichlet row does, and zero elsewhere."""
         return np.where(self.totals.negative + self.totals.positive == 0, self.totals.diagonal, 0)
+
+    @cached_property
+    def smoothness(self) -> float:
+        """The energy of the row numbers as a vector, over their spread, with each row divided by its diagonal.
+
+        Where the numbering follows a mesh, D⁻¹A has eigenvalues about as small. From a sample of rows, and at most 1.
+        """
+        layout, sample = self.layout, self.layout.sample(_SAMPLE)
+        sample = sample[self.totals.negative[sample] > 0]
+        t, j, values = self.entries_of(sample)
+        shares = values / self.diagonal()[t]
+        spans = layout.sum(-shares @ ((j - t - layout.lo) / layout.n) ** 2)
+        grounds = np.sort(layout.gather(np.abs(np.bincount(np.searchsorted(sample, t), shares))))
+        inside = grounds[: len(grounds) - int(_BOUNDARY * len(grounds))]
+        return min(float(f"{6 * abs(spans) / len(grounds) + inside.mean():.3g}"), 1.0) if len(grounds) else 1.0
 
     def shortfall(self, sums: np.ndarray) -> float:
         """How far these row sums fall below zero, beside the diagonal, on average."""
@@ -208,27 +200,34 @@ class SparseOperator(Operator):
         t, j, values = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
         return t, j, values
 
-    def entries_above(self, cut: np.ndarray, signed: bool, labels: np.ndarray | None = None) -> sp.csr_matrix:
-        """The off-diagonal entries whose size is above the `cut` of their row or column, or that join two `labels`.
+    def entries_above(
+        self, factor: float, sizes: np.ndarray, signed: bool, labels: np.ndarray | None = None
+    ) -> sp.csr_matrix:
+        """The off-diagonal entries above `factor` times the size of their row or column, or that join two `labels`.
 
         Only negative ones, unless `signed`.
         """
-        cut = self.halo.extend(cut)
-        label = np.empty(0, np.int64) if labels is None else self.halo.extend(labels)
-        pieces = []
-        for part in self.parts:
-            found = in_parallel(_select, self.layout.m, len(part.values), part, cut, label, self.names, signed)
-            values, columns, lengths = found[0] if len(found) == 1 else map(np.concatenate, zip(*found, strict=True))
-            pieces.append(sparse.csr(values, columns, sparse.pointers(lengths), self.layout.n))
-            pieces[-1].sort_indices()
-        return sum(pieces[1:], pieces[0])
+        layout, none, own = self.layout, np.empty(0, np.int64), self.parts[0]
+        rule = float(factor), self.halo.extend(sizes), none if labels is None else self.halo.extend(labels), signed
+        parts = own, self.parts[1] if len(self.parts) > 1 else own._replace(values=own.values[:0])
+        room = sum(len(part.values) for part in parts) + layout.m  # mostly untouched
+        kind: type = np.int32 if max(room, layout.n) < 2**31 else np.int64
+        indptr, columns, values = out = np.zeros(layout.m + 1, kind), np.empty(room, kind), np.empty(room)
+        names, kept = self.names if layout.comm.size > 1 else none, 0
+        for start, stop, first, last in in_parallel(_select, layout.m, room, parts, rule, names, *out):
+            if first > kept:  # each thread has begun where it could be sure of room
+                indptr[start + 1 : stop + 1] -= first - kept
+                for array in (columns, values):
+                    array[kept : kept + last - first] = array[first:last]
+            kept += last - first
+        return sparse.csr(values[:kept], columns[:kept], indptr, layout.n)
 
     def _multiply(self, X: np.ndarray) -> np.ndarray:
         if self.mat is not None and X.shape[1] == 1:  # safe even after the caller has changed the Mat
             return by_columns(self.layout, self.mat.mult, X)
-        extended, Y = np.ascontiguousarray(self.halo.extend(X)), np.zeros(X.shape)
+        extended, Y = np.require(self.halo.extend(X).T, float, ["C", "W"]), np.empty(X.shape, order="F")
         for part in self.parts:
-            in_parallel(_add_product, self.layout.m, len(part.values), part, extended, Y)
+            in_parallel(_add_product, self.layout.m, len(part.values), part, extended, Y.T)
         return Y
 
     # ---- Reductions. Each holds a copy of the entries.
@@ -240,10 +239,9 @@ class SparseOperator(Operator):
 
     def scaled(self, left: np.ndarray, right: np.ndarray) -> "SparseOperator":
         by_column, parts = self.halo.extend(1 / right), []
-        for indptr, columns, values, offset in self.parts:
-            values = values * np.repeat(1 / left, np.diff(indptr))
-            values *= by_column[offset:][columns]
-            parts.append(_part(indptr.copy(), columns.copy(), values, offset))
+        for part in self.parts:
+            _scale(part, 1 / left, by_column, values := np.empty(len(part.values)))
+            parts.append(_part(part.indptr.copy(), part.columns.copy(), values, part.offset))
         B = self._derived((self.halo, parts), self.frame.scaled(left, right))
         B.unsymmetric = self.unsymmetric and self.unsymmetric.scaled(left, right)
         return B

@@ -9,7 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import BadValues, indefinite, row_name
-from ..parallel.random import Stream
+from ..parallel.jit import kernel
+from ..parallel.random import Stream, scramble, unit, white
 from .base import Operator
 from .sparse import SparseOperator
 from .symmetry import ROUNDED_ENTRIES, ROUNDED_PRODUCTS, asymmetries, not_symmetric, symmetrised
@@ -68,10 +69,10 @@ def survey(A: Operator, stream: Stream, lenient: bool = False) -> Survey:
 
     It may be negative, and may keep the columns of its Dirichlet rows. If `lenient`, it may be slightly unsymmetric.
     """
-    layout, probes = A.layout, stream.white(A.layout.rows, 2)
-    result = (_survey_entries if A.stored else _survey_products)(A, probes, stream, lenient)
+    layout, key = A.layout, stream.key()
+    result = _survey_entries(A, key, stream, lenient) if A.stored else _survey_products(A, key, stream, lenient)
     diagonal, slack = result.operator.diagonal(), max(_NULL, 10 * result.noise, result.operator.frame.asymmetry)
-    energies = layout.dot(result.probes, result.images)
+    energies = np.array([layout.dot(x, y) for x, y in zip(result.probes.T, result.images.T, strict=True)])
     if energies.min() < 0:
         raise indefinite("a random vector x has xᵀAx < 0")
     if not energies.any():
@@ -95,14 +96,14 @@ def _signed(A: Operator, negative: np.ndarray, lone: np.ndarray) -> Operator:
     """A with its `negative` rows negated. `lone` is its diagonal on Dirichlet rows, which are often those of +I."""
     if A.frame.fixed is None and A.layout.count((lone != 0) & ~negative):
         A = A.without_columns(lone)
-    return A.scaled(np.where(negative, -1.0, 1.0), np.ones(A.layout.m))
+    return A.scaled(1.0 - 2.0 * negative, np.ones(A.layout.m))
 
 
 # ---- From products alone
 
 
-def _survey_products(A: Operator, probes: np.ndarray, stream: Stream, lenient: bool) -> Survey:
-    layout, mixture = A.layout, np.array([0.7, -1.3, 0.9])
+def _survey_products(A: Operator, key: int, stream: Stream, lenient: bool) -> Survey:
+    layout, probes, mixture = A.layout, white(key, A.layout.rows, 2), np.array([0.7, -1.3, 0.9])
     block = np.hstack([np.ones((layout.m, 1)), probes])
     images = A(np.hstack([block, (block @ mixture)[:, None]]))
     size = layout.norm(np.abs(images[:, :3]) @ np.abs(mixture))
@@ -132,27 +133,44 @@ def _survey_products(A: Operator, probes: np.ndarray, stream: Stream, lenient: b
 # ---- From stored entries. After each reduction the survey starts again.
 
 
-def _survey_entries(A: Operator, probes: np.ndarray, stream: Stream, lenient: bool) -> Survey:
-    layout, diagonal = A.layout, _checked_diagonal(A, probes)
-    unit = np.divide(1, np.sqrt(np.abs(diagonal)), out=np.zeros(layout.m), where=diagonal != 0)
-    scaled = np.multiply(probes.T, unit, order="C").T  # NumPy is slow along a short axis, so columns are contiguous
-    lone = np.zeros(layout.m) if A.sparse is None else A.sparse.lone_diagonal()
-    if layout.count(diagonal < 0):
-        return _survey_entries(_positive(A, diagonal, lone, scaled, lenient), probes, stream, lenient)
-    images = np.asfortranarray(A(np.stack([lone == 0, *scaled.T, *[unit] * bool(A.dense)], axis=1)))
-    images[:, 0] += lone
-    if A.sparse is not None and A.frame.fixed is None and layout.count(lone) and _keeps_columns(A.sparse, images[:, 0]):
-        return _survey_entries(A.without_columns(lone), probes, stream, lenient)
-    if (asymmetry := asymmetries(layout, scaled, images[:, 1:3]).max()) > ROUNDED_ENTRIES:
+@kernel
+def _scaled_probes(key: int, lo: int, diagonal: np.ndarray, units: np.ndarray, X: np.ndarray) -> None:
+    """diag(A)^(-1/2); and ones beside two white columns times that."""
+    for i in range(len(diagonal)):
+        row_key, size = scramble(key, lo + i), 1 / np.sqrt(abs(diagonal[i])) if diagonal[i] != 0 else 0.0
+        units[i], X[0, i] = size, 1.0
+        X[1, i], X[2, i] = (unit(row_key, 0) - 0.5) * np.sqrt(12) * size, (unit(row_key, 1) - 0.5) * np.sqrt(12) * size
+
+
+def _survey_entries(A: Operator, key: int, stream: Stream, lenient: bool) -> Survey:
+    layout, rows, diagonal = A.layout, A.sparse, _checked_diagonal(A, key)
+    units, X = np.empty(layout.m), np.empty((layout.m, 4 if A.dense else 3), order="F")
+    _scaled_probes(key, layout.lo, np.require(diagonal, float, ["C", "W"]), units, X.T)
+    probes, lone = X[:, 1:3], rows.lone_diagonal() if rows and rows.census.lone else None
+    if rows.census.negative if rows else layout.count(diagonal < 0):
+        lone = np.zeros(layout.m) if lone is None else lone
+        return _survey_entries(_positive(A, diagonal, lone, probes, lenient), key, stream, lenient)
+    if A.dense:
+        X[:, 3] = units
+    if lone is not None:
+        X[:, 0] = lone == 0
+    images = np.asfortranarray(A(X))
+    if rows and lone is not None:
+        images[:, 0] += lone
+        if A.frame.fixed is None and layout.count(_keeps_columns(*rows.totals[:3], images[:, 0])):
+            return _survey_entries(A.without_columns(lone), key, stream, lenient)
+    if (asymmetry := asymmetries(layout, probes, images[:, 1:3]).max()) > ROUNDED_ENTRIES:
         if not lenient:
             raise not_symmetric(asymmetry)
-        return _survey_entries(_sparse_copy(A) or symmetrised(A, stream, unit), probes, stream, lenient)
-    return Survey(A, images[:, 0], scaled, images[:, 1:3], False, 0.0, unit, images[:, 3] if A.dense else None)
+        return _survey_entries(_sparse_copy(A) or symmetrised(A, stream, units), key, stream, lenient)
+    return Survey(A, images[:, 0], probes, images[:, 1:3], False, 0.0, units, images[:, 3] if A.dense else None)
 
 
-def _checked_diagonal(A: Operator, probes: np.ndarray) -> np.ndarray:
+def _checked_diagonal(A: Operator, key: int) -> np.ndarray:
     layout, diagonal = A.layout, A.diagonal()
     assert diagonal is not None
+    if A.sparse is not None and not A.sparse.census.odd:
+        return diagonal
     if (row := layout.first(~np.isfinite(diagonal))) is not None:
         raise BadValues(f"the operator holds NaN or Inf (on the diagonal, in row {row_name(row)})")
     largest = layout.max(np.abs(diagonal).max(initial=0.0))
@@ -161,7 +179,7 @@ def _checked_diagonal(A: Operator, probes: np.ndarray) -> np.ndarray:
         return np.where(zero, 0, diagonal)
     if (
         layout.count(diagonal == 0)
-        and (row := layout.first((diagonal == 0) & (A(probes[:, :1])[:, 0] != 0))) is not None
+        and (row := layout.first((diagonal == 0) & (A(white(key, layout.rows, 1))[:, 0] != 0))) is not None
     ):
         raise indefinite(f"row {row_name(row)} is not zero, but its diagonal entry is")
     return diagonal
@@ -170,7 +188,7 @@ def _checked_diagonal(A: Operator, probes: np.ndarray) -> np.ndarray:
 def _positive(A: Operator, diagonal: np.ndarray, lone: np.ndarray, probes: np.ndarray, lenient: bool) -> Operator:
     """For a diagonal with negative entries. Rows may differ in sign only as boundary rows do, which are unsymmetric."""
     layout, voting = A.layout, lone == 0 if A.layout.count(lone == 0) else lone != 0
-    if not layout.count(diagonal[voting] > 0) and layout.count(diagonal[voting] < 0):
+    if not layout.count(voting & (diagonal > 0)) and layout.count(voting & (diagonal < 0)):
         return _signed(A, lone <= 0, lone)
     if lenient and (copy := _sparse_copy(A)):
         return copy
@@ -180,10 +198,14 @@ def _positive(A: Operator, diagonal: np.ndarray, lone: np.ndarray, probes: np.nd
     raise indefinite(f"its diagonal entry in row {row_name(row)} is negative, and others are positive")
 
 
-def _keeps_columns(A: SparseOperator, free_sums: np.ndarray) -> bool:
+@kernel
+def _keeps_columns(diagonal: np.ndarray, negative: np.ndarray, positive: np.ndarray, free_sums: np.ndarray) -> bool:
     """Whether the sums of the rows differ from those without the columns of Dirichlet rows."""
-    diagonal, negative, positive, _ = totals = A.totals
-    return A.layout.count(np.abs(totals.sums - free_sums) > _ROUNDED_SUM * (diagonal + negative + positive)) > 0
+    differ = False
+    for i in range(len(diagonal)):
+        miss = diagonal[i] + positive[i] - negative[i] - free_sums[i]
+        differ |= abs(miss) > _ROUNDED_SUM * (diagonal[i] + negative[i] + positive[i])
+    return differ
 
 
 def _sparse_copy(A: Operator) -> Operator | None:

@@ -39,7 +39,7 @@ def asymmetries(layout: Layout, block: np.ndarray, images: np.ndarray) -> np.nda
     for a, b in itertools.combinations(range(block.shape[1]), 2):
         forward, backward = block[:, a] * images[:, b], block[:, b] * images[:, a]
         size = layout.norm(forward) + layout.norm(backward)
-        found.append(abs(layout.sum((forward - backward).sum())) / (size or 1))
+        found.append(abs(layout.sum(np.subtract(forward, backward, out=forward).sum())) / (size or 1))
     return np.array(found)
 
 

@@ -14,7 +14,7 @@ def private(comm: Any) -> MPI.Intracomm:
     """For the ranks of an mpi4py or a PETSc communicator, in their order. Collective the first time."""
     comm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
     for own, _ in _private:
-        if MPI.Comm.Compare(own, comm) in (MPI.IDENT, MPI.CONGRUENT):
+        if own is comm or MPI.Comm.Compare(own, comm) in (MPI.IDENT, MPI.CONGRUENT):
             return own
     own = comm.Create(group := comm.Get_group())  # unlike Dup, this copies none of PETSc's attributes
     group.Free()

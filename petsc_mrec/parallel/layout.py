@@ -15,6 +15,7 @@ from ..errors import InputError, MrecError
 from .communicators import private
 
 _LEVELS = 256
+_SAFE_SQUARES = 1e-280, 1e280
 _Runs = list[tuple[int, slice]]
 
 
@@ -23,7 +24,9 @@ class Layout:
 
     def __init__(self, comm: Any, m: int) -> None:
         self.comm = private(comm)
-        self.ranges = np.concatenate(([0], np.cumsum(self.comm.allgather(int(m))))).astype(np.int64)
+        self.ranges = np.zeros(self.comm.size + 1, np.int64)
+        self.comm.Allgather(np.array(m, np.int64), self.ranges[1:])
+        self.ranges.cumsum(out=self.ranges)
         self.lo, self.hi = (int(bound) for bound in self.ranges[self.comm.rank : self.comm.rank + 2])
         self.m, self.n = int(m), int(self.ranges[-1])
 
@@ -103,6 +106,8 @@ class Layout:
 
     def norm(self, vector: np.ndarray) -> float:
         """The 2-norm, without overflow."""
+        if _SAFE_SQUARES[0] < (square := self.dot(vector, vector)) < _SAFE_SQUARES[1]:
+            return np.sqrt(square)
         largest = self.max(np.abs(vector).max(initial=0.0)) or 1.0
         return largest * np.sqrt(self.dot(vector / largest, vector / largest))
 
@@ -177,6 +182,10 @@ class Halo:
 
     def __init__(self, layout: Layout, index: np.ndarray) -> None:
         self.layout = layout
+        if layout.comm.size == 1:
+            self.slots, self.size, self._wanted = index.astype(np.int64), layout.m, np.empty(0, np.int64)
+            self._asked = self._served = _Runs()
+            return
         remote = (index < layout.lo) | (index >= layout.hi)
         ghosts, position = np.unique(index[remote], return_inverse=True)
         self.slots = np.asarray(index - layout.lo, np.int64)

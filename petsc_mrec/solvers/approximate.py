@@ -32,7 +32,9 @@ def is_installed() -> bool:
 
 def entries_to_eliminate(graph: Graph, entries: float) -> float:
     """Zero if the package cannot be used, or only by blocks."""
-    if graph.layout.comm.size > 1 or not is_installed() or (graph.ground < -_ROUNDED * graph.degrees).any():
+    if graph.layout.comm.size > 1 or not is_installed():
+        return 0
+    if graph.ground.min(initial=0.0) < 0 and (graph.ground < -_ROUNDED * graph.degrees).any():
         return 0
     return entries * (1 + (graph.off.data.max(initial=0) > 0))
 

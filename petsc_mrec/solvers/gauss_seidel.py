@@ -102,6 +102,11 @@ def blend(a: float, x: np.ndarray, b: float, y: np.ndarray) -> None:
         x[i] = a * x[i] + b * y[i]
 
 
+def inverted(diagonal: np.ndarray) -> np.ndarray:
+    """Zero where it is not positive, as at the vertex that a floating component has shrunk to."""
+    return 1 / (diagonal if diagonal.min(initial=1.0) > 0 else np.where(diagonal > 0, diagonal, np.inf))
+
+
 class GaussSeidel:
     """What a pivot has beyond the diagonal acts as an entry of C, for a copy of the row itself.
 
@@ -114,7 +119,7 @@ class GaussSeidel:
     ) -> None:
         """C is a list of entries: the local row, the place among the `ghosts`, and the value."""
         self._W, self.raised, self.copies = W, np.empty(0, INDEX), None
-        self.inverse = np.divide(1, diagonal, out=np.zeros(layout.m), where=diagonal > 0)
+        self.inverse = inverted(diagonal)
         if layout.comm.size > 1:
             rows, columns, values = C
             border, places = np.unique(rows.astype(INDEX), return_inverse=True)

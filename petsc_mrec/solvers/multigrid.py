@@ -43,13 +43,8 @@ class Multigrid(Solver):
         """It shares the host's own Mat if that is all that it should be."""
         A, system, null = problem.sparse, problem.system, problem.model.null
         modes = system.modes if self.takes_modes else None
-        is_told = A.mat is not None and A.block_size == system.block_size
-        if (
-            is_told
-            and (modes is None or A.mat.getNearNullSpace())
-            and null is None
-            and is_plain(A.layout, A.diagonal())
-        ):
+        is_told = A.mat and A.block_size == system.block_size and (modes is None or A.mat.getNearNullSpace())
+        if is_told and null is None and is_plain(A.layout, A.diagonal()):
             return InnerPC(A.layout, A.mat)
         rows = pinned_rows(A.layout, (A.unsymmetric or A).rows(), null)
         return InnerPC(A.layout, rows, system.block_size, A.unsymmetric is None).near(modes)

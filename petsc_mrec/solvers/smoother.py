@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..compat import PETSc
-from ..operators.sparse import Part, SparseOperator
+from ..operators import SparseOperator
+from ..operators.totals import Part
 from ..parallel.jit import scalar_kernel
 from .base import Around, Inverse, Price, Problem, Solver, read_only, say, scaled
 from .gauss_seidel import INDEX, GaussSeidel, Rows, blend, single_scale

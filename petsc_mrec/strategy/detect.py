@@ -65,7 +65,7 @@ def _dense_blocks(A: SparseOperator) -> bool:
 def _of_sparse(task: Task, A: SparseOperator) -> Signs:
     layout, unit, length = A.layout, task.survey.unit, A.entries / A.layout.n
     assert unit is not None
-    if not layout.count(A.totals.positive) or not _dense_blocks(A):
+    if not A.census.any_positive or not _dense_blocks(A):
         return Signs("laplacian", length, length, length)
     i, j, correlations = sparse.entries(layout, sparse.scaled(layout, A.rows(), unit))
     return Signs(_verdict(task, layout.sum((correlations[i != j] ** 3).sum())), length, length, length, blocks=True)

@@ -69,9 +69,9 @@ def assess(task: Task, fits: list[Fit], for_ledger: bool) -> Verdict:
     if A is None or fit.inverse or len(fits) > 1 or task.layout.n <= tuning.SMALL or (known and not for_ledger):
         # A weak multigrid must not be taken for a poor graph where the cure would be more products with a shell.
         return Verdict(fit) if known else _trial(task, fit, fits, accurately=not (task.A.stored or for_ledger))
-    patch, graph = Patch(A), fit.graph
     if for_ledger:
-        return Verdict(fit, measured(task, fit, patch))
+        return Verdict(fit, measured(task, fit, A))
+    patch, graph = Patch(A), fit.graph
     mass_like = task.layout.sum(graph.ground.sum()) > tuning.MASS_LIKE * task.layout.sum(graph.degrees.sum())
     if patch.is_full and graph.x is None and not mass_like and patch.condition(graph) <= PATCH_CONDITION:
         return Verdict(fit)

@@ -95,6 +95,8 @@ class Ledger:
         spare = task.A.remaining - self._n + 1  # the look must leave a small shell enough to read its columns
         self.look = Look(task, min(tuning.MOST_STEPS, spare if spare >= tuning.FEWEST_STEPS else math.inf))
         self.look.expect_at_least(_least_with_jacobi(task.system, self._n))
+        if task.sparse is not None and task.sparse.smoothness:
+            self.look.expect_at_least(tuning.SMOOTH_ITERATIONS / math.sqrt(task.sparse.smoothness))
         self.choice = self._plain = Offer(PLAIN, table.ON_DIAGONAL, Price(0, self._n, self.look.forecast))
         self.beaten = self._plain
         """The best offer that the choice has beaten."""
@@ -157,7 +159,9 @@ class Ledger:
             cost += Cost(tuning.CHECK_PRODUCTS)
         if task.A.tally is not self._task.A.tally:  # products with a copy
             cost = Cost(work=cost.work + cost.products * task.A.entries)
-        edges = tuning.GRAPH_ROW * self._n if task.sparse is None else task.sparse.strong_entries / task.system.fields
+        edges = (
+            tuning.GRAPH_ROW * self._n if task.sparse is None else round(task.sparse.census.strong) / task.system.fields
+        )
         smoothed = 0 if task.sparse is None else min(task.A.entries, tuning.SMOOTHER_ROW * self._n)
         traits, inverse = Traits(self._n, task.A.entries, self._n + edges, route.hope, smoothed=smoothed), route.inverse
         if route.afterwards and task.best is not None and route.when is None:

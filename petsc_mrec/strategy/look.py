@@ -14,6 +14,7 @@ from ..engines.base import Task
 from ..engines.stock import usable_diagonal
 from ..errors import indefinite
 from ..parallel.jit import kernel
+from ..parallel.random import white
 from . import tuning
 
 # A curvature pᵀAp this small, beside the first, is rounding.
@@ -40,17 +41,22 @@ class Look:
     """Takes only the steps that the questions put to it need. The first is free: it is a product of the survey."""
 
     def __init__(self, task: Task, most_steps: float) -> None:
-        layout, survey, diagonal = task.layout, task.survey, usable_diagonal(task)
-        self.has_diagonal = diagonal is not None
         may_hide_graph = task.A.dense is not None and not (task.stored and task.signs.graphless)
         self.forecast: float = tuning.PRIOR_DENSE_ITERATIONS if may_hide_graph else tuning.PRIOR_ITERATIONS
         self._forecasts: list[float] = []
-        self._A, self._most_steps, self._least = task.A, most_steps, 0.0
+        self._task, self._A, self._most_steps, self._least = task, task.A, most_steps, 0.0
+        self._norms: list[float] = []
+        self.has_diagonal = task.A.sparse is not None or usable_diagonal(task) is not None
+        self._key = 0 if self.has_diagonal == (task.survey.unit is not None) else task.stream.key()
+
+    def _start(self) -> None:
+        task = self._task
+        layout, survey, diagonal = task.layout, task.survey, usable_diagonal(task)
         self._inverse = np.ones(layout.m) if diagonal is None else 1 / diagonal
         self._p, self._image = survey.probes[:, 0].copy(), np.ascontiguousarray(survey.images[:, 0])
         self._is_current = self.has_diagonal == (survey.unit is not None)
         if not self._is_current:  # the probe is not white in this scaling
-            self._p = task.stream.white(layout.rows, 1)[:, 0] * np.sqrt(self._inverse)
+            self._p = white(self._key, layout.rows, 1)[:, 0] * np.sqrt(self._inverse)
         if survey.singular:  # this leaves A p as it is, and puts r in the range
             self._p -= layout.dot(self._p, 1 / self._inverse) / layout.sum((1 / self._inverse).sum())
         self._r = self._p / self._inverse
@@ -58,7 +64,7 @@ class Look:
 
     @property
     def steps(self) -> int:
-        return len(self._norms) - 1
+        return max(len(self._norms) - 1, 0)
 
     def reaches(self, iterations: float) -> bool:
         """Whether the forecast is above this many iterations, after looking on for as long as that is in doubt."""
@@ -87,6 +93,8 @@ class Look:
         self._most_steps = 0
 
     def _step(self) -> None:
+        if not self._norms:
+            self._start()
         layout = self._A.layout
         image = self._image if self._is_current else np.ascontiguousarray(self._A(self._p[:, None])[:, 0])
         self._is_current, norm = False, self._norms[-1]

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from ..engines.base import Fit, Task
 from ..graphs.graph import Graph
+from ..operators import SparseOperator
 from ..solvers import Traits
 from ..solvers.approximate import entries_to_eliminate
 from ..solvers.traits import PATCH_CONDITION
@@ -16,21 +17,23 @@ def entries_of(graph: Graph) -> int:
     return 2 * graph.edge_count + graph.layout.n
 
 
-def measured(task: Task, fit: Fit, patch: Patch) -> Traits:
-    graph, entries, is_known = fit.graph, entries_of(fit.graph), fit.trusted or fit.exact
-    traits = Traits(
-        task.layout.n,
-        task.A.entries,
-        entries,
-        fit.condition if is_known else patch.condition(graph),
-        patch.leak(graph),
-        patch.contrast(graph),
-        entries_to_eliminate(graph, entries),
-        0 if fit.exact or graph.x is not None else patch.large_share() * patch.A.entries,
-    )
-    if is_known:
+def measured(task: Task, fit: Fit, A: SparseOperator) -> Traits:
+    graph, entries = fit.graph, entries_of(fit.graph)
+    traits = Traits(task.layout.n, A.entries, entries, fit.condition, eliminated=entries_to_eliminate(graph, entries))
+    if fit.exact:
+        return replace(traits, leak=float(A.smoothness > tuning.MESH_SMOOTHNESS))
+    patch = Patch(A)
+    smoothed = patch.large_share() * A.entries if graph.x is None else 0
+    traits = replace(traits, leak=patch.leak(graph), contrast=patch.contrast(graph), smoothed=smoothed)
+    if fit.trusted:
         return traits
-    traits = replace(traits, mixes_fields=patch.mixes_fields(graph), scaled=graph.x is not None, system=task.system)
+    traits = replace(
+        traits,
+        condition=patch.condition(graph),
+        mixes_fields=patch.mixes_fields(graph),
+        scaled=graph.x is not None,
+        system=task.system,
+    )
     if not (traits.condition > PATCH_CONDITION or traits.mixes_fields or traits.scaled):
         return traits
     counts, growth = iterations(task.layout, patch.definite()), max(patch.depth(), tuning.LEAST_DEPTH)

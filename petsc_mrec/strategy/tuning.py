@@ -60,6 +60,10 @@ GRAPH_ROW = 6
 
 # ---- Iterations for `DIGITS` digits
 
+# Jacobi takes at least this over √λ, where λ is the energy of a smooth vector. On grids it takes 6 to 13.
+SMOOTH_ITERATIONS = 4.0
+# A graph is taken for a mesh if its numbering is smoother than this.
+MESH_SMOOTHNESS = 0.01
 # White noise hardly shows a body's bending. In d dimensions Jacobi takes at least this times (d - 1)·n^(1/d).
 BODY_ITERATIONS = 4.2
 # Where no graph fits, the stock methods solve the patch to so many digits, in at most so many steps. The whole is taken

@@ -59,7 +59,7 @@ class ActiveEdges:
         if task.coordinates is not None:
             return search.nearest(layout, layout.rows, task.coordinates, _CANDIDATES)
         if A := task.A.sparse:
-            return column_lists(layout, A.entries_above(1e-3 * A.diagonal(), signed=True), _CANDIDATES)
+            return column_lists(layout, A.entries_above(1e-3, A.diagonal(), signed=True), _CANDIDATES)
         return None
 
     def _use(self, graph: Graph) -> None:

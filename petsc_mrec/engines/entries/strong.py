@@ -17,12 +17,14 @@ from ...graphs.components import null_space
 from ...graphs.graph import Graph
 from ...operators import Operator, SparseOperator
 from ..base import Cost, Engine, Findings, Fit, Task
-from ..grounding import ROUNDED_SUM, anchored, rounded
+from ..grounding import anchored, rounded
 
 # Just over 1/4, a ratio that bilinear elements produce exactly.
 THETA = 0.26
 # Entries this small beside the diagonal are rounding.
 _ROUNDED_ENTRY = 1e-14
+# A negative ground this small beside the diagonal comes from entries that were stored to few digits.
+_ROUNDED_GROUND = 1e-6
 # If row sums fall this far below zero on average, beside the diagonal, the rows are scaled.
 _SCALED = 0.05
 _SWEEPS = 30
@@ -54,10 +56,7 @@ class Strong(Engine):
 
 def is_graph(A: SparseOperator) -> bool:
     """Whether A is SDD or a Z-matrix."""
-    diagonal, negative, positive, _ = A.totals
-    return not A.layout.count(positive > ROUNDED_SUM * diagonal) or not A.layout.count(
-        negative + positive > diagonal * (1 + ROUNDED_SUM)
-    )
+    return not A.census.positive or not A.census.not_dominant
 
 
 def recover(task: Task, A: SparseOperator, theta: float = THETA) -> Fit:
@@ -67,47 +66,47 @@ def recover(task: Task, A: SparseOperator, theta: float = THETA) -> Fit:
     if not exact and task.system.fields > 1:
         A = A.within_fields(task.system.fields)
         sums = A.totals.sums
-    elif A.shortfall(sums) > _SCALED and (x := _smooth_vector(A)) is not None:
+    elif A.census.shortfall > _SCALED * layout.n and (x := _smooth_vector(A)) is not None:
         sums = x * A.uncounted(x[:, None])[:, 0]
         A = SparseOperator(layout, sparse.scaled(layout, A.rows(), x))
         diagonal = A.diagonal()
     if exact:
-        signed = bool(layout.count(A.totals.positive > ROUNDED_SUM * diagonal))
-        off = A.entries_above(_ROUNDED_ENTRY * diagonal, signed)
-        graph = Graph(layout, off, rounded(diagonal - sparse.row_sums(off, np.abs(off.data)), diagonal), x)
-        floating = graph.floating.copy()
-        if signed:
-            floating[np.isin(floating, layout.gather(np.unique(floating[A.totals.positive > 0])))] = -1
-        graph.null = null_space(layout, floating) if x is None else None
-        return Fit(graph, "laplacian", "entries", exact=True, trusted=_certified(graph))
-    cut, ground = theta * A.totals.strongest, np.maximum(rounded(sums, diagonal), 0)
-    graph = edges_above(task, A, cut, ground, x)
+        return _whole(A, x)
+    graph = edges_above(task, A, theta, A.totals.strongest, np.maximum(rounded(sums, diagonal), 0), x)
     return Fit(anchored(task, graph, A.uncounted, diagonal), "laplacian", "entries")
 
 
+def _whole(A: SparseOperator, x: np.ndarray | None) -> Fit:
+    """Diagonal dominance proves that an exact graph is semidefinite; a trial has to vouch for the others.
+
+    One with positive entries alone also goes to trial, as it may be a mass matrix, which needs no multigrid.
+    """
+    layout, (diagonal, negative, positive, _), signed = A.layout, A.totals, bool(A.census.positive)
+    ground = rounded(diagonal - (negative + positive if signed else negative), diagonal)
+    graph = Graph(layout, A.entries_above(_ROUNDED_ENTRY, diagonal, signed), ground, x)
+    floating = graph.floating
+    if signed:
+        floating = np.where(np.isin(floating, layout.gather(np.unique(floating[positive > 0]))), -1, floating)
+    graph.null = null_space(layout, floating) if x is None else None
+    dominant = not A.census.not_dominant or not layout.count(ground < -_ROUNDED_GROUND * diagonal)
+    trusted = dominant and bool(not signed or layout.count(graph.off.data < 0))
+    return Fit(graph, "laplacian", "entries", exact=True, trusted=trusted)
+
+
 def edges_above(
-    task: Task, A: SparseOperator, cut: np.ndarray, ground: np.ndarray, x: np.ndarray | None = None
+    task: Task, A: SparseOperator, theta: float, sizes: np.ndarray, ground: np.ndarray, x: np.ndarray | None = None
 ) -> Graph:
-    """The negative entries above the cut of either row and, if pieces fall off, the weak ones that rejoin them."""
-    graph = Graph(A.layout, A.entries_above(cut, signed=False), ground, x)
+    """The negative entries above θ times the size of either row and, if pieces fall off, weak ones to rejoin them."""
+    graph = Graph(A.layout, A.entries_above(theta, sizes, signed=False), ground, x)
     floating = np.where(A.totals.negative > 0, graph.floating, -1)
     if has_fallen_apart(task, floating):
-        return Graph(A.layout, A.entries_above(cut, False, floating), ground, x)
+        return Graph(A.layout, A.entries_above(theta, sizes, False, floating), ground, x)
     return graph
 
 
 def has_fallen_apart(task: Task, floating: np.ndarray) -> bool:
     """Whether any piece has no ground, beyond the one that a singular operator accounts for."""
     return task.layout.count(floating > (0 if task.survey.singular else -1)) > 0
-
-
-def _certified(graph: Graph) -> bool:
-    """Diagonal dominance proves that an exact graph is semidefinite; a trial has to vouch for the others.
-
-    One with positive entries alone also goes to trial, as it may be a mass matrix, which needs no multigrid.
-    """
-    dominant = not graph.layout.count(graph.ground < -1e-6 * graph.degrees)
-    return dominant and (graph.edge_count == 0 or bool(graph.layout.count(graph.off.data < 0)))
 
 
 def _smooth_vector(A: Operator) -> np.ndarray | None:

@@ -11,7 +11,7 @@ import numpy as np
 from ...parallel.jit import scalar_kernel
 from ...parallel.lanes import at, put, times
 from ...parallel.layout import Layout
-from ..gauss_seidel import add_product
+from ..gauss_seidel import add_product, inverted
 from .level import Level
 from .triangle import INDEX, SKIP, Edges, Rows, Triangle, merged
 
@@ -122,7 +122,7 @@ class Elimination(Level):
         super().__init__(graph)
         degrees, self.choice = graph.tally.degrees, choice
         self._kept = np.flatnonzero(~choice.gone).astype(INDEX)
-        self._inverse = np.divide(1, degrees, out=np.zeros(len(degrees)), where=degrees > 0)
+        self._inverse = inverted(degrees)
 
     def coarsen(self, graph: Triangle) -> Triangle:
         """The Schur complement."""

@@ -48,7 +48,7 @@ def chosen(estimate: Estimate) -> Graph:
     task, layout, diagonal = estimate.task, estimate.layout, estimate.diagonal
     entries, cut = SparseOperator(layout, estimate.edges.rows(estimate.entries())), cuts(estimate)[1]
     ground = np.clip(rounded(task.survey.ones, diagonal, task.survey.noise), 0, diagonal)
-    return edges_above(task, entries, cut, ground)
+    return edges_above(task, entries, 1, cut, ground)
 
 
 def torn(task: Task, graph: Graph, diagonal: np.ndarray) -> np.ndarray:
