@@ -72,11 +72,24 @@ def times(_typing: Any, _factor: Any, row: Any) -> Any:
     return row(types.float64, row), emit
 
 
+def _sum(builder: Any, row: Any, factor: Any, other: Any) -> Any:
+    product = builder.fmul(_spread(builder, factor, other.type), other, flags=["contract"])
+    return builder.fadd(row, product, flags=["contract"])
+
+
 @intrinsic
-def plus(_typing: Any, row: Any, _other: Any) -> Any:
-    """row + other."""
+def plus(_typing: Any, row: Any, _factor: Any, _other: Any) -> Any:
+    """row + factor · other."""
+    return row(row, types.float64, row), lambda _context, builder, _signature, given: _sum(builder, *given)
 
-    def emit(_context: Any, builder: Any, _signature: Any, given: Any) -> Any:
-        return builder.fadd(*given, flags=["contract"])
 
-    return row(row, row), emit
+@intrinsic
+def add(_typing: Any, array: Any, _index: Any, _factor: Any, row: Any) -> Any:
+    """array[index] += factor · row."""
+
+    def emit(context: Any, builder: Any, _signature: Any, given: Any) -> Any:
+        address = _address(context, builder, array, *given[:2])
+        builder.store(_sum(builder, builder.load(address, align=8), *given[2:]), address, align=8)
+        return context.get_dummy_value()
+
+    return (types.void(array, types.uint64, types.float64, row), emit) if array.layout == "C" else None

@@ -3,8 +3,9 @@
 They are Gauss-Seidel within a rank and Jacobi between ranks, with pivots that grow where C is heavy, so that a sweep
 reduces every error. It reads each row of W once, in single precision, and uses it as a row and as a column.
 
-The kernels take a vector or a block of `LANES` columns. Their inner loops advance by a step that the compiler cannot
-know to be 1, or it would unroll them; on short rows that only adds branches to mispredict.
+On short rows a sweep's time goes to mispredicted loop ends, and to waiting for the row before. So each row has a *head*
+that takes no loop: three entries, padded with zeros, and the one for the row before, whose value is still in a
+register. Any others are in its *tail*, in fours. The kernels take a vector or a block of `LANES` columns.
 """
 
 from typing import NamedTuple
@@ -13,7 +14,7 @@ import numpy as np
 
 from ..parallel.ghosts import Ghosts
 from ..parallel.jit import scalar_kernel
-from ..parallel.lanes import at, plus, put, times
+from ..parallel.lanes import add, at, plus, put, times
 from ..parallel.layout import Layout
 
 INDEX = np.uint32
@@ -21,6 +22,7 @@ INDEX = np.uint32
 _PIVOT = 2 / 3
 # Single precision holds entries between these bounds, with room for their sums and products.
 _PLAIN = 1e-12, 1e12
+_NEAR = 16
 
 
 class Rows(NamedTuple):
@@ -39,7 +41,32 @@ def single_scale(layout: Layout, values: np.ndarray) -> float:
 
 
 @scalar_kernel
+def _pack(
+    W: Rows, heads: np.ndarray, sizes: np.ndarray, start: np.ndarray, ends: np.ndarray, weights: np.ndarray
+) -> None:
+    """A zero is put in a column that is near, but was not just written."""
+    kept, one = np.uint64(0), np.uint64(1)
+    for i in range(len(heads)):
+        first, link, p = kept, np.float32(0), np.uint64(W.start[i])
+        while p < W.start[i + 1]:
+            j, w = W.ends[p], W.weights[p]
+            ends[kept], weights[kept] = j, w
+            link, kept, p = w if j + 1 == i else link, kept + np.uint64(j + 1 != i), p + one
+        for k in range(3):
+            is_left = kept > first
+            kept -= np.uint64(is_left)
+            j, w = ends[kept], weights[kept]
+            heads[i, k], sizes[i, k] = j if is_left else max(i - _NEAR * (k + 2), 0), w if is_left else np.float32(0)
+        for k in range(3):
+            ends[kept + np.uint64(k)], weights[kept + np.uint64(k)] = max(i - _NEAR * (k + 5), 0), 0
+        kept = (kept + np.uint64(3)) & ~np.uint64(3)
+        sizes[i, 3], start[i + 1] = link, kept
+
+
+@scalar_kernel
 def _forward(
+    heads: np.ndarray,
+    sizes: np.ndarray,
     start: np.ndarray,
     ends: np.ndarray,
     weights: np.ndarray,
@@ -50,49 +77,90 @@ def _forward(
     tau: float,
 ) -> None:
     """Gauss-Seidel from τx', and the residual t that it leaves. On entry t - r is Wᵀx', unless τ is zero."""
-    step = np.uint64(start[0] + 1)
-    for i in range(len(r)):
-        s, first, stop = at(r, i), np.uint64(start[i]), np.uint64(start[i + 1])
+    if not len(r):
+        return
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(start[0] + 4)
+    put(x, 0, 0.0)
+    last, p = at(x, 0), np.uint64(0)
+    for i in range(np.uint64(len(r))):
+        s, q, stop, h, g = at(r, i), p, np.uint64(start[i + one]), three * i, np.uint64(4) * i
         if tau:
-            begun = times(tau, plus(s, times(-1.0, at(t, i))))
-            s = plus(s, times(-1.0, begun))
+            begun = times(tau, plus(s, -1.0, at(t, i)))
+            s = plus(s, -1.0, begun)
             put(t, i, begun)
         else:
             put(t, i, 0.0)
-        p = first
+        while q < stop:
+            u = plus(times(weights[q], at(x, ends[q])), weights[q + one], at(x, ends[q + one]))
+            u = plus(plus(u, weights[q + two], at(x, ends[q + two])), weights[q + three], at(x, ends[q + three]))
+            s, q = plus(s, 1.0, u), q + four
+        a, b, c = heads[h], heads[h + one], heads[h + two]
+        wa, wb, wc, link = sizes[g], sizes[g + one], sizes[g + two], sizes[g + three]
+        s = plus(plus(plus(s, wc, at(x, c)), wb, at(x, b)), wa, at(x, a))
+        last = plus(times(inverse[i], s), link * inverse[i], last)
+        put(x, i, last)
+        add(t, i - np.uint64(i > 0), link, last)
+        add(t, a, wa, last)
+        add(t, b, wb, last)
+        add(t, c, wc, last)
         while p < stop:
-            s, p = plus(s, times(weights[p], at(x, ends[p]))), p + step
-        s, p = times(inverse[i], s), first
-        put(x, i, s)
-        while p < stop:
-            put(t, ends[p], plus(at(t, ends[p]), times(weights[p], s)))
-            p += step
+            for k in range(4):
+                add(t, ends[p + np.uint64(k)], weights[p + np.uint64(k)], last)
+            p += four
 
 
 @scalar_kernel
 def _backward(
-    start: np.ndarray, ends: np.ndarray, weights: np.ndarray, inverse: np.ndarray, x: np.ndarray, t: np.ndarray
+    heads: np.ndarray,
+    sizes: np.ndarray,
+    start: np.ndarray,
+    ends: np.ndarray,
+    weights: np.ndarray,
+    inverse: np.ndarray,
+    x: np.ndarray,
+    t: np.ndarray,
 ) -> None:
     """Gauss-Seidel on x, from the last row up, for the right-hand side t. It adds Wᵀx to t."""
-    step = np.uint64(start[0] + 1)
-    for k in range(len(x)):
-        i = np.uint64(len(x) - 1 - k)
-        first, stop = np.uint64(start[i]), np.uint64(start[i + np.uint64(1)])
-        s, p = times(0.0, at(x, i)), first
+    if not len(x):
+        return
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(start[0] + 4)
+    last, link = at(x, 0), 0.0
+    for row in range(len(x)):
+        i = np.uint64(len(x) - 1 - row)
+        p, stop, h, g = np.uint64(start[i]), np.uint64(start[i + one]), three * i, np.uint64(4) * i
+        a, b, c = heads[h], heads[h + one], heads[h + two]
+        wa, wb, wc, before = sizes[g], sizes[g + one], sizes[g + two], sizes[g + three]
+        s, q = times(before, at(x, i - np.uint64(i > 0))), p
+        s = plus(plus(plus(s, wa, at(x, a)), wb, at(x, b)), wc, at(x, c))
+        while q < stop:
+            u = plus(times(weights[q], at(x, ends[q])), weights[q + one], at(x, ends[q + one]))
+            u = plus(plus(u, weights[q + two], at(x, ends[q + two])), weights[q + three], at(x, ends[q + three]))
+            s, q = plus(s, 1.0, u), q + four
+        s = times(inverse[i], plus(s, 1.0, at(t, i)))
+        add(t, i, link, last)
+        last, link = plus(s, link * inverse[i], last), before
+        put(x, i, last)
+        add(t, a, wa, last)
+        add(t, b, wb, last)
+        add(t, c, wc, last)
         while p < stop:
-            s, p = plus(s, times(weights[p], at(x, ends[p]))), p + step
-        s, p = times(inverse[i], plus(s, at(t, i))), first
-        put(x, i, s)
-        while p < stop:
-            put(t, ends[p], plus(at(t, ends[p]), times(weights[p], s)))
-            p += step
+            for k in range(4):
+                add(t, ends[p + np.uint64(k)], weights[p + np.uint64(k)], last)
+            p += four
+
+
+def _packed(m: int, W: Rows) -> tuple[np.ndarray, ...]:
+    room = int(W.start[m]) + 4  # a tail is padded by no more than its head has taken
+    heads, sizes, start = np.empty((m, 3), INDEX), np.empty((m, 4), np.float32), np.zeros(m + 1, INDEX)
+    _pack(W, heads, sizes, start, ends := np.empty(room, INDEX), weights := np.empty(room, np.float32))
+    return heads.reshape(-1), sizes.reshape(-1), start, ends, weights
 
 
 @scalar_kernel
 def add_product(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
     """y += C x, for a list of C's entries."""
     for p in range(len(values)):
-        put(y, rows[p], plus(at(y, rows[p]), times(values[p], at(x, columns[p]))))
+        add(y, rows[p], values[p], at(x, columns[p]))
 
 
 @scalar_kernel
@@ -118,7 +186,7 @@ class GaussSeidel:
         self, layout: Layout, W: Rows, diagonal: np.ndarray, ghosts: np.ndarray, C: tuple[np.ndarray, ...]
     ) -> None:
         """C is a list of entries: the local row, the place among the `ghosts`, and the value."""
-        self._W, self.raised, self.copies = W, np.empty(0, INDEX), None
+        self._W, self.raised, self.copies = _packed(layout.m, W), np.empty(0, INDEX), None
         self.inverse = inverted(diagonal)
         if layout.comm.size > 1:
             rows, columns, values = C

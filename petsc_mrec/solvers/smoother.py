@@ -55,10 +55,10 @@ def _lower(
 class Smoother(Around):
     """It keeps its own copy of Ã, so that the caller is free to change A."""
 
-    def __init__(self, A: SparseOperator, inner: Inverse, correction: float = _CORRECTION) -> None:
+    def __init__(self, A: SparseOperator, inner: Inverse) -> None:
         super().__init__(inner)
         layout, diagonal, room = A.layout, A.diagonal(), len(A.parts[0].values) + 1  # mostly untouched
-        self._correction, self._scale = correction, single_scale(layout, A.totals.strongest[A.totals.strongest > 0])
+        self._scale = single_scale(layout, A.totals.strongest[A.totals.strongest > 0])
         cut, sums = A.halo.extend(SMALL * diagonal), np.empty(layout.m)
         start, ends, weights = np.zeros(layout.m + 1, INDEX), np.empty(room, INDEX), np.empty(room, np.float32)
         _lower(A.parts[0], cut, self._scale, start, ends, weights, sums)
@@ -87,7 +87,7 @@ class Smoother(Around):
         if sweep.copies is not None:
             sweep.copies.add_back(t[m:], t[:m])
         self.inner.solve(read_only(t[:m]), e)
-        blend(1.0, x.reshape(-1), self._correction / self._scale, e.reshape(-1))
+        blend(1.0, x.reshape(-1), _CORRECTION / self._scale, e.reshape(-1))
         if sweep.copies is not None:
             sweep.copies.copy(x, copies)
         sweep.backward(b, x, copies, t)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ...parallel.jit import scalar_kernel
-from ...parallel.lanes import at, plus, put, times
+from ...parallel.lanes import add, at, put
 from ...parallel.layout import Halo, Layout
 from .triangle import INDEX, NO_ROWS, SKIP, Edges, Rows, Triangle, delivered, entries, merged
 
@@ -16,13 +16,13 @@ def restrict(slots: np.ndarray, t: np.ndarray, sums: np.ndarray) -> None:
     for slot in range(len(sums)):
         put(sums, slot, 0.0)
     for i in range(len(t)):
-        put(sums, slots[i], plus(at(sums, slots[i]), at(t, i)))
+        add(sums, slots[i], 1.0, at(t, i))
 
 
 @scalar_kernel
 def prolong(slots: np.ndarray, factor: float, e: np.ndarray, x: np.ndarray) -> None:
     for i in range(len(x)):
-        put(x, i, plus(at(x, i), times(factor, at(e, slots[i]))))
+        add(x, i, factor, at(e, slots[i]))
 
 
 @dataclass

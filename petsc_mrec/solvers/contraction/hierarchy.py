@@ -24,7 +24,7 @@ _COPIED_SHARE = 0.15
 # PETSc takes a graph whose messages outweigh its sweeps, if it is still this many times too large to copy.
 _FAR = 64
 # A level is visited twice only if it has this many times less work than the one above.
-_TWICE = 2.2
+_TWICE = 2.5
 # A group's constant is too stiff for a smooth error, so the finest level corrects by this much more.
 _BOOST = 1.3
 # A negative ground is shrunk by this fraction, so that rounding the weights cannot make the graph indefinite.

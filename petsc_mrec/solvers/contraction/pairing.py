@@ -18,7 +18,7 @@ from .triangle import INDEX, NO_ROWS, Rows, Triangle
 
 # A mass is at most this many heaviest edges. The worst flaw that is allowed is just under that of a line of four on
 # a square grid, whose boxes pass.
-_MASS, _FLAW = 3.0, 3.0
+_MASS, _FLAW = 3.0, 3.3
 # The share of its parts' flaws that a group inherits.
 _INHERITED = 0.5
 # Neither partner of a pair may have another that is this many times better.
@@ -32,7 +32,7 @@ GROUNDED = 0.7
 # Rounds end when the work has shrunk by the first factor, or after the second when the vertices have by the second.
 _SHRINK, _FEWER = 3.5, 7.0
 # After so many rounds they end too, if the vertices have shrunk by this factor. If not, each allows twice the flaw.
-_ROUNDS, _STALLED, _MOST_ROUNDS = 3, 2.0, 12
+_ROUNDS, _STALLED, _MOST_ROUNDS = 2, 2.0, 12
 
 # In place of the first member of its group, a vertex may have one of these.
 _FREE, _GROUND, _AWAY = -1, -2, -3

@@ -17,7 +17,7 @@ from .level import Level
 from .pairing import GROUNDED, coarsened
 from .triangle import Triangle
 
-_TAU = 1.7
+_TAU = 1.6
 # An edge has held if its strength is still the first fraction of what it was when its group was made. A group has
 # held if the second fraction of its strength has: a crack across a line of four leaves two thirds. So many may fail.
 _EDGE_HELD, _GROUP_HELD, _FAILURES = 1 / 3, 0.72, 4
