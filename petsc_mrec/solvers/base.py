@@ -167,6 +167,8 @@ class Solver(ABC):
 
     route = "graph"
     """What users are told that it is: see `AutoPC.route`."""
+    correction = 1.2
+    """The factor on its result within a smoother. Without A's positive entries, a graph is too stiff by about this."""
 
     @property
     @abstractmethod

@@ -17,10 +17,8 @@ from .base import Around, Inverse, Price, Problem, Solver, read_only, say, scale
 from .gauss_seidel import INDEX, GaussSeidel, Rows, blend, single_scale
 from .traits import FEWEST_ITERATIONS, Traits
 
-SMALL = 0.015
+SMALL = 0.005
 """Entries below this fraction of the diagonal add to the cost of a sweep, and hardly to its effect."""
-# Dropping the positive entries leaves the graph too stiff on smooth modes by about this factor.
-_CORRECTION = 1.2
 # Its set-up for each entry of A; one use for each entry that it keeps, and for each row.
 _SETUP, _USE, _ROW = 2.5, 2.2, 5
 # The fraction of the iterations that it leaves: on a scalar problem, and on a system.
@@ -55,10 +53,10 @@ def _lower(
 class Smoother(Around):
     """It keeps its own copy of Ã, so that the caller is free to change A."""
 
-    def __init__(self, A: SparseOperator, inner: Inverse) -> None:
+    def __init__(self, A: SparseOperator, inner: Inverse, correction: float) -> None:
         super().__init__(inner)
         layout, diagonal, room = A.layout, A.diagonal(), len(A.parts[0].values) + 1  # mostly untouched
-        self._scale = single_scale(layout, A.totals.strongest[A.totals.strongest > 0])
+        self._correction, self._scale = correction, single_scale(layout, A.totals.strongest[A.totals.strongest > 0])
         cut, sums = A.halo.extend(SMALL * diagonal), np.empty(layout.m)
         start, ends, weights = np.zeros(layout.m + 1, INDEX), np.empty(room, INDEX), np.empty(room, np.float32)
         _lower(A.parts[0], cut, self._scale, start, ends, weights, sums)
@@ -87,7 +85,7 @@ class Smoother(Around):
         if sweep.copies is not None:
             sweep.copies.add_back(t[m:], t[:m])
         self.inner.solve(read_only(t[:m]), e)
-        blend(1.0, x.reshape(-1), _CORRECTION / self._scale, e.reshape(-1))
+        blend(1.0, x.reshape(-1), self._correction / self._scale, e.reshape(-1))
         if sweep.copies is not None:
             sweep.copies.copy(x, copies)
         sweep.backward(b, x, copies, t)
@@ -121,4 +119,4 @@ class Smoothed(Solver):
         return Price(setup + _SETUP * traits.stored, use, max(left * iterations, FEWEST_ITERATIONS))
 
     def build(self, problem: Problem) -> Inverse:
-        return scaled(Smoother(problem.sparse, self.inner.build(problem)), None, problem.model.null)
+        return scaled(Smoother(problem.sparse, self.inner.build(problem), self.inner.correction), None, problem.model.null)

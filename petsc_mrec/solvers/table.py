@@ -18,8 +18,8 @@ from .product import FactorProducts, Product
 from .smoother import Smoothed
 from .tried import Tried
 
-_ON_GRAPHS = Contraction(), Contraction(twice=True), BoomerAMG(), ApproximateCholesky()
-ON_GRAPHS: tuple[Solver, ...] = (*_ON_GRAPHS, *map(Smoothed, _ON_GRAPHS))
+_STRONG = Contraction(twice=True), BoomerAMG(), ApproximateCholesky()
+ON_GRAPHS: tuple[Solver, ...] = (Contraction(), *_STRONG, *map(Smoothed, (Contraction(loose=True), *_STRONG)))
 ON_SPARSE: tuple[Solver, ...] = BoomerAMG(on_operator=True), GAMG(on_operator=True), IncompleteCholesky()
 ON_DIAGONAL, ON_INVERSE, ON_FACTOR = Jacobi(), Product(), FactorProducts()
 DIRECT_SPARSE, DIRECT_DENSE = Cholesky(on_operator=True), DenseCholesky()

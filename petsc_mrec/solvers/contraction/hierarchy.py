@@ -36,9 +36,10 @@ class Hierarchy(Inverse):
 
     in_lanes = True
 
-    def __init__(self, graph: Graph, twice: bool, last: "Hierarchy | None" = None) -> None:
+    def __init__(self, graph: Graph, twice: bool, flaw: float, last: "Hierarchy | None" = None) -> None:
         """It keeps the groups of the `last` one, level by level, for as long as they have held."""
         self.layout, self._twice, self._scale = graph.layout, twice, single_scale(graph.layout, graph.off.data)
+        self._flaw = flaw
         if graph.ground.min(initial=0.0) < 0:
             graph = replace(graph, ground=np.maximum(graph.ground, (1 - _MARGIN) * graph.ground))
         self.levels: list[Level] = []
@@ -70,7 +71,7 @@ class Hierarchy(Inverse):
             elimination.is_kept = isinstance(last, Elimination) and choice is last.choice
             return elimination.coarsen(graph)
         self.levels.append(sweeps := Sweeps(graph))
-        return sweeps.coarsen(graph, last)
+        return sweeps.coarsen(graph, self._flaw, last)
 
     def solve(self, b: np.ndarray, x: np.ndarray) -> None:
         self.levels[0].solve(b, x, self._twice, _BOOST)

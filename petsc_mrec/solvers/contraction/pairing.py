@@ -16,9 +16,8 @@ from ...parallel.random import unit
 from .groups import Groups
 from .triangle import INDEX, NO_ROWS, Rows, Triangle
 
-# A mass is at most this many heaviest edges. The worst flaw that is allowed is just under that of a line of four on
-# a square grid, whose boxes pass.
-_MASS, _FLAW = 3.0, 3.3
+# A mass is at most this many heaviest edges.
+_MASS = 3.0
 # The share of its parts' flaws that a group inherits.
 _INHERITED = 0.5
 # Neither partner of a pair may have another that is this many times better.
@@ -29,8 +28,8 @@ _TIE = 1.02
 _ABROAD, _JITTER = 0.95, 0.05
 GROUNDED = 0.7
 """A vertex with this share of its degree in its ground is settled by the smoother, and joins no group."""
-# Rounds end when the work has shrunk by the first factor, or after the second when the vertices have by the second.
-_SHRINK, _FEWER = 3.5, 7.0
+# Rounds end when the work has shrunk by this factor.
+_SHRINK = 3.5
 # After so many rounds they end too, if the vertices have shrunk by this factor. If not, each allows twice the flaw.
 _ROUNDS, _STALLED, _MOST_ROUNDS = 2, 2.0, 12
 
@@ -200,21 +199,19 @@ class _Round:
         return asking[taken]
 
 
-def coarsened(graph: Triangle) -> tuple[Groups, Triangle]:
-    """Groups of about four vertices, and the graph of those."""
+def coarsened(graph: Triangle, flaw: float) -> tuple[Groups, Triangle]:
+    """Groups of about four vertices with at most this `flaw`, and the graph of those."""
     degrees, _, heaviest = graph.tally
     grounded = (graph.ground > GROUNDED * degrees) | (heaviest == 0)
     masses = np.minimum(degrees, _MASS * heaviest, where=degrees > heaviest, out=heaviest.astype(float))
     masses[heaviest == 0] = 1
-    groups, flaws = _Round(graph, masses, np.zeros(len(masses), np.float32), _FLAW).groups(grounded)
+    groups, flaws = _Round(graph, masses, np.zeros(len(masses), np.float32), flaw).groups(grounded)
     coarse, last = groups.contracted(graph), groups
     for done in range(1, _MOST_ROUNDS):
-        fewer = graph.layout.n / max(coarse.layout.n, 1)
-        if coarse.work * _SHRINK < graph.work or not coarse.edge_count or (done > 1 and fewer > _FEWER):
-            break
-        if done >= _ROUNDS and fewer > _STALLED:
+        is_enough = done >= _ROUNDS and coarse.layout.n * _STALLED < graph.layout.n
+        if is_enough or coarse.work * _SHRINK < graph.work or not coarse.edge_count:
             break
         masses = last.sums(masses)
-        last, flaws = _Round(coarse, masses, flaws, _FLAW * 2 ** max(done + 1 - _ROUNDS, 0)).groups(None)
+        last, flaws = _Round(coarse, masses, flaws, flaw * 2 ** max(done + 1 - _ROUNDS, 0)).groups(None)
         groups, coarse = groups.then(last), last.contracted(coarse)
     return groups, coarse

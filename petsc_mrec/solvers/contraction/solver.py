@@ -11,6 +11,8 @@ from ..base import Around, Inverse, Price, Problem, Solver, read_only, scaled
 from ..traits import Traits
 from .hierarchy import Hierarchy
 
+# The worst flaw that a group may have: see `pairing`. The first is under that of a line of four on a square grid.
+_FLAW, _LOOSE_FLAW = 3.3, 5.0
 # For each entry of the graph: the set-up, and a visit to the finest level with all that is below it.
 _SETUP, _USE = 35, 5
 # CG's iterations over √κ, with one visit and with two.
@@ -21,6 +23,13 @@ _ITERATIONS = 17, 11.5
 class Contraction(Solver):
     twice: bool = False
     """Whether the finest level too is visited twice, which comes closer to an exact solve."""
+    loose: bool = False
+    """Whether groups may be worse, and so larger. That is for a graph that is itself only near the operator."""
+
+    @property
+    def correction(self) -> float:  # type: ignore[override]
+        """A group's constant is too stiff as well."""
+        return 1.5 if self.twice else 1.9
 
     @property
     def name(self) -> str:
@@ -38,9 +47,8 @@ class Contraction(Solver):
         if not isinstance(graph, Graph):
             raise InputError("the inner PC contraction needs a graph, and this dictionary's combination is not one")
         is_signed = bool(graph.layout.count(graph.off.data.max(initial=0.0) > 0))
-        hierarchy = Hierarchy(
-            graph.doubled() if is_signed else graph, self.twice, last if isinstance(last, Hierarchy) else None
-        )
+        flaw, last = _LOOSE_FLAW if self.loose else _FLAW, last if isinstance(last, Hierarchy) else None
+        hierarchy = Hierarchy(graph.doubled() if is_signed else graph, self.twice, flaw, last)
         hierarchy.use = _USE * (1 + self.twice) * (2 * hierarchy.levels[0].edge_count + hierarchy.layout.n)
         return scaled(_Halved(hierarchy, graph.layout) if is_signed else hierarchy, graph.x, graph.null)
 

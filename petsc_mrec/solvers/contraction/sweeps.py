@@ -74,14 +74,14 @@ class Sweeps(Level):
         self._sweep = GaussSeidel(graph.layout, graph.rows, graph.tally.degrees, graph.ghosts, across)
         self._foreign: Ghosts | None = None
 
-    def coarsen(self, graph: Triangle, last: Level | None) -> Triangle:
+    def coarsen(self, graph: Triangle, flaw: float, last: Level | None) -> Triangle:
         """With the groups of the `last` such level, if they have held."""
         inverse, raised = graph.halo.extend(self._sweep.inverse), self._sweep.raised
         if isinstance(last, Sweeps) and _has_held(last.origin, graph, inverse):
             self.is_kept, self.origin = True, last.origin
             groups, coarse = last.origin.groups, last.origin.groups.contracted(graph)
         else:
-            groups, coarse = coarsened(graph)
+            groups, coarse = coarsened(graph, flaw)
             self.origin = _Origin(groups, graph.rows, inverse, graph.ghosts)
         self._slots = np.append(groups.slots, groups.slots[raised]) if len(raised) else groups.slots
         if self.layout.comm.size > 1:
