@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from ..parallel.indices import distinct
 from ..parallel.jit import kernel, scalar_kernel
 from ..parallel.layout import Halo, Layout
 from . import sparse
@@ -53,14 +54,15 @@ def floating_labels(layout: Layout, rows: sp.csr_matrix, ground: np.ndarray) -> 
     roots, labels = np.empty(layout.m, np.uint32), np.zeros(layout.m, np.int64)
     grounded = _trees(rows.indptr, rows.indices, layout.lo, np.require(ground, float, ["C", "W"]), roots)
     if layout.comm.size > 1:  # the local components that reach other ranks are the vertices of a smaller graph
-        places = np.flatnonzero((rows.indices < layout.lo) | (rows.indices >= layout.hi))
-        border, i = np.unique(roots[np.searchsorted(rows.indptr, places, side="right") - 1], return_inverse=True)
+        t, places = sparse.beyond(rows.indptr, rows.indices, layout.lo, layout.hi)
+        border, i = distinct(roots[t])
         pieces, numbers = Layout(layout.comm, len(border)), np.full(layout.m, -1, np.int32)
         numbers[border] = np.arange(len(border))
         across = Halo(layout, rows.indices[places])
         j = across.remote(numbers.take(roots))[across.slots - layout.m]
         j = np.where(j < 0, pieces.lo + i, j + pieces.ranges[layout.owner(rows.indices[places])])
-        lowest = Halo(pieces, _lowest(pieces, i, j))
+        is_new = np.append(len(i) > 0, (i[1:] != i[:-1]) | (j[1:] != j[:-1]))
+        lowest = Halo(pieces, _lowest(pieces, i[is_new], j[is_new]))
         anchors = np.zeros(lowest.size, np.uint8)
         anchors[lowest.slots[grounded[border]]] = 1
         grounded[border] = lowest.fetch(lowest.fold(anchors, np.maximum))
@@ -111,7 +113,7 @@ class Components:
     def __init__(self, layout: Layout, labels: np.ndarray, weights: np.ndarray | None = None) -> None:
         self.layout, self.labels, self._weights = layout, labels, weights
         heads = np.flatnonzero(np.append(layout.m > 0, labels[1:] != labels[:-1]))
-        names, sets = np.unique(np.append(-1, labels[heads]), return_inverse=True)
+        names, sets = distinct(np.append(-1, labels[heads]))
         self._runs, self._halo = (np.append(heads, layout.m), sets[1:]), Halo(layout, names[1:])
         self.count = layout.count(names >= layout.lo)
         self._sizes = self._sums(np.ones(layout.m) if weights is None else weights)

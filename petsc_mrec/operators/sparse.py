@@ -212,7 +212,8 @@ class SparseOperator(Operator):
         parts = own, self.parts[1] if len(self.parts) > 1 else own._replace(values=own.values[:0])
         room = sum(len(part.values) for part in parts) + layout.m  # mostly untouched
         kind: type = np.int32 if max(room, layout.n) < 2**31 else np.int64
-        indptr, columns, values = out = np.zeros(layout.m + 1, kind), np.empty(room, kind), np.empty(room)
+        out: tuple[np.ndarray, ...] = np.zeros(layout.m + 1, kind), np.empty(room, kind), np.empty(room)
+        indptr, columns, values = out
         names, kept = self.names if layout.comm.size > 1 else none, 0
         for start, stop, first, last in in_parallel(_select, layout.m, room, parts, rule, names, *out):
             if first > kept:  # each thread has begun where it could be sure of room

@@ -13,6 +13,7 @@ import numpy as np
 from ..compat import MPI, PETSc
 from ..errors import InputError, MrecError
 from .communicators import private
+from .indices import by_owner, distinct
 
 _LEVELS = 256
 _SAFE_SQUARES = 1e-280, 1e280
@@ -142,18 +143,18 @@ class Layout:
 
     def plan(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For items addressed to global rows: their order by owner, and the counts sent and received."""
-        owner = self.owner(index).astype(np.min_scalar_type(self.comm.size))  # narrow keys sort by radix
-        sent = np.bincount(owner, minlength=self.comm.size)
+        order, sent = by_owner(self.ranges, np.require(index, np.int64, ["C", "W"]))
         received = np.empty_like(sent)
         self.comm.Alltoall(sent, received)
-        return np.argsort(owner, kind="stable"), sent, received
+        return order, sent, received
 
     def route(self, index: np.ndarray, *payload: np.ndarray) -> tuple[np.ndarray, ...]:
         """Deliver each item to the owner of its global row; return the rows and payload that arrive."""
         if self.comm.size == 1:
             return (index, *payload)
         order, sent, received = self.plan(index)
-        return tuple(self.exchange(array[order], sent, received) for array in (index, *payload))
+        runs = _runs(sent), _runs(received)
+        return tuple(self.transfer(array.take(order, axis=0), *runs) for array in (index, *payload))
 
     def ring(self, parcel: Any) -> Iterator[Any]:
         """Yield this rank's parcel and then every other rank's, holding one at a time."""
@@ -186,8 +187,8 @@ class Halo:
             self.slots, self.size, self._wanted = index.astype(np.int64), layout.m, np.empty(0, np.int64)
             self._asked = self._served = _Runs()
             return
-        remote = (index < layout.lo) | (index >= layout.hi)
-        ghosts, position = np.unique(index[remote], return_inverse=True)
+        remote = np.flatnonzero((index < layout.lo) | (index >= layout.hi))
+        ghosts, position = distinct(index[remote])
         self.slots = np.asarray(index - layout.lo, np.int64)
         """Where each listed row is in an extended block."""
         self.slots[remote] = layout.m + position
@@ -201,9 +202,10 @@ class Halo:
             return block
         return np.concatenate((block, self.remote(block)))
 
-    def remote(self, block: np.ndarray) -> np.ndarray:
-        """The remote rows alone."""
-        return self.layout.transfer(block[self._wanted], self._served, self._asked)
+    def remote(self, block: np.ndarray, table: np.ndarray | None = None) -> np.ndarray:
+        """The remote rows alone, or what each stands for in its owner's `table`."""
+        rows = block[self._wanted] if table is None else table[block[self._wanted]]
+        return rows if self.layout.comm.size == 1 else self.layout.transfer(rows, self._served, self._asked)
 
     def fetch(self, block: np.ndarray) -> np.ndarray:
         """The listed rows of a block."""
@@ -212,15 +214,17 @@ class Halo:
     def fold(self, extended: np.ndarray, op: np.ufunc = np.add) -> np.ndarray:
         """The transpose of `extend`: combine the remote rows into their owners' rows."""
         block = extended[: self.layout.m]
-        op.at(block, self._wanted, self.layout.transfer(extended[self.layout.m :], self._asked, self._served))
+        if self.layout.comm.size > 1:
+            op.at(block, self._wanted, self.layout.transfer(extended[self.layout.m :], self._asked, self._served))
         return block
 
 
 def _runs(counts: np.ndarray) -> _Runs:
     """The ranks whose counts are not zero, each with its run of rows."""
-    ranks = np.flatnonzero(counts)
-    ends = np.cumsum(counts[ranks]).tolist()
-    return [(rank, slice(start, end)) for rank, start, end in zip(ranks.tolist(), [0, *ends], ends, strict=False)]
+    runs, start = _Runs(), 0
+    for rank in counts.nonzero()[0].tolist():
+        runs.append((rank, slice(start, start := start + int(counts[rank]))))
+    return runs
 
 
 def _width(block: np.ndarray) -> int:

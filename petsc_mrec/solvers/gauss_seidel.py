@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..parallel.ghosts import Ghosts
+from ..parallel.indices import distinct
 from ..parallel.jit import scalar_kernel
 from ..parallel.lanes import add, at, plus, put, times
 from ..parallel.layout import Layout
@@ -190,7 +191,7 @@ class GaussSeidel:
         self.inverse = inverted(diagonal)
         if layout.comm.size > 1:
             rows, columns, values = C
-            border, places = np.unique(rows.astype(INDEX), return_inverse=True)
+            border, places = distinct(rows)
             excess = _PIVOT * (np.bincount(places, np.abs(values)) + diagonal[border]) - diagonal[border]
             self.raised, excess = border[excess > 0], excess[excess > 0]
             self.inverse[self.raised] = 1 / (diagonal[self.raised] + excess)

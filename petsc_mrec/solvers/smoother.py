@@ -10,8 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..compat import PETSc
+from ..graphs import sparse
 from ..operators import SparseOperator
 from ..operators.totals import Part
+from ..parallel.indices import distinct
 from ..parallel.jit import scalar_kernel
 from .base import Around, Inverse, Price, Problem, Solver, read_only, say, scaled
 from .gauss_seidel import INDEX, GaussSeidel, Rows, blend, single_scale
@@ -70,10 +72,10 @@ class Smoother(Around):
 
     def _across(self, A: SparseOperator, cut: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
         (indptr, columns, values, offset), m = A.parts[-1], A.layout.m
-        places = np.flatnonzero(columns >= m - offset)
-        t, j, values = np.searchsorted(indptr, places, side="right") - 1, columns[places] + offset, values[places]
+        t, places = sparse.beyond(indptr, columns, 0, m - offset)
+        j, values = columns[places] + offset, values[places]
         large = np.abs(values) > np.minimum(cut[t], cut[j])
-        ghosts, j = np.unique(j[large], return_inverse=True)
+        ghosts, j = distinct(j[large])
         return A.names[ghosts], (t[large], j, -self._scale * values[large])
 
     def solve(self, b: np.ndarray, x: np.ndarray) -> None:
@@ -119,4 +121,6 @@ class Smoothed(Solver):
         return Price(setup + _SETUP * traits.stored, use, max(left * iterations, FEWEST_ITERATIONS))
 
     def build(self, problem: Problem) -> Inverse:
-        return scaled(Smoother(problem.sparse, self.inner.build(problem), self.inner.correction), None, problem.model.null)
+        return scaled(
+            Smoother(problem.sparse, self.inner.build(problem), self.inner.correction), None, problem.model.null
+        )

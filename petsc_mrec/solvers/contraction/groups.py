@@ -8,7 +8,7 @@ import numpy as np
 from ...parallel.jit import scalar_kernel
 from ...parallel.lanes import add, at, put
 from ...parallel.layout import Halo, Layout
-from .triangle import INDEX, NO_ROWS, SKIP, Edges, Rows, Triangle, delivered, entries, merged
+from .triangle import INDEX, NO_ROWS, Edges, Triangle, is_mine, joined, slotted
 
 
 @scalar_kernel
@@ -25,33 +25,42 @@ def prolong(slots: np.ndarray, factor: float, e: np.ndarray, x: np.ndarray) -> N
         add(x, i, factor, at(e, slots[i]))
 
 
+@scalar_kernel
+def _touching(start: np.ndarray, ends: np.ndarray, weights: np.ndarray, marked: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The edges within a rank that have a marked end."""
+    room, kept = start[len(marked)] + 1, np.uint64(0)  # mostly untouched
+    later, earlier, sizes = np.empty(room, INDEX), np.empty(room, INDEX), np.empty(room, np.float32)
+    for i in range(len(marked)):
+        p = np.uint64(start[i])
+        while p < start[i + 1]:
+            later[kept], earlier[kept], sizes[kept] = i, ends[p], weights[p]
+            kept, p = kept + np.uint64(marked[i] | marked[ends[p]]), p + np.uint64(1)
+    return later[:kept], earlier[:kept], sizes[:kept]
+
+
 @dataclass
 class Groups:
     layout: Layout
     """Of the groups. Each belongs to the rank of one of its members."""
     slots: np.ndarray
-    """For each vertex and each ghost, its place among this rank's groups, the `foreign` ones, and last the ground."""
+    """For each vertex and each ghost, a place among this rank's groups, then the ground, then the `foreign` groups."""
     foreign: np.ndarray
 
     @classmethod
-    def named(cls, layout: Layout, names: np.ndarray) -> "Groups":
-        """From the global number of each vertex's group and each ghost's, which is -1 for the ground."""
-        slots = (names - layout.lo).astype(INDEX)
-        others = np.flatnonzero((names < layout.lo) | (names >= layout.hi))
-        remote, places = np.unique(names[others], return_inverse=True)
-        foreign = remote[remote >= 0]
-        slots[others] = layout.m + (places - (len(remote) - len(foreign))) % (len(foreign) + 1)
+    def of(cls, layout: Layout, slots: np.ndarray, others: np.ndarray, names: np.ndarray) -> "Groups":
+        """From `slots` that are right except at some `others`, whose groups have these global numbers."""
+        slots[others], foreign = slotted(layout, names)
         return cls(layout, slots, foreign)
 
     @property
     def size(self) -> int:
         """The number of slots."""
-        return self.layout.m + len(self.foreign) + 1
+        return self.layout.m + 1 + len(self.foreign)
 
     @cached_property
     def names(self) -> np.ndarray:
-        """The global number of each slot."""
-        return np.concatenate((self.layout.rows, self.foreign, [-1]))
+        """The global number of each slot. That of the ground is -1."""
+        return np.concatenate((self.layout.rows, [-1], self.foreign))
 
     @cached_property
     def _halo(self) -> Halo:
@@ -59,43 +68,35 @@ class Groups:
 
     def then(self, later: "Groups") -> "Groups":
         """The groups that `later` makes of these."""
+        m, ground = self.layout.m, later.layout.m
+        table = np.append(later.slots[:m], np.full(self.size - m, ground, INDEX))
         if self.layout.comm.size == 1:
-            joined = Groups(later.layout, np.append(later.slots, INDEX(later.layout.m)), NO_ROWS)
-        else:
-            names = self._halo.extend(later.names[later.slots[: self.layout.m]])
-            joined = Groups.named(later.layout, np.append(names, -1))
-        joined.slots = joined.slots.take(self.slots)
-        return joined
+            return Groups(later.layout, table.take(self.slots), NO_ROWS)
+        abroad = np.flatnonzero(table > ground)
+        names = np.append(later.names[table[abroad]], self._halo.remote(table, later.names))
+        groups = Groups.of(later.layout, table, np.append(abroad, np.arange(m + 1, self.size)), names)
+        return Groups(later.layout, table.take(self.slots), groups.foreign)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Over each of this rank's groups, of a value for each vertex."""
-        sums = np.empty(self.size)
+        sums, m = np.empty(self.size), self.layout.m
         restrict(self.slots, values, sums)
-        return sums[:-1] if self.layout.comm.size == 1 else self._halo.fold(sums[:-1])
+        sums[m:-1] = sums[m + 1 :]
+        return self._halo.fold(sums[:-1])
 
     def contracted(self, graph: Triangle) -> Triangle:
         """PᵀLP, where P is constant on each group and zero on the vertices that went to the ground."""
-        layout, (start, ends, weights), labels, ghosts, lists = self.layout, graph.rows, self.slots, NO_ROWS, []
-        if layout.comm.size > 1:
-            ghosts, arrived = delivered(layout, *self._leaving(graph))
-            table = np.concatenate((np.arange(layout.m), np.full(len(self.foreign), SKIP), [layout.m + len(ghosts)]))
-            labels, lists = table.astype(INDEX).take(labels), [arrived]
-        size = layout.m + len(ghosts)
-        within = Edges(Rows(start[: graph.layout.m + 1], ends, weights), labels, labels)
-        start, ends, weights = merged(size + 1, within, *lists)
-        ground, last = self.sums(graph.ground), start[size]
-        ground[ends[last:]] += weights[last:]
-        return Triangle(layout, Rows(start[:-1], ends[:last], weights[:last]), ground, ghosts)
+        within = Edges(graph.rows._replace(start=graph.rows.start[: graph.layout.m + 1]), self.slots, self.slots)
+        others = self._leaving(graph) if self.layout.comm.size > 1 else ()
+        return joined(self.layout, self.sums(graph.ground), within, *others)
 
     def _leaving(self, graph: Triangle) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Between groups, by their global numbers: the edges that not this rank alone has to add."""
-        fine, start, slots = graph.layout, graph.rows.start, self.slots
-        i, j, weights = graph.cut
-        mine = graph.ghosts[i - fine.m] < fine.lo
-        i, j, weights = i[mine], j[mine], weights[mine]
-        abroad = (slots[: fine.m] >= self.layout.m) & (slots[: fine.m] < self.size - 1)
+        fine, slots, (i, j, weights) = graph.layout, self.slots, graph.cut
+        mine = np.flatnonzero(is_mine(j + np.int64(fine.lo), graph.ghosts.take(i - fine.m)))
+        i, j, weights = i.take(mine), j.take(mine), weights.take(mine)
+        abroad = slots[: fine.m] > self.layout.m
         if abroad.any():
-            inner = entries(Rows(start[: fine.m + 1], *(array[: start[fine.m]] for array in graph.rows[1:])))
-            reach = np.flatnonzero(abroad.take(inner[0]) | abroad.take(inner[1]))
-            i, j, weights = (np.append(a, b[reach]) for a, b in zip((i, j, weights), inner, strict=True))
-        return self.names[slots[i]], self.names[slots[j]], weights
+            inner = _touching(*graph.rows, abroad)
+            i, j, weights = (np.append(*both) for both in zip((i, j, weights), inner, strict=True))
+        return self.names.take(slots.take(i)), self.names.take(slots.take(j)), weights

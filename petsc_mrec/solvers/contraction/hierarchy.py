@@ -11,16 +11,17 @@ from ..gauss_seidel import single_scale
 from .bottom import Bottom, Gathered
 from .elimination import Elimination, chosen
 from .level import Level
+from .pairing import SHRINK
 from .sweeps import Sweeps
 from .triangle import Triangle
 
 # A graph is factored if it has at most the first number of vertices and, in its own order, takes no more operations
-# than the second, or than the third for each unit of the finest level's work.
+# than the second, or than the third for each unit of a rank's work on the finest level.
 _FACTORED, _FACTOR_WORK, _FACTOR_SHARE = 3_000, 5e6, 10
-# Below this work a rank's sweep takes less time than its messages.
+# Below this work a rank's sweep takes less time than its messages, and a whole graph is copied to every rank.
 _LATENCY = 12_000
-# A graph is also copied to every rank if its visits then add at most this share to a rank's finest level.
-_COPIED_SHARE = 0.15
+# So is a larger one if its visits then add at most this share to the work of a rank's finest level.
+_COPIED_SHARE = 0.5
 # PETSc takes a graph whose messages outweigh its sweeps, if it is still this many times too large to copy.
 _FAR = 64
 # A level is visited twice only if it has this many times less work than the one above.
@@ -36,9 +37,13 @@ class Hierarchy(Inverse):
 
     in_lanes = True
 
-    def __init__(self, graph: Graph, twice: bool, flaw: float, last: "Hierarchy | None" = None) -> None:
-        """It keeps the groups of the `last` one, level by level, for as long as they have held."""
-        self.layout, self._twice, self._scale = graph.layout, twice, single_scale(graph.layout, graph.off.data)
+    def __init__(self, graph: Graph, twice: bool | None, flaw: float, last: "Hierarchy | None" = None) -> None:
+        """It keeps the groups of the `last` one, level by level, for as long as they have held.
+
+        Unless it is told whether to visit its finest level `twice`, it does so if that level has shrunk poorly. The
+        groups are then irregular, and twice the work halves the iterations.
+        """
+        self.layout, self._twice, self._scale = graph.layout, bool(twice), single_scale(graph.layout, graph.off.data)
         self._flaw = flaw
         if graph.ground.min(initial=0.0) < 0:
             graph = replace(graph, ground=np.maximum(graph.ground, (1 - _MARGIN) * graph.ground))
@@ -52,12 +57,14 @@ class Hierarchy(Inverse):
             level.below = below
         for level, below in zip(sweeping, sweeping[1:], strict=False):
             level.twice_below = _TWICE * below.work < level.work
+        if twice is None:
+            self._twice = len(sweeping) > 1 and sweeping[0].work < SHRINK * sweeping[1].work
 
     def _add_level(self, graph: Triangle, last: Level | None) -> Triangle | None:
         """Returns the graph that is left."""
-        layout, finest = graph.layout, self.levels[0].work if self.levels else graph.work
+        layout, finest = graph.layout, (self.levels[0] if self.levels else graph).work / self.layout.comm.size
         ranks, visits = layout.comm.size, 2 ** sum(isinstance(level, Sweeps) for level in self.levels)
-        if ranks > 1 and layout.n and graph.work <= max(_LATENCY, _COPIED_SHARE * finest / ranks / visits):
+        if ranks > 1 and layout.n and graph.work <= max(_LATENCY, _COPIED_SHARE * finest / visits):
             self.levels.append(gathered := Gathered(graph))
             gathered.is_kept = isinstance(last, Gathered)
             return gathered.coarsen(graph)
@@ -101,7 +108,7 @@ class Hierarchy(Inverse):
             level.destroy()
 
 
-def _is_cheap_to_factor(graph: Triangle, finest: int) -> bool:
+def _is_cheap_to_factor(graph: Triangle, finest: float) -> bool:
     """The factor fills no more than the envelope, and less in the order that PETSc finds."""
     start, ends, _ = graph.rows
     if graph.layout.n > _FACTORED:

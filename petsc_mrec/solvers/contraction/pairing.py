@@ -14,7 +14,7 @@ from ...parallel.jit import scalar_kernel
 from ...parallel.layout import Layout
 from ...parallel.random import unit
 from .groups import Groups
-from .triangle import INDEX, NO_ROWS, Rows, Triangle
+from .triangle import INDEX, NO_ROWS, Rows, Triangle, is_mine
 
 # A mass is at most this many heaviest edges.
 _MASS = 3.0
@@ -28,8 +28,8 @@ _TIE = 1.02
 _ABROAD, _JITTER = 0.95, 0.05
 GROUNDED = 0.7
 """A vertex with this share of its degree in its ground is settled by the smoother, and joins no group."""
-# Rounds end when the work has shrunk by this factor.
-_SHRINK = 3.5
+SHRINK = 3.5
+"""Rounds end when the work has shrunk by this factor."""
 # After so many rounds they end too, if the vertices have shrunk by this factor. If not, each allows twice the flaw.
 _ROUNDS, _STALLED, _MOST_ROUNDS = 2, 2.0, 12
 
@@ -143,8 +143,8 @@ def _lighten(ghosts: np.ndarray, vertices: np.ndarray, weights: np.ndarray) -> N
 
 class _Round:
     def __init__(self, graph: Triangle, masses: np.ndarray, flaws: np.ndarray, limit: float) -> None:
-        self.graph, self.limit, extend = graph, limit, graph.halo.extend
-        self.masses, self.reached = np.array(extend(masses)), np.array(extend(flaws))
+        self.graph, self.limit = graph, limit
+        self.masses, self.reached = (np.append(each, graph.halo.remote(each)) for each in (masses, flaws))
         self.light, self.flaws = np.float32(1) / self.masses.astype(np.float32), np.float32(_INHERITED) * self.reached
         self.leader, best = np.full(graph.size, _FREE, np.int32), np.full(graph.size, _NO_FRIEND)
         m, (start, ends, weights) = graph.layout.m, graph.rows
@@ -152,7 +152,7 @@ class _Round:
         _befriend(0, *self.within, self.light, self.flaws, best)
         if len(graph.ghosts):
             ghosts, vertices, cut = graph.cut
-            _lighten(graph.ghosts[ghosts - m], graph.layout.rows[vertices], cut := cut.copy())
+            _lighten(graph.ghosts[ghosts - m], vertices + np.int64(graph.layout.lo), cut := cut.copy())
             _befriend(m, start[m:] - start[m], vertices, cut, self.light, self.flaws, best)
         low, high = (0, 1) if np.little_endian else (1, 0)
         self.friends, self.least = best.view(INDEX)[low::2], best.view(np.float32)[high::2]
@@ -172,23 +172,29 @@ class _Round:
         _match(*self.within, self.light, self.flaws, self.least, self.limit, *self._state)
         lonely = np.flatnonzero(self.leader[:m] == _FREE)
         self._join(lonely[self.friends[lonely] < m])
-        away = self._go_abroad(lonely[self.friends[lonely] >= m]) if comm.size > 1 else NO_ROWS
-        slots = np.empty(m, INDEX)
-        layout = Layout(comm, _number(self.leader, self.reached, slots))
-        if comm.size == 1:
-            return Groups(layout, slots, NO_ROWS), self.reached[: layout.m]
-        names = np.append(layout.rows, -1).take(slots)
-        names[away] = graph.halo.remote(names)[self.friends[away] - m]
-        return Groups.named(layout, graph.halo.extend(names)), self.reached[: layout.m]
+        away = self._go_abroad(lonely[self.friends[lonely] >= m]) if comm.size > 1 else None
+        slots = np.empty(graph.size, INDEX)
+        layout = Layout(comm, _number(self.leader, self.reached, slots[:m]))
+        groups, names = Groups(layout, slots, NO_ROWS), NO_ROWS
+        if away is not None:
+            names = graph.halo.remote(slots, groups.names)[self.friends[away] - m]
+            groups = Groups.of(layout, slots, away, names)
+        if comm.size > 1:
+            others = np.append(NO_ROWS if away is None else away, np.arange(m, graph.size))
+            groups = Groups.of(layout, slots, others, np.append(names, graph.halo.remote(slots, groups.names)))
+        return groups, self.reached[: layout.m]
 
-    def _go_abroad(self, lonely: np.ndarray) -> np.ndarray:
-        """These vertices ask their friends' ranks to take them. Returns those that are taken."""
+    def _go_abroad(self, lonely: np.ndarray) -> np.ndarray | None:
+        """These vertices ask their friends' ranks to take them. Returns those that are taken, if any rank has asked."""
         graph, layout, m = self.graph, self.graph.layout, self.graph.layout.m
-        asking, wishes = lonely[self.leader[lonely] == _FREE], np.full(m, -1)
+        asking = lonely[(self.leader[lonely] == _FREE) & (self.least[lonely] < self.limit)]
+        if not layout.sum(len(asking)):
+            return None
+        wishes = np.full(m, -1)
         wishes[asking] = graph.ghosts[self.friends[asking] - m]
         theirs, self.least[m:] = graph.halo.remote(wishes), graph.halo.remote(self.least[:m])
-        is_host = (theirs[self.friends[asking] - m] == asking + layout.lo) & (wishes[asking] > asking + layout.lo)
-        self.leader[asking[~is_host]] = _AWAY  # of two that ask for each other, the first stays
+        is_host = (theirs[self.friends[asking] - m] == asking + layout.lo) & is_mine(asking + layout.lo, wishes[asking])
+        self.leader[asking[~is_host]] = _AWAY  # of two that ask for each other, one stays
         guests = m + np.flatnonzero((theirs >= layout.lo) & (theirs < layout.hi))
         self.friends[guests] = theirs[guests - m] - layout.lo
         self._join(guests)
@@ -209,7 +215,7 @@ def coarsened(graph: Triangle, flaw: float) -> tuple[Groups, Triangle]:
     coarse, last = groups.contracted(graph), groups
     for done in range(1, _MOST_ROUNDS):
         is_enough = done >= _ROUNDS and coarse.layout.n * _STALLED < graph.layout.n
-        if is_enough or coarse.work * _SHRINK < graph.work or not coarse.edge_count:
+        if is_enough or coarse.work * SHRINK < graph.work or not coarse.edge_count:
             break
         masses = last.sums(masses)
         last, flaws = _Round(coarse, masses, flaws, flaw * 2 ** max(done + 1 - _ROUNDS, 0)).groups(None)

@@ -48,7 +48,9 @@ class Contraction(Solver):
             raise InputError("the inner PC contraction needs a graph, and this dictionary's combination is not one")
         is_signed = bool(graph.layout.count(graph.off.data.max(initial=0.0) > 0))
         flaw, last = _LOOSE_FLAW if self.loose else _FLAW, last if isinstance(last, Hierarchy) else None
-        hierarchy = Hierarchy(graph.doubled() if is_signed else graph, self.twice, flaw, last)
+        hierarchy = Hierarchy(
+            graph.doubled() if is_signed else graph, self.twice or (False if self.loose else None), flaw, last
+        )
         hierarchy.use = _USE * (1 + self.twice) * (2 * hierarchy.levels[0].edge_count + hierarchy.layout.n)
         return scaled(_Halved(hierarchy, graph.layout) if is_signed else hierarchy, graph.x, graph.null)
 

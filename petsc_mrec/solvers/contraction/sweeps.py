@@ -113,10 +113,10 @@ class Sweeps(Level):
         restrict(self._slots, t, sums)
         if sweep.copies is not None and foreign is not None:
             with sweep.copies.copying(x, copies):
-                foreign.add_back(sums[c:-1], sums[:c])
+                foreign.add_back(sums[c + 1 :], sums[:c])
         self.below.solve(coarse[:c], e[:c], self.twice_below, 1.0)
         if foreign is not None:
-            foreign.copy(e[:c], e[c:-1])
+            foreign.copy(e[:c], e[c + 1 :])
             prolong(self._slots[len(r) :], boost, e, copies)
         prolong(self._slots, boost, e, x)
         sweep.backward(r, x, copies, t)
@@ -132,7 +132,8 @@ def _has_held(origin: _Origin, graph: Triangle, inverse: np.ndarray) -> bool:
     layout, groups = graph.layout, origin.groups
     if layout.count(len(groups.slots) != graph.size or not np.array_equal(origin.ghosts, graph.ghosts)):
         return False
-    margins, grounded = np.zeros(groups.size), np.flatnonzero(groups.slots[: layout.m] == groups.size - 1)
+    margins, grounded = np.zeros(groups.size), np.flatnonzero(groups.slots[: layout.m] == groups.layout.m)
     _weigh(groups.slots, *origin.rows, origin.inverse, *graph.rows, inverse, margins)
+    margins[groups.layout.m] = 0
     loose = np.count_nonzero(graph.ground[grounded] < GROUNDED / 2 * graph.tally.degrees[grounded])
-    return layout.sum(loose + np.count_nonzero(margins[:-1] < 0)) <= _FAILURES
+    return layout.sum(loose + np.count_nonzero(margins < 0)) <= _FAILURES

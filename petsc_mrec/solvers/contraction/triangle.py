@@ -13,11 +13,12 @@ import numpy as np
 
 from ...graphs import sparse
 from ...graphs.graph import Graph
+from ...parallel.indices import distinct, owner
 from ...parallel.jit import scalar_kernel
 from ...parallel.layout import Halo, Layout
 from ..gauss_seidel import INDEX, Rows
 
-SKIP = np.iinfo(INDEX).max - 2
+SKIP = 2**32 - 1
 """The label of a vertex whose edges are left out."""
 NO_ROWS = np.empty(0, np.int64)
 _LEAST_WEIGHT = 1e-30
@@ -29,6 +30,8 @@ class Edges(NamedTuple):
     rows: Rows
     row_labels: np.ndarray
     end_labels: np.ndarray
+    limit: int = SKIP
+    """An edge that reaches a label from this one on is left out."""
 
     @classmethod
     def listed(cls, i: np.ndarray, j: np.ndarray, weights: np.ndarray) -> "Edges":
@@ -88,12 +91,15 @@ def _tally(
 
 
 @scalar_kernel
-def _count(start: np.ndarray, ends: np.ndarray, rows: np.ndarray, labels: np.ndarray, lengths: np.ndarray) -> None:
+def _count(
+    start: np.ndarray, ends: np.ndarray, rows: np.ndarray, labels: np.ndarray, limit: int, lengths: np.ndarray
+) -> None:
+    last = np.uint64(len(lengths) - 1)
     for i in range(len(start) - 1):
         a, p = rows[i], np.uint64(start[i])
         while p < start[i + 1]:
             b = labels[ends[p]]
-            lengths[min(np.uint64(max(a, b)), np.uint64(len(lengths) - 1))] += a != b
+            lengths[np.uint64(max(a, b)) if max(a, b) < limit else last] += a != b
             p += np.uint64(1)
 
 
@@ -104,6 +110,7 @@ def _deal(
     weights: np.ndarray,
     rows: np.ndarray,
     labels: np.ndarray,
+    limit: int,
     free: np.ndarray,
     new_ends: np.ndarray,
     new_weights: np.ndarray,
@@ -114,7 +121,7 @@ def _deal(
         a, p = rows[i], np.uint64(start[i])
         while p < start[i + 1]:
             b = labels[ends[p]]
-            row = min(np.uint64(max(a, b)), last)
+            row = np.uint64(max(a, b)) if max(a, b) < limit else last
             place, wanted = free[row], (a != b) & (row < last)
             free[row] = place + wanted
             place = place if wanted else free[last]
@@ -140,7 +147,7 @@ def _add_repeats(start: np.ndarray, ends: np.ndarray, weights: np.ndarray, after
 
 
 def merged(size: int, *lists: Edges) -> Rows:
-    """The edges under their new labels, without loops or those that reach a label from `size` on. Repeats add up."""
+    """The edges under their new labels, of which there are `size`. Loops are dropped, and repeats add up."""
     start = np.zeros(size + 2, INDEX)
     for (indptr, ends, _), *labels in lists:
         _count(indptr, ends, *labels, start[1:])
@@ -160,18 +167,49 @@ def entries(rows: Rows, first: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndar
     return later, ends[start[first] :], weights[start[first] :]
 
 
-def delivered(layout: Layout, i: np.ndarray, j: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, Edges]:
-    """Send edges with global ends to the owners of both. Returns this rank's ghosts, and its edges.
+def is_mine(own: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """For the global ends of edges between two ranks: true on just one of them, and on each for about half."""
+    return (own < other) == ((own + other) & 1 == 0)
 
-    The end -1 is the ground, which gets the label after the ghosts. Two owners add their repeats in the same order.
+
+@scalar_kernel
+def _addressed(ranges: np.ndarray, i: np.ndarray, j: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+    to, other, kept = np.empty(2 * len(i), np.int64), np.empty(2 * len(i), np.int64), 0
+    sizes = np.empty(2 * len(i), np.float32)
+    for p in range(len(i)):
+        later, earlier = max(i[p], j[p]), min(i[p], j[p])
+        to[kept], other[kept], sizes[kept] = later, earlier, weights[p]
+        kept += later != earlier
+        to[kept], other[kept], sizes[kept] = earlier, later, weights[p]
+        kept += (earlier >= 0) & (owner(ranges, earlier) != owner(ranges, later))
+    return to[:kept], other[:kept], sizes[:kept]
+
+
+def slotted(layout: Layout, names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Places for global rows: this rank's come first, then the row -1, then the others. And those others."""
+    slots = np.where(names < 0, layout.m, names - layout.lo).astype(INDEX)
+    others = np.flatnonzero((names >= layout.hi) | ((names < layout.lo) & (names >= 0)))
+    remote, places = distinct(names.take(others))
+    slots[others] = layout.m + 1 + places
+    return slots, remote
+
+
+def joined(layout: Layout, ground: np.ndarray, within: Edges, *others: np.ndarray) -> "Triangle":
+    """The graph of the edges `within` this rank, and of others with global ends, which go to the owners of both.
+
+    The label after this rank's vertices, and the global end -1, are the ground. Two owners add their repeats in the
+    same order, and so get the same weight.
     """
-    i, j, weights = (array[i != j] for array in (np.maximum(i, j), np.minimum(i, j), weights))
-    cut = (j >= 0) & (layout.owner(i) != layout.owner(j))
-    i, j, weights = layout.route(*(np.concatenate((a, b[cut])) for a, b in ((i, j), (j, i), (weights, weights))))
-    remote, labels = (j >= 0) & ((j < layout.lo) | (j >= layout.hi)), j - layout.lo
-    ghosts, places = np.unique(j[remote], return_inverse=True)
-    labels[remote], labels[j < 0] = layout.m + places, layout.m + len(ghosts)
-    return ghosts, Edges.listed(i - layout.lo, labels, weights)
+    m, lists, ghosts = layout.m, [within._replace(limit=layout.m + 1)], NO_ROWS
+    if layout.comm.size > 1:
+        i, j, weights = layout.route(*_addressed(layout.ranges, *others))
+        labels, ghosts = slotted(layout, j)
+        lists.append(Edges.listed(i - layout.lo, labels, weights))
+    start, ends, weights = merged(m + 1 + len(ghosts), *lists)
+    first, last, count = int(start[m]), int(start[m + 1]), int(start[-1] - start[m + 1] + start[m])
+    ground[ends[first:last]] += weights[first:last]
+    ends[first:count], weights[first:count], start[m:-1] = ends[last:], weights[last:], start[m + 1 :] - (last - first)
+    return Triangle(layout, Rows(start[:-1], ends[:count], weights[:count]), ground, ghosts)
 
 
 @dataclass
@@ -188,18 +226,18 @@ class Triangle:
         layout, off = graph.layout, graph.off
         start, ends, weights = np.zeros(layout.m + 1, INDEX), np.empty(off.nnz + 1, INDEX), np.empty(off.nnz + 1, "f")
         _lower(off.indptr, off.indices, off.data, layout.lo, scale, start, ends, weights)
-        inner, ghosts = int(start[-1]), NO_ROWS
-        if layout.comm.size > 1:  # the later rank's copy of an edge is the one that counts
-            places = np.flatnonzero(off.indices < layout.lo)
-            i = np.searchsorted(off.indptr, places, side="right") - 1 + layout.lo
-            sizes = np.maximum(-scale * off.data[places], _LEAST_WEIGHT).astype(np.float32)
-            ghosts, cut = delivered(layout, i, off.indices[places].astype(np.int64), sizes)
-            outer = merged(layout.m + len(ghosts), cut)
-            start = np.concatenate((start[:-1], outer.start[layout.m :] + INDEX(inner)))
-            if start[-1] > len(ends):
-                ends, weights = np.resize(ends, start[-1]), np.resize(weights, start[-1])
-            ends[inner : start[-1]], weights[inner : start[-1]] = outer.ends, outer.weights
-        return cls(layout, Rows(start, ends[: start[-1]], weights[: start[-1]]), scale * graph.ground, ghosts)
+        inner, ground = int(start[-1]), scale * graph.ground
+        if layout.comm.size == 1:
+            return cls(layout, Rows(start, ends[:inner], weights[:inner]), ground, NO_ROWS)
+        t, places = sparse.beyond(off.indptr, off.indices, layout.lo, layout.hi)
+        mine = np.flatnonzero(is_mine(i := t + layout.lo, j := off.indices[places].astype(np.int64)))
+        sizes = np.maximum(-scale * off.data[places[mine]], _LEAST_WEIGHT).astype(np.float32)
+        outer = joined(layout, ground, Edges.listed(NO_ROWS, NO_ROWS, sizes), i[mine], j[mine], sizes)
+        start = np.append(start[:-1], outer.rows.start[layout.m :] + INDEX(inner))
+        if start[-1] > len(ends):  # the pattern is not quite symmetric
+            ends, weights = np.resize(ends, start[-1]), np.resize(weights, start[-1])
+        ends[inner : start[-1]], weights[inner : start[-1]] = outer.rows[1:]
+        return cls(layout, Rows(start, ends[: start[-1]], weights[: start[-1]]), ground, outer.ghosts)
 
     @property
     def size(self) -> int:
