@@ -8,6 +8,9 @@ from scipy.sparse.linalg import aslinearoperator
 
 from . import gallery
 from .api import recover, solve
+from .recovery import parts
+from .solvers import Problem
+from .solvers.contraction import Contraction
 
 
 def warm() -> None:
@@ -29,6 +32,16 @@ def warm() -> None:
     recover(kernel, "factor")
     recover(kernel, "factor", coordinates=np.random.default_rng(0).random((300, 2)))
     recover(-sp.kron(elements, np.eye(2) + 0.2, "csr"))
+    _contraction()
+
+
+def _contraction() -> None:
+    """With vectors and blocks, with its groups kept, and with the kernels that only several ranks would reach."""
+    graph, last = parts(recover(gallery.grid((70, 70), 100, grounded=False))).model, None
+    for _ in range(2):
+        with Contraction().build(Problem(graph, last=last)) as last:
+            for columns in (1, 2):
+                last(np.ones((graph.layout.m, columns)))
 
 
 def main() -> None:

@@ -233,7 +233,7 @@ def test_the_plotted_spectrum_of_a_singular_operator_is_on_its_range():
     n, L = 800, gallery.hubs(800, 1, grounded=False)
     recovery = recover(L)
     preconditioner = precondition(recovery, parts(recovery)[1], Host())
-    K = preconditioner.reduced_block(np.eye(n) - 1 / n)
+    K = preconditioner.inverse(np.eye(n) - 1 / n)
     preconditioner.destroy()
     root = np.linalg.cholesky(L.toarray()[1:, 1:])
     root = np.vstack([-root.sum(axis=0), root])

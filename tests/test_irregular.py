@@ -1,4 +1,4 @@
-"""Approximate Cholesky as the inner solver."""
+"""Irregular graphs at high contrast, and approximate Cholesky as the inner solver."""
 
 import numpy as np
 import problems
@@ -9,11 +9,10 @@ from support import WORLD, PETSc, Shell, as_mat, cg, explicit, on_all_rank_count
 from petsc_mrec import InputError, gallery
 from petsc_mrec.solvers import approximate
 
-HYPRE = PETSc.Sys.hasExternalPackage("hypre")
 NAMED = "-pc_type mrec -mrec_pc_type approx_chol"
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def package(lacking):
     if not approximate.is_installed():
         lacking("approx-chol", "approx-chol is not installed")
@@ -23,29 +22,26 @@ def eliminates(result, tmp_path):
     return "by the package approx-chol" in viewed(result.ksp, tmp_path)
 
 
+@on_all_rank_counts
 @pytest.mark.parametrize("kind", ["mrec", "mrec_laplacian"])
 @pytest.mark.parametrize(
-    ("build", "irregular"),
+    "build",
     [
-        (lambda: problems.shortcuts(150, 1e6), True),
-        (lambda: gallery.hubs(20_000, 2, 1e6), True),
-        (lambda: gallery.grid((150, 150), 1e6), False),
-        (lambda: gallery.grid((28, 28, 28), 1e6, grounded=False), False),
+        lambda: problems.shortcuts(150, 1e6),
+        lambda: gallery.hubs(20_000, 2, 1e6),
+        lambda: gallery.grid((150, 150), 1e6),
+        lambda: gallery.grid((28, 28, 28), 1e6, grounded=False),
     ],
+    ids=["shortcuts", "hubs", "plane", "solid"],
 )
-def test_high_contrast_takes_few_iterations_in_any_build(build, irregular, kind, tmp_path):
+def test_high_contrast_takes_few_iterations_in_any_build(build, kind, tmp_path):
     result = cg(as_mat(build()), f"-pc_type {kind}", in_range=True)
-    assert result.iterations <= 45 and eliminates(result, tmp_path) == (irregular or not HYPRE)
+    assert result.iterations <= 20 and "contraction:" in viewed(result.ksp, tmp_path)
 
 
 def test_a_shell_gets_it_too(tmp_path):
     result = cg(Shell(problems.shortcuts(80, 1e6)).mat)
-    assert result.iterations <= 45 and eliminates(result, tmp_path)
-
-
-@pytest.mark.parallel([2])
-def test_on_several_ranks_it_stands_in_only_for_gamg(tmp_path):
-    assert eliminates(cg(as_mat(problems.shortcuts(60)), "-pc_type mrec_laplacian"), tmp_path) == (not HYPRE)
+    assert result.iterations <= 20 and "contraction:" in viewed(result.ksp, tmp_path)
 
 
 @on_all_rank_counts
@@ -58,8 +54,9 @@ def test_on_several_ranks_it_stands_in_only_for_gamg(tmp_path):
     ],
     ids=["hubs", "signed", "singular pieces"],
 )
-def test_by_name_it_is_symmetric_and_positive(A):
+def test_by_name_it_is_symmetric_and_positive(A, package, tmp_path):
     result = cg(as_mat(A, uneven=True), NAMED, in_range=True)
+    assert eliminates(result, tmp_path)
     applied = explicit(result.ksp.getPC())
     np.testing.assert_allclose(applied, applied.T, atol=1e-9 * np.abs(applied).max())
     assert np.linalg.eigvalsh(applied)[1] > 0 and result.iterations <= (25 if WORLD.size == 1 else 90)
@@ -72,7 +69,7 @@ def failure(A):
 
 
 @on_all_rank_counts
-def test_a_matrix_that_is_not_dominant_is_refused_by_name():
+def test_a_matrix_that_is_not_dominant_is_refused_by_name(package):
     assert "diagonally dominant" in failure(gallery.grid((12, 12)) - 1e-3 * sp.eye(144))
 
 

@@ -198,8 +198,9 @@ def test_a_graph_that_falls_apart_is_mended_or_grounded(monkeypatch, mended):
 
 
 def test_a_poor_graph_gives_way_to_the_entries_over_many_solves():
+    """By landmarks it takes over 150 iterations. The entries show the two fields."""
     result = cg(Shell(assemble("elastic", "tri", 4, 12)).mat, "-pc_type mrec -pc_mrec_solves 200")
-    assert result.ksp.getPC().getPythonContext().route == "multigrid" and result.recovery.products <= 320
+    assert result.recovery.decoded is not None and result.recovery.products <= 320 and result.iterations <= 45
 
 
 @on_all_rank_counts

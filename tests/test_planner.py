@@ -11,12 +11,14 @@ import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
 from meshes import assemble
-from petsc_mrec.solvers.solvers import Solver
 from support import WORLD, PETSc, Shell, as_mat, cg, explicit, on_all_rank_counts, options, viewed, whole
 
 from petsc_mrec import InputError, gallery, load, recover, solve
 from petsc_mrec.operators import as_operator
 from petsc_mrec.recovery import parts
+from petsc_mrec.solvers.contraction.hierarchy import Hierarchy
+from petsc_mrec.solvers.inner_pc import InnerPC
+from petsc_mrec.solvers.product import Function
 from petsc_mrec.solvers.smoother import Smoother
 from petsc_mrec.strategy.patch import Patch
 
@@ -53,14 +55,20 @@ def contrasts(m):
 @pytest.fixture
 def solvers(monkeypatch):
     """The order of each matrix on which multigrid or a factorisation is set up."""
-    built, plain = [], Solver.__init__
+    built, plain, contracting = [], InnerPC.__init__, Hierarchy.__init__
 
     def counted(self, layout, S, *rest):
         if isinstance(S, PETSc.Mat) or layout.sum(S.nnz) > layout.n:
             built.append(layout.n)
         plain(self, layout, S, *rest)
 
-    monkeypatch.setattr(Solver, "__init__", counted)
+    def contracted(self, graph, *rest):
+        before = len(built)
+        contracting(self, graph, *rest)
+        built[before:] = [graph.layout.n]  # its bottom is part of it
+
+    monkeypatch.setattr(InnerPC, "__init__", counted)
+    monkeypatch.setattr(Hierarchy, "__init__", contracted)
     return built
 
 
@@ -296,7 +304,7 @@ def test_a_better_route_is_bought_once_it_would_have_paid(solvers):
 @on_all_rank_counts
 def test_a_route_that_proves_poor_gives_way():
     """The patch does not see the corner in which the operator is far from its graph."""
-    A = sp.block_diag([gallery.spectral_poisson(3, 70, 2), gallery.elasticity(4)], "csr")
+    A = sp.block_diag([gallery.spectral_poisson(3, 70, 2), problems.clamped_plate(24)], "csr")
     first = cg(as_mat(A))
     assert context(first.ksp).route == "graph"
     later = [again(first.ksp, seed) for seed in range(6)][-1]
@@ -365,7 +373,9 @@ def test_the_smoother_is_a_symmetric_sweep():
     A = gallery.shuffled(gallery.spectral_poisson(2, 4, 2))
     mat, n = as_mat(A, uneven=True), A.shape[0]
     rows = np.eye(n)[slice(*mat.getOwnershipRange())]
-    applied = np.vstack(WORLD.allgather(Smoother(as_operator(mat).sparse).around(np.zeros_like, rows)))
+    operator = as_operator(mat).sparse
+    with Smoother(operator, Function(operator.layout, np.zeros_like, "as nothing"), 1.0) as smoother:
+        applied = np.vstack(WORLD.allgather(smoother(rows)))
     np.testing.assert_allclose(applied, applied.T, atol=1e-12)
     values = la.eigvals(applied @ A).real
     assert 0 < values.min() < values.max() < 1.1

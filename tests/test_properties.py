@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
 from petsc_mrec import gallery, recover, solve
-from petsc_mrec.preconditioner import Preconditioner
+from petsc_mrec.strategy import Host, precondition
 
 
 def piece(kind, size):
@@ -49,7 +49,7 @@ def check(L, structure, method):
     recovery = recover(operator, structure.replace("singular", "laplacian"), method=method, **keywords)
     assert (recovery.weights >= 0).all()
 
-    preconditioner = Preconditioner(recovery)
+    preconditioner = precondition(recovery, None, Host())
     applied = preconditioner.apply_block(np.eye(n))
     preconditioner.destroy()
     np.testing.assert_allclose(applied, applied.T, atol=1e-7 * np.abs(applied).max())

@@ -7,10 +7,11 @@ from meshes import assemble
 from support import PETSc, as_mat, cg, on_all_rank_counts, options, true_condition, viewed
 
 from petsc_mrec import gallery, recover
+from petsc_mrec.graphs.graph import Graph
 from petsc_mrec.operators import as_operator
 from petsc_mrec.operators.fields import system
-from petsc_mrec.parallel.layout import Layout
-from petsc_mrec.solvers import cholesky
+from petsc_mrec.solvers import Problem
+from petsc_mrec.solvers.incomplete import IncompleteCholesky
 
 
 def route(result):
@@ -109,7 +110,8 @@ def test_without_a_graph_it_does_not_end_at_jacobi(build):
 
 def test_an_incomplete_factor_that_breaks_down_is_shifted():
     A = problems.normal_equations(600, 8, 20)
-    with cholesky.incomplete(Layout(PETSc.COMM_SELF, 600), A, None, "unused_") as solver:
+    operator = as_operator(A)
+    with IncompleteCholesky().build(Problem(Graph.diagonal(operator.layout, A.diagonal()), operator)) as solver:
         inverse = solver(np.eye(600))
     values = np.linalg.eigvals(inverse @ A.toarray()).real
     assert values.min() > 0 and values.max() < 20

@@ -61,7 +61,7 @@ def floating_labels(layout: Layout, rows: sp.csr_matrix, ground: np.ndarray) -> 
         across = Halo(layout, rows.indices[places])
         j = across.remote(numbers.take(roots))[across.slots - layout.m]
         j = np.where(j < 0, pieces.lo + i, j + pieces.ranges[layout.owner(rows.indices[places])])
-        is_new = np.append(len(i) > 0, (i[1:] != i[:-1]) | (j[1:] != j[:-1]))
+        is_new = (np.diff(i, prepend=-1) != 0) | (np.diff(j, prepend=-1) != 0)
         lowest = Halo(pieces, _lowest(pieces, i[is_new], j[is_new]))
         anchors = np.zeros(lowest.size, np.uint8)
         anchors[lowest.slots[grounded[border]]] = 1

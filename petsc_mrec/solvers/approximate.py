@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..graphs.graph import Graph
 from ..parallel.layout import Layout
 from .base import Inverse, Price, Problem, Solver, say, scaled
-from .traits import FEWEST_ITERATIONS, MESH_LEAK, Traits
+from .traits import MESH_LEAK, Traits
 
 NAME = "approx_chol"
 # Row sums this far below zero, beside the diagonal, are rounding.
@@ -50,7 +50,7 @@ class ApproximateCholesky(Solver):
 
     def price(self, traits: Traits) -> Price:
         besides = _ON_MESH if traits.leak <= MESH_LEAK else _OTHERWISE
-        iterations = max(_ITERATIONS * traits.root_condition, FEWEST_ITERATIONS) + besides
+        iterations = _ITERATIONS * traits.root_condition + besides
         return Price(_SETUP * traits.eliminated, _USE * traits.eliminated, iterations)
 
     def build(self, problem: Problem) -> Inverse:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..compat import PETSc
 from ..graphs.components import Components
-from ..operators import Operator, SparseOperator
+from ..operators import DenseOperator, SparseOperator
 from ..operators.fields import System
 from ..parallel.lanes import LANES
 from ..parallel.layout import Layout
@@ -32,8 +32,8 @@ class Problem:
 
     model: Any
     """The recovered `Graph`, `Combination` or `Factor`. For a stock method it only has A's null space."""
-    A: Operator | None = None
-    """With its entries, if they are known."""
+    A: SparseOperator | None = None
+    """If its entries are known."""
     system: System = field(default_factory=System)
     prefix: str = PRIVATE_PREFIX
     options: dict[str, str] = field(default_factory=dict)
@@ -43,10 +43,13 @@ class Problem:
     last: "Inverse | None" = None
     """Of the set-up before this one, and destroyed by now. It may have left something that can be used again."""
 
+    dense: DenseOperator | None = None
+    """A again, if it is stored so. A small shell whose columns were all read is both."""
+
     @property
     def sparse(self) -> SparseOperator:
-        assert self.A is not None and self.A.sparse is not None
-        return self.A.sparse
+        assert self.A is not None
+        return self.A
 
 
 class Inverse(ABC):

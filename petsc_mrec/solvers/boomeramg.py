@@ -8,7 +8,7 @@ from .base import Price, Problem
 from .gamg import GAMG
 from .inner_pc import InnerPC
 from .multigrid import CYCLE, Multigrid, filled
-from .traits import FEWEST_ITERATIONS, MESH_LEAK, Traits
+from .traits import MESH_LEAK, Traits
 
 
 def _prefixed(**values: object) -> dict[str, str]:
@@ -27,7 +27,7 @@ TUNED = {"pc_type": "hypre"} | _prefixed(
 # Up to this mean degree, that of a 2D grid, classical coarsening stays sparse. These are its set-up and its cycle.
 _PLANAR_DEGREE, _PLANAR_CYCLE = 4.2, (220, 11)
 # CG's iterations over √κ.
-_ITERATIONS = 11.5
+_ITERATIONS = 10.5
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class BoomerAMG(Multigrid):
             return self.operator_price(traits)
         is_planar = traits.entries <= (_PLANAR_DEGREE + 1) * traits.n and traits.leak <= MESH_LEAK
         setup, use = (each * traits.entries for each in (_PLANAR_CYCLE if is_planar else CYCLE))
-        return filled(Price(setup, use, max(_ITERATIONS * traits.root_condition, FEWEST_ITERATIONS)), traits)
+        return filled(Price(setup, use, _ITERATIONS * traits.root_condition), traits)
 
     def options(self, problem: Problem, pc: InnerPC) -> dict[str, str]:
         model = problem.model

@@ -7,7 +7,7 @@ from ..parallel.layout import Layout
 from .base import Inverse, Price, Problem, Solver, scaled
 from .inner_pc import InnerPC
 from .matrices import unit_diagonal
-from .traits import EXACT_ITERATIONS, Traits
+from .traits import Traits
 
 DIRECT_LIMIT = 40_000
 """Up to this order the factor of a graph is cheap even in three dimensions."""
@@ -34,7 +34,7 @@ class Cholesky(Solver):
         return "cholesky" if self.on_operator else "graph"
 
     def price(self, traits: Traits) -> Price:
-        return Price(0, _USE * traits.entries, EXACT_ITERATIONS * traits.root_condition)
+        return Price(0, _USE * traits.entries, traits.exact_iterations)
 
     def build(self, problem: Problem) -> Inverse:
         layout = problem.model.layout

@@ -24,7 +24,7 @@ class DenseCholesky(Solver):
         return Price(traits.n**2 * (_CUBIC * traits.n + _QUADRATIC), DENSE_ENTRY * traits.n**2, 1.5)
 
     def build(self, problem: Problem) -> Inverse:
-        A = problem.A.dense if problem.A else None
+        A = problem.dense
         assert A is not None
         return Function(A.layout, _inverse(A, problem.model.null), "by dense Cholesky")
 

@@ -219,5 +219,6 @@ class GaussSeidel:
         _backward(*self._W, self.inverse, x, t)
 
     def destroy(self) -> None:
+        self._W = ()
         if self.copies is not None:
             self.copies.destroy()

@@ -64,7 +64,7 @@ class Product(Solver):
     name = "one sparse product"
 
     def price(self, traits: Traits) -> Price:
-        return Price(0, traits.entries, 2 if traits.condition == 1 else EXACT_ITERATIONS * math.sqrt(traits.condition))
+        return Price(0, traits.entries, traits.exact_iterations)
 
     def build(self, problem: Problem) -> Inverse:
         model, layout = problem.model, problem.model.layout

@@ -22,9 +22,9 @@ from .traits import FEWEST_ITERATIONS, Traits
 SMALL = 0.005
 """Entries below this fraction of the diagonal add to the cost of a sweep, and hardly to its effect."""
 # Its set-up for each entry of A; one use for each entry that it keeps, and for each row.
-_SETUP, _USE, _ROW = 2.5, 2.2, 5
+_SETUP, _USE, _ROW = 4, 1.3, 5
 # The fraction of the iterations that it leaves: on a scalar problem, and on a system.
-_LEFT, _LEFT_OF_SYSTEM = 0.62, 0.85
+_LEFT, _LEFT_OF_SYSTEM = 0.55, 0.65
 
 
 @scalar_kernel
@@ -101,6 +101,7 @@ class Smoother(Around):
     def destroy(self) -> None:
         super().destroy()
         self._sweep.destroy()
+        self._spaces.clear()
 
 
 @dataclass(frozen=True)

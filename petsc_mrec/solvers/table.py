@@ -62,7 +62,7 @@ def for_trial(model: Any) -> Solver:
 
 def usual(problem: Problem, inverse: bool, smooth: bool | None, heuristic: bool) -> Solver:
     """For a model that fits A's `inverse` or else A, closely or only by a `heuristic`. The user may say to `smooth`."""
-    model, A, is_named = problem.model, problem.A.sparse if problem.A else None, "pc_type" in problem.options
+    model, A, is_named = problem.model, problem.A, "pc_type" in problem.options
     if inverse:
         return ON_FACTOR if isinstance(model, Factor) else ON_INVERSE
     solver = Named() if is_named else Tried() if problem.built else _unnamed(problem)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from ..operators.fields import System
 
 # CG's iterations over √κ with a graph's exact inverse, and the fewest that it takes with a cycle.
-EXACT_ITERATIONS, FEWEST_ITERATIONS = 9.0, 10
+EXACT_ITERATIONS, FEWEST_ITERATIONS = 9.0, 8
 # High-order elements stay under this κ on any patch. Where no graph fits, κ grows with the patch's diameter, and on
 # the whole it is taken for the second figure times as much.
 PATCH_CONDITION, _BEYOND_PATCH = 30, 2.5
@@ -63,6 +63,11 @@ class Traits:
         condition = self.condition * (_BEYOND_PATCH if self.condition > PATCH_CONDITION else 1)
         condition *= _KORN if self.system.fields > 1 else 1
         return math.sqrt(max(condition, _MIXED_CONDITION * self.mixes_fields)) * bending(self.system)
+
+    @property
+    def exact_iterations(self) -> float:
+        """With the exact inverse of the recovered matrix."""
+        return 2 if self.condition == 1 else EXACT_ITERATIONS * self.root_condition
 
 
 def bending(system: System) -> float:

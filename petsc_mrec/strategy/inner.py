@@ -38,10 +38,10 @@ def precondition(
 ) -> Preconditioner:
     """With the `solver` that was chosen for a `task`, or else the usual one. For `built` and `last` see `Problem`."""
     model, _, decoded, *_ = parts(recovery)
-    stored: Operator | None = (task.decoded or task.dense) if task else None
+    stored, system, dense = (task.decoded, task.system, task.dense) if task else (None, System(), None)
     if stored is None:
-        stored = A if decoded is None else SparseOperator(model.layout, decoded)
-    problem = Problem(model, stored, task.system if task else System(), host.prefix, host.options, built, last)
+        stored = SparseOperator(model.layout, decoded) if decoded is not None else A.sparse if A else None
+    problem = Problem(model, stored, system, host.prefix, host.options, built, last, dense)
     if solver is None:
         heuristic = recovery.method in ("entries", "probing") and not recovery.exact
         solver = table.usual(problem, recovery.structure in INVERSE_STRUCTURES, host.smooth, heuristic)

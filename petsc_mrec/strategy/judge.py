@@ -51,10 +51,11 @@ class Verdict:
             solver.destroy()
 
 
-def assess(task: Task, fits: list[Fit], for_ledger: bool) -> Verdict:
+def assess(task: Task, fits: list[Fit], for_ledger: bool, last: Traits | None) -> Verdict:
     """The best of these candidates, or Jacobi if a trial finds that better.
 
-    The ledger has its own forecast for Jacobi, so for it a patch is enough.
+    The ledger has its own forecast for Jacobi, so for it a patch is enough. It may know the
+    traits of the `last` operator, if that was like this one.
     """
     fit = next((fit for fit in fits if fit.exact), fits[0])
     if isinstance(fit.model, Factor):
@@ -70,7 +71,7 @@ def assess(task: Task, fits: list[Fit], for_ledger: bool) -> Verdict:
         # A weak multigrid must not be taken for a poor graph where the cure would be more products with a shell.
         return Verdict(fit) if known else _trial(task, fit, fits, accurately=not (task.A.stored or for_ledger))
     if for_ledger:
-        return Verdict(fit, measured(task, fit, A))
+        return Verdict(fit, measured(task, fit, A, last))
     patch, graph = Patch(A), fit.graph
     mass_like = task.layout.sum(graph.ground.sum()) > tuning.MASS_LIKE * task.layout.sum(graph.degrees.sum())
     if patch.is_full and graph.x is None and not mass_like and patch.condition(graph) <= PATCH_CONDITION:

@@ -38,9 +38,13 @@ class Experience:
     digits: float = tuning.DIGITS
     """That the KSP asks for."""
     corrections: dict[str, float] = field(default_factory=dict)
-    """For each route by name, its iterations over their forecast."""
+    """For each `Offer.culprit`, its iterations over their forecast."""
     reach: float = math.inf
     """Of a shell: see `Signs`."""
+    jacobi: float = 0.0
+    smoothness: float = 0.0
+    traits: Traits | None = None
+    """Of a sparse operator: the look's forecast, and what a patch showed. They hold for one that is about as smooth."""
 
 
 @dataclass
@@ -51,6 +55,12 @@ class Offer:
     upfront: Cost = FREE
     """What its engine has yet to spend."""
     verdict: Verdict | None = None
+
+    @property
+    def culprit(self) -> str:
+        """What is to blame if it takes more iterations than forecast: the graph or, if that is exact, the solver."""
+        is_exact = self.verdict is not None and self.verdict.fit.exact
+        return type(self.solver).__name__ if is_exact else self.route.name
 
 
 def _quotes(route: Route, traits: Traits, inverse: bool) -> list[tuple[Solver, Price]]:
@@ -97,6 +107,7 @@ class Ledger:
         self.look.expect_at_least(_least_with_jacobi(task.system, self._n))
         if task.sparse is not None and task.sparse.smoothness:
             self.look.expect_at_least(tuning.SMOOTH_ITERATIONS / math.sqrt(task.sparse.smoothness))
+        self._recall(task)
         self.choice = self._plain = Offer(PLAIN, table.ON_DIAGONAL, Price(0, self._n, self.look.forecast))
         self.beaten = self._plain
         """The best offer that the choice has beaten."""
@@ -104,6 +115,14 @@ class Ledger:
         self._overspent: dict[Route, Cost] = {}
         self._running: tuple[Route, Task, Cost] | None = None
         self._paid, self._counts = self._plain, list[int]()
+
+    def _recall(self, task: Task) -> None:
+        known, smoothness = self.experience, 0.0 if task.sparse is None else task.sparse.smoothness
+        is_alike = known.traits is not None and known.traits.stored == task.A.entries
+        if is_alike and known.smoothness / tuning.ALIKE < smoothness < known.smoothness * tuning.ALIKE:
+            self.look.expect_at_least(known.jacobi)
+        else:
+            known.smoothness, known.traits = smoothness, None
 
     def _limit_products(self) -> None:
         A, cap = self._task.A, min(self._n + tuning.BEYOND_COLUMNS, tuning.MOST_PRODUCTS)
@@ -124,7 +143,7 @@ class Ledger:
         corrections = self.experience.corrections
         # What multigrid or a factorisation of A finds harder than forecast, the diagonal will too.
         untried = max(corrections.get(ITSELF.name, 1), 1) if offer is self._plain else 1
-        return forecast * corrections.get(offer.route.name, untried) * self.experience.digits / tuning.DIGITS
+        return forecast * corrections.get(offer.culprit, untried) * self.experience.digits / tuning.DIGITS
 
     def _total(self, offer: Offer) -> Cost:
         iteration = Cost(1, offer.price.use + self._vectors * self._n + tuning.APPLICATION)
@@ -204,6 +223,8 @@ class Ledger:
         fit, traits = verdict.fit, guide.traits
         if fit.jacobi and not route.stock and task.A.stored:  # it is the plain route
             return
+        if verdict.patch is not None:
+            self.experience.traits = verdict.patch
         self.look.expect_at_least(traits.jacobi)
         traits = replace(traits, jacobi=self.look.forecast)
         if fit.exact and verdict.patch and task.sparse is not None and task.sparse.unsymmetric is not None:
@@ -219,6 +240,7 @@ class Ledger:
         if best is not None and self._wins(best):
             rival = self.beaten if self.choice.route is best.route and self.choice is not self._paid else self.choice
             self.choice, self.beaten, self._counts = best, rival, []
+        self.experience.jacobi = self.look.forecast
 
     # ---- Between solves
 
@@ -231,7 +253,7 @@ class Ledger:
         if choice is self._plain:
             self.look.stop()
         error = max(statistics.mean(self._counts), 1) / self.expected_iterations(choice)
-        experience.corrections[choice.route.name] = experience.corrections.get(choice.route.name, 1) * error
+        experience.corrections[choice.culprit] = experience.corrections.get(choice.culprit, 1) * error
 
     def expect_another_solve(self) -> bool:
         """True if the solves have grown by enough to go through the decision again."""

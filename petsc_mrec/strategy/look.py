@@ -15,6 +15,7 @@ from ..engines.stock import usable_diagonal
 from ..errors import indefinite
 from ..parallel.jit import kernel
 from ..parallel.random import white
+from ..solvers.traits import EXACT_ITERATIONS
 from . import tuning
 
 # A curvature pᵀAp this small, beside the first, is rounding.
@@ -37,12 +38,21 @@ def _turn(p: np.ndarray, r: np.ndarray, beta: float, inverse: np.ndarray) -> Non
         p[i] = inverse[i] * r[i] + beta * p[i]
 
 
+def _least_ground(task: Task) -> float:
+    """The least share of its diagonal that a row of a dense operator sums to; zero if any sums to more than all."""
+    unit, layout = task.survey.unit, task.layout
+    shares = task.survey.ones * (0 if unit is None else unit**2)
+    return 0.0 if layout.count(shares > 1) else layout.min(shares.min(initial=1.0))
+
+
 class Look:
     """Takes only the steps that the questions put to it need. The first is free: it is a product of the survey."""
 
     def __init__(self, task: Task, most_steps: float) -> None:
         may_hide_graph = task.A.dense is not None and not (task.stored and task.signs.graphless)
         self.forecast: float = tuning.PRIOR_DENSE_ITERATIONS if may_hide_graph else tuning.PRIOR_ITERATIONS
+        if may_hide_graph and (ground := _least_ground(task)) > 0:  # then a Laplacian has κ ≤ 2 / ground
+            self.forecast = min(self.forecast, max(EXACT_ITERATIONS * math.sqrt(2 / ground), tuning.PRIOR_ITERATIONS))
         self._forecasts: list[float] = []
         self._task, self._A, self._most_steps, self._least = task, task.A, most_steps, 0.0
         self._norms: list[float] = []

@@ -113,13 +113,14 @@ class Plan:
             return
         task = self.task
         task.meter = self.ledger.spend if self.ledger else None
+        known = self.ledger.experience.traits if self.ledger else None
         task.inverse_sought |= route.inverse
         try:
             for found in route.engine.fit(task):
                 if isinstance(found, Operator):
                     self.task, self.best = task.about(found), None
                     return
-                verdict = Verdict(found[0]) if route.stock else judge.assess(task, found, self.ledger is not None)
+                verdict = Verdict(found[0]) if route.stock else judge.assess(task, found, bool(self.ledger), known)
                 if self._keep(route, verdict):
                     break
         except StructureError:

@@ -17,11 +17,18 @@ def entries_of(graph: Graph) -> int:
     return 2 * graph.edge_count + graph.layout.n
 
 
-def measured(task: Task, fit: Fit, A: SparseOperator) -> Traits:
+def measured(task: Task, fit: Fit, A: SparseOperator, last: Traits | None) -> Traits:
     graph, entries = fit.graph, entries_of(fit.graph)
     traits = Traits(task.layout.n, A.entries, entries, fit.condition, eliminated=entries_to_eliminate(graph, entries))
     if fit.exact:
         return replace(traits, leak=float(A.smoothness > tuning.MESH_SMOOTHNESS))
+    if (
+        last
+        and last.smoothed
+        and graph.x is None
+        and 1 / tuning.ALIKE_GRAPH < entries / last.entries < tuning.ALIKE_GRAPH
+    ):
+        return replace(last, entries=entries, system=task.system)
     patch = Patch(A)
     smoothed = patch.large_share() * A.entries if graph.x is None else 0
     traits = replace(traits, leak=patch.leak(graph), contrast=patch.contrast(graph), smoothed=smoothed)

@@ -18,6 +18,8 @@ FAILED_SOLVE = 100
 MOMENTUM, MOST_AHEAD = 0.5, 8
 # A route's iterations are the mean over this many of the latest solves.
 REMEMBERED = 10
+# What was measured of the last operator is kept if the smoothness and the graph's size are within these factors of it.
+ALIKE, ALIKE_GRAPH = 2.0, 1.05
 # The decision is gone through again whenever the solves since set-up have grown by this factor.
 REVIEW = 1.1
 

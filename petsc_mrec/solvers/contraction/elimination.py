@@ -11,7 +11,7 @@ import numpy as np
 from ...parallel.jit import scalar_kernel
 from ...parallel.lanes import at, put, times
 from ...parallel.layout import Layout
-from ..gauss_seidel import add_product, inverted
+from ..gauss_seidel import add_product
 from .level import Level
 from .triangle import INDEX, SKIP, Edges, Rows, Triangle, merged
 
@@ -120,9 +120,8 @@ def _substitute(inverse: np.ndarray, kept: np.ndarray, r: np.ndarray, e: np.ndar
 class Elimination(Level):
     def __init__(self, graph: Triangle, choice: Choice) -> None:
         super().__init__(graph)
-        degrees, self.choice = graph.tally.degrees, choice
+        self.choice, self._inverse = choice, graph.inverse
         self._kept = np.flatnonzero(~choice.gone).astype(INDEX)
-        self._inverse = inverted(degrees)
 
     def coarsen(self, graph: Triangle) -> Triangle:
         """The Schur complement."""

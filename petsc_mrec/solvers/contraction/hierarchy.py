@@ -17,7 +17,7 @@ from .triangle import Triangle
 
 # A graph is factored if it has at most the first number of vertices and, in its own order, takes no more operations
 # than the second, or than the third for each unit of a rank's work on the finest level.
-_FACTORED, _FACTOR_WORK, _FACTOR_SHARE = 3_000, 5e6, 10
+FACTORED, _FACTOR_WORK, _FACTOR_SHARE = 3_000, 5e6, 10
 # Below this work a rank's sweep takes less time than its messages, and a whole graph is copied to every rank.
 _LATENCY = 12_000
 # So is a larger one if its visits then add at most this share to the work of a rank's finest level.
@@ -72,13 +72,14 @@ class Hierarchy(Inverse):
         if not layout.n or is_latent or (ranks == 1 and _is_cheap_to_factor(graph, finest)):
             self.levels.append(Bottom(graph))
             return None
-        choice = last.choice if isinstance(last, Elimination) and last.choice.suits(graph) else chosen(graph)
-        if choice is not None:
+        held = last.origin if isinstance(last, Sweeps) and last.origin.suits(graph) else None
+        same = last.choice if isinstance(last, Elimination) and last.choice.suits(graph) else None
+        if held is None and (choice := same or chosen(graph)):
             self.levels.append(elimination := Elimination(graph, choice))
-            elimination.is_kept = isinstance(last, Elimination) and choice is last.choice
+            elimination.is_kept = same is not None
             return elimination.coarsen(graph)
         self.levels.append(sweeps := Sweeps(graph))
-        return sweeps.coarsen(graph, self._flaw, last)
+        return sweeps.coarsen(graph, self._flaw, held)
 
     def solve(self, b: np.ndarray, x: np.ndarray) -> None:
         self.levels[0].solve(b, x, self._twice, _BOOST)
@@ -111,7 +112,7 @@ class Hierarchy(Inverse):
 def _is_cheap_to_factor(graph: Triangle, finest: float) -> bool:
     """The factor fills no more than the envelope, and less in the order that PETSc finds."""
     start, ends, _ = graph.rows
-    if graph.layout.n > _FACTORED:
+    if graph.layout.n > FACTORED:
         return False
     rows = np.flatnonzero(np.diff(start))
     widths = rows - np.minimum.reduceat(ends, start[rows].astype(np.intp)) if len(rows) else rows

@@ -1,5 +1,6 @@
 """Contraction as a `Solver`, for any graph: scaled, singular or signed."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,15 +9,15 @@ from ...errors import InputError
 from ...graphs.graph import Graph
 from ...parallel.layout import Layout
 from ..base import Around, Inverse, Price, Problem, Solver, read_only, scaled
-from ..traits import Traits
-from .hierarchy import Hierarchy
+from ..traits import MESH_LEAK, Traits
+from .hierarchy import FACTORED, Hierarchy
 
 # The worst flaw that a group may have: see `pairing`. The first is under that of a line of four on a square grid.
 _FLAW, _LOOSE_FLAW = 3.3, 5.0
 # For each entry of the graph: the set-up, and a visit to the finest level with all that is below it.
-_SETUP, _USE = 35, 5
-# CG's iterations over √κ, with one visit and with two.
-_ITERATIONS = 17, 11.5
+_SETUP, _USE = 35, 5.5
+# CG's iterations over √κ. Those that a single visit adds to them matter less, the larger κ is.
+_ITERATIONS, _SINGLE = 11.0, 10.0
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,10 @@ class Contraction(Solver):
 
     def price(self, traits: Traits) -> Price:
         use = _USE * (1 + self.twice) * traits.entries
-        return Price(_SETUP * traits.entries, use, _ITERATIONS[self.twice] * traits.root_condition)
+        iterations = math.hypot(_ITERATIONS * traits.root_condition, 0 if self.twice else _SINGLE)
+        if traits.n <= FACTORED and traits.leak <= MESH_LEAK:  # its only level is a factor
+            iterations = traits.exact_iterations
+        return Price(_SETUP * traits.entries, use, iterations)
 
     def build(self, problem: Problem) -> Inverse:
         graph, last = problem.model, problem.last and problem.last.core

@@ -5,65 +5,21 @@ give 1 - (1 - τBL)², Chebyshev's polynomial for the interval from 2/τ - 1 to 
 1, so the whole is linear and positive whatever the groups are.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ...parallel.ghosts import Ghosts
-from ...parallel.jit import scalar_kernel
-from ..gauss_seidel import GaussSeidel, Rows, blend
-from .groups import Groups, prolong, restrict
+from ..gauss_seidel import GaussSeidel, blend
+from .groups import prolong, restrict
 from .level import Level
-from .pairing import GROUNDED, coarsened
+from .origin import Origin
+from .pairing import coarsened
 from .triangle import Triangle
 
 _TAU = 1.6
-# An edge has held if its strength is still the first fraction of what it was when its group was made. A group has
-# held if the second fraction of its strength has: a crack across a line of four leaves two thirds. So many may fail.
-_EDGE_HELD, _GROUP_HELD, _FAILURES = 1 / 3, 0.72, 4
-
-
-class _Origin(NamedTuple):
-    """The graph for which some groups were made."""
-
-    groups: Groups
-    rows: Rows
-    inverse: np.ndarray
-    ghosts: np.ndarray
-
-
-@scalar_kernel
-def _weigh(
-    slots: np.ndarray,
-    start: np.ndarray,
-    ends: np.ndarray,
-    weights: np.ndarray,
-    inverse: np.ndarray,
-    new_start: np.ndarray,
-    new_ends: np.ndarray,
-    new_weights: np.ndarray,
-    new_inverse: np.ndarray,
-    margins: np.ndarray,
-) -> None:
-    """By how much each group's strength has held. An edge's is its weight over each of its ends' degrees."""
-    for i in range(len(start) - 1):
-        p, q, margin = np.uint64(start[i]), np.uint64(new_start[i]), 0.0
-        while p < start[i + 1]:
-            j = ends[p]
-            if q < new_start[i + 1] and new_ends[q] == j:
-                w = new_weights[q]
-            else:  # the row has gained or lost an edge
-                w = np.float32(0)
-                for other in range(new_start[i], new_start[i + 1]):
-                    w, q = (new_weights[other], np.uint64(other)) if new_ends[other] == j else (w, q)
-            before, now = weights[p] * (inverse[i] + inverse[j]), w * (new_inverse[i] + new_inverse[j])
-            margin += (min(before, now * (1 / _EDGE_HELD)) - _GROUP_HELD * before) * (slots[i] == slots[j])
-            p, q = p + np.uint64(1), q + np.uint64(w > 0)
-        margins[slots[i]] += margin
 
 
 class Sweeps(Level):
-    origin: _Origin
+    origin: Origin
     twice_below = False
     """Whether each visit to this level makes two to the next that sweeps."""
 
@@ -74,15 +30,14 @@ class Sweeps(Level):
         self._sweep = GaussSeidel(graph.layout, graph.rows, graph.tally.degrees, graph.ghosts, across)
         self._foreign: Ghosts | None = None
 
-    def coarsen(self, graph: Triangle, flaw: float, last: Level | None) -> Triangle:
-        """With the groups of the `last` such level, if they have held."""
-        inverse, raised = graph.halo.extend(self._sweep.inverse), self._sweep.raised
-        if isinstance(last, Sweeps) and _has_held(last.origin, graph, inverse):
-            self.is_kept, self.origin = True, last.origin
-            groups, coarse = last.origin.groups, last.origin.groups.contracted(graph)
-        else:
+    def coarsen(self, graph: Triangle, flaw: float, held: Origin | None) -> Triangle:
+        """With new groups, unless some have `held`."""
+        if held is None:
             groups, coarse = coarsened(graph, flaw)
-            self.origin = _Origin(groups, graph.rows, inverse, graph.ghosts)
+            self.origin = Origin(groups, graph.rows, graph.inverse, graph.ghosts)
+        else:
+            self.is_kept, self.origin, groups, coarse = True, held, held.groups, held.groups.contracted(graph)
+        raised = self._sweep.raised
         self._slots = np.append(groups.slots, groups.slots[raised]) if len(raised) else groups.slots
         if self.layout.comm.size > 1:
             self._foreign = Ghosts(groups.layout, groups.foreign)
@@ -126,14 +81,3 @@ class Sweeps(Level):
         self._sweep.destroy()
         if self._foreign is not None:
             self._foreign.destroy()
-
-
-def _has_held(origin: _Origin, graph: Triangle, inverse: np.ndarray) -> bool:
-    layout, groups = graph.layout, origin.groups
-    if layout.count(len(groups.slots) != graph.size or not np.array_equal(origin.ghosts, graph.ghosts)):
-        return False
-    margins, grounded = np.zeros(groups.size), np.flatnonzero(groups.slots[: layout.m] == groups.layout.m)
-    _weigh(groups.slots, *origin.rows, origin.inverse, *graph.rows, inverse, margins)
-    margins[groups.layout.m] = 0
-    loose = np.count_nonzero(graph.ground[grounded] < GROUNDED / 2 * graph.tally.degrees[grounded])
-    return layout.sum(loose + np.count_nonzero(margins < 0)) <= _FAILURES

@@ -16,7 +16,7 @@ from ...graphs.graph import Graph
 from ...parallel.indices import distinct, owner
 from ...parallel.jit import scalar_kernel
 from ...parallel.layout import Halo, Layout
-from ..gauss_seidel import INDEX, Rows
+from ..gauss_seidel import INDEX, Rows, inverted
 
 SKIP = 2**32 - 1
 """The label of a vertex whose edges are left out."""
@@ -268,6 +268,11 @@ class Triangle:
         _tally(*self.rows, *found)
         found[0][: self.layout.m] += self.ground
         return Tally(*(array[: self.layout.m] for array in found))
+
+    @cached_property
+    def inverse(self) -> np.ndarray:
+        """Of the degrees, those of the ghosts too."""
+        return self.halo.extend(inverted(self.tally.degrees))
 
     def _global(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The edges of which this rank has the later end, by their global numbers."""

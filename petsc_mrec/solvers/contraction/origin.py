@@ -1,0 +1,64 @@
+"""Whether groups that were made for one graph are still good for the next. Heuristic."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...parallel.jit import scalar_kernel
+from ..gauss_seidel import Rows
+from .groups import Groups
+from .pairing import GROUNDED
+from .triangle import Triangle
+
+# An edge has held if its strength is still the first fraction of what it was when its group was made. A group has
+# held if the second fraction of its strength has: a crack across a line of four leaves two thirds. So many may fail.
+_EDGE_HELD, _GROUP_HELD, _FAILURES = 1 / 3, 0.72, 4
+
+
+@scalar_kernel
+def _weigh(
+    slots: np.ndarray,
+    start: np.ndarray,
+    ends: np.ndarray,
+    weights: np.ndarray,
+    inverse: np.ndarray,
+    new_start: np.ndarray,
+    new_ends: np.ndarray,
+    new_weights: np.ndarray,
+    new_inverse: np.ndarray,
+    margins: np.ndarray,
+) -> None:
+    """By how much each group's strength has held. An edge's is its weight over each of its ends' degrees."""
+    for i in range(len(start) - 1):
+        p, q, margin = np.uint64(start[i]), np.uint64(new_start[i]), 0.0
+        while p < start[i + 1]:
+            j = ends[p]
+            if q < new_start[i + 1] and new_ends[q] == j:
+                w = new_weights[q]
+            else:  # the row has gained or lost an edge
+                w = np.float32(0)
+                for other in range(new_start[i], new_start[i + 1]):
+                    w, q = (new_weights[other], np.uint64(other)) if new_ends[other] == j else (w, q)
+            before, now = weights[p] * (inverse[i] + inverse[j]), w * (new_inverse[i] + new_inverse[j])
+            margin += (min(before, now * (1 / _EDGE_HELD)) - _GROUP_HELD * before) * (slots[i] == slots[j])
+            p, q = p + np.uint64(1), q + np.uint64(w > 0)
+        margins[slots[i]] += margin
+
+
+class Origin(NamedTuple):
+    """Groups, and the graph for which they were made. Every later graph is compared with that one."""
+
+    groups: Groups
+    rows: Rows
+    inverse: np.ndarray
+    ghosts: np.ndarray
+
+    def suits(self, graph: Triangle) -> bool:
+        layout, groups = graph.layout, self.groups
+        if layout.count(len(groups.slots) != graph.size or not np.array_equal(self.ghosts, graph.ghosts)):
+            return False
+        margins, grounded = np.zeros(groups.size), np.flatnonzero(groups.slots[: layout.m] == groups.layout.m)
+        _weigh(groups.slots, *self.rows, self.inverse, *graph.rows, graph.inverse, margins)
+        margins[groups.layout.m] = 0
+        loose = np.count_nonzero(graph.ground[grounded] < GROUNDED / 2 * graph.tally.degrees[grounded])
+        return layout.sum(loose + np.count_nonzero(margins < 0)) <= _FAILURES
