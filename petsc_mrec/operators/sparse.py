@@ -173,7 +173,7 @@ class SparseOperator(Operator):
         t, j, values = self.entries_of(sample)
         shares = values / self.diagonal()[t]
         spans = layout.sum(-shares @ ((j - t - layout.lo) / layout.n) ** 2)
-        grounds = np.sort(layout.gather(np.abs(np.bincount(np.searchsorted(sample, t), shares))))
+        grounds = np.sort(layout.gather(np.abs(np.bincount(np.searchsorted(sample, t), shares), dtype=float)))
         inside = grounds[: len(grounds) - int(_BOUNDARY * len(grounds))]
         return min(float(f"{6 * abs(spans) / len(grounds) + inside.mean():.3g}"), 1.0) if len(grounds) else 1.0
 
