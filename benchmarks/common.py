@@ -79,11 +79,11 @@ def cell(run: peers.Run) -> str:
     return f"{run.total:.3g} s ({run.iterations})" if run.converged else f"> {run.total:.3g} s ({run.iterations})"
 
 
-def sparse_mat(A: sp.csr_matrix, block: int = 1) -> PETSc.Mat:
-    layout = Layout(WORLD, block * Layout.even(WORLD, A.shape[0] // block).m)
+def sparse_mat(A: sp.csr_matrix, block: int = 1, comm: MPI.Comm = WORLD) -> PETSc.Mat:
+    layout = Layout(comm, block * Layout.even(comm, A.shape[0] // block).m)
     csr = A[layout.lo : layout.hi].sorted_indices()
     arrays = csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data
-    return PETSc.Mat().createAIJ(layout.sizes, block, csr=arrays)
+    return PETSc.Mat().createAIJ(layout.sizes, block, csr=arrays, comm=comm)
 
 
 def dense_mat(n: int, rows) -> PETSc.Mat:

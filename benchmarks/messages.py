@@ -1,53 +1,53 @@
-"""The messages of one application of the PC, on the busiest rank. Run it as ``mpiexec -n P python messages.py``.
+"""Iterations, and the messages of one application of the PC on the busiest rank: ``mpiexec -n P python messages.py``.
 
-The operator is Q6 Poisson, in strips, so that a rank has two neighbours whatever P is.
+The meshes are in strips, so that a rank has two neighbours whatever P is. With shortcuts every rank is a neighbour.
 """
 
 import ctypes
+import re
+import tempfile
 
+import problems
 from common import WORLD, PETSc, arguments, header, row, sparse_mat
 
 from petsc_mrec import gallery
 from petsc_mrec.compat import default_options, libpetsc
-from petsc_mrec.parallel.layout import Layout
 
-counts = dict.fromkeys(("sent", "collectives"), 0)
-
-
-def count(method: str, name: str, amount) -> None:
-    plain = getattr(Layout, method)
-
-    def counted(layout, *given):
-        counts[name] += amount(*given)
-        return plain(layout, *given)
-
-    setattr(Layout, method, counted)
+OPERATORS = {
+    "2D grid": lambda k: gallery.grid((700 // k,) * 2, 10),
+    "3D grid": lambda k: gallery.grid((64 // k,) * 3),
+    "grid with shortcuts": lambda k: problems.shortcuts(316 // k),
+    "2D Q6": lambda k: gallery.spectral_poisson(6, 48 // k, 2),
+}
 
 
-def petsc_messages() -> float:
+def sent() -> float:
     return sum(ctypes.c_double.in_dll(libpetsc, name).value for name in ("petsc_send_ct", "petsc_isend_ct"))
 
 
+def collectives(pc: PETSc.PC) -> int:
+    """One for each visit to the level that is copied."""
+    with tempfile.NamedTemporaryFile("r") as file:
+        pc.view(viewer := PETSc.Viewer().createASCII(WORLD.bcast(file.name)))
+        viewer.destroy()
+        return WORLD.bcast(sum(map(int, re.findall(r"(\d+) visits?: copied", file.read()))))
+
+
 def main() -> None:
-    cells = 8 if arguments(__doc__).quick else 32
-    A = sparse_mat(gallery.spectral_poisson(6, cells, 2))
-    count("transfer", "sent", lambda block, sent, received: len(sent))
-    for method in ("_reduce", "plan", "gather"):
-        count(method, "collectives", lambda *_: 1)
-    header("inner PC", "ranks", "our messages", "our collectives", "PETSc's messages")
-    for inner in ("jacobi", "gamg"):
-        pc, (x, y) = PETSc.PC().create(), A.createVecs()
-        pc.setOperators(A)
-        with default_options("", {"pc_type": "mrec", "pc_mrec_smooth": "1", "mrec_pc_type": inner}):
-            pc.setFromOptions()
-            pc.setUp()
-        x.set(1)
-        counts.update(sent=0, collectives=0)
-        before = petsc_messages()
-        pc.apply(x, y)
-        found = [*counts.values(), int(petsc_messages() - before)]
-        row(inner, WORLD.size, *(max(WORLD.allgather(each)) for each in found))
-        pc.destroy()
+    k = 4 if arguments(__doc__).quick else 1
+    header("operator", "n", "ranks", "iterations", "messages", "collectives")
+    for name, build in OPERATORS.items():
+        A, ksp = sparse_mat(build(k)), PETSc.KSP().create()
+        x, b = A.createVecs()
+        b.set(1)
+        ksp.setOperators(A)
+        with default_options("", {"ksp_type": "cg", "pc_type": "mrec", "ksp_rtol": "1e-8"}):
+            ksp.setFromOptions()
+        ksp.solve(b, x)
+        pc, before = ksp.getPC(), sent()
+        pc.apply(b, x)
+        row(name, A.getSize()[0], WORLD.size, ksp.its, max(WORLD.allgather(int(sent() - before))), collectives(pc))
+        ksp.destroy()
 
 
 if __name__ == "__main__":

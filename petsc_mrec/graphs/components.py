@@ -49,17 +49,19 @@ def _label(roots: np.ndarray, grounded: np.ndarray, lo: int, labels: np.ndarray)
             labels[i] = -1 if grounded[i] else labels[i] - 1
 
 
-def floating_labels(layout: Layout, rows: sp.csr_matrix, ground: np.ndarray) -> np.ndarray:
-    """For each local vertex, the lowest of its component, or -1 if that has a ground. The pattern is symmetric."""
+def floating_labels(
+    layout: Layout, rows: sp.csr_matrix, ground: np.ndarray, cut: tuple[np.ndarray, np.ndarray]
+) -> np.ndarray:
+    """For each local vertex, the lowest of its component, or -1 if that has a ground. See `Graph`."""
     roots, labels = np.empty(layout.m, np.uint32), np.zeros(layout.m, np.int64)
     grounded = _trees(rows.indptr, rows.indices, layout.lo, np.require(ground, float, ["C", "W"]), roots)
     if layout.comm.size > 1:  # the local components that reach other ranks are the vertices of a smaller graph
-        t, places = sparse.beyond(rows.indptr, rows.indices, layout.lo, layout.hi)
+        t, places = cut
         border, i = distinct(roots[t])
         pieces, numbers = Layout(layout.comm, len(border)), np.full(layout.m, -1, np.int32)
         numbers[border] = np.arange(len(border))
         across = Halo(layout, rows.indices[places])
-        j = across.remote(numbers.take(roots))[across.slots - layout.m]
+        j = across.remote(roots, numbers)[across.slots - layout.m]
         j = np.where(j < 0, pieces.lo + i, j + pieces.ranges[layout.owner(rows.indices[places])])
         is_new = (np.diff(i, prepend=-1) != 0) | (np.diff(j, prepend=-1) != 0)
         lowest = Halo(pieces, _lowest(pieces, i[is_new], j[is_new]))

@@ -45,9 +45,21 @@ class Graph:
         return self.layout.sum(self.off.nnz) // 2
 
     @cached_property
+    def extremes(self) -> tuple[float, float]:
+        """The least and the greatest entry of `off`, on all ranks."""
+        return sparse.extremes(self.layout, self.off.data)
+
+    @cached_property
+    def cut(self) -> tuple[np.ndarray, np.ndarray]:
+        """The local row, and the place in `off`, of each edge to another rank."""
+        if self.layout.comm.size == 1:
+            return np.empty(0, np.int64), np.empty(0, np.int64)
+        return sparse.beyond(self.off.indptr, self.off.indices, self.layout.lo, self.layout.hi)
+
+    @cached_property
     def floating(self) -> np.ndarray:
         """The labels of the components that have no ground, and -1 elsewhere."""
-        return floating_labels(self.layout, self.off, self.ground)
+        return floating_labels(self.layout, self.off, self.ground, self.cut)
 
     def rows(self) -> sp.csr_matrix:
         """This rank's rows of the matrix."""
@@ -62,7 +74,7 @@ class Graph:
         diagonal = self.degrees.copy()
         if self.null is not None and self.edge_count:
             diagonal[self.null.roots] *= 2
-        if self.layout.count(self.ground < 0) or self.layout.count(self.off.data > 0):
+        if self.layout.count(self.ground < 0) or self.extremes[1] > 0:
             diagonal *= 1 + _SHIFT
         diagonal[diagonal == 0] = 1
         return sparse.with_diagonal(self.layout, self.off, diagonal), self.x

@@ -71,17 +71,13 @@ def places(indptr: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray
 def beyond(indptr: np.ndarray, columns: np.ndarray, lo: int, hi: int) -> tuple[np.ndarray, np.ndarray]:
     """As `places`, for the entries whose columns are not from `lo` up to `hi`."""
     found = np.flatnonzero((columns < lo) | (columns >= hi))
-    return _rows_of(np.require(indptr, np.int64, ["C", "W"]), found), found
+    return np.searchsorted(indptr, found.astype(indptr.dtype), side="right") - 1, found
 
 
-@kernel
-def _rows_of(indptr: np.ndarray, places: np.ndarray) -> np.ndarray:
-    rows, row = np.empty(len(places), np.int64), 0
-    for k, place in enumerate(places):
-        while indptr[row + 1] <= place:
-            row += 1
-        rows[k] = row
-    return rows
+def extremes(layout: Layout, values: np.ndarray) -> tuple[float, float]:
+    """The least and the greatest on all ranks. Without any, they are infinite and the wrong way round."""
+    least, negated = layout.min(np.array([values.min(initial=np.inf), -values.max(initial=-np.inf)]))
+    return least, -negated
 
 
 def keys(layout: Layout, i: np.ndarray, j: np.ndarray) -> np.ndarray:

@@ -23,11 +23,11 @@ _SAMPLE, _BOUNDARY = 256, 0.1
 
 @scalar_kernel
 def _add_product(start: int, stop: int, part: Part, X: np.ndarray, Y: np.ndarray) -> None:
-    """Yᵀ += A Xᵀ, for one vector or else three in a pass. The first part sets Y."""
+    """Yᵀ += A Xᵀ, for one vector or else three in a pass. X has just the part's columns. The first part sets Y."""
     last, offset, step = len(X) - 1, np.uint64(part.offset), np.uint64(part.indptr[0] + 1)
     for k in range(0, len(X), 3):
         k1, k2 = min(k + 1, last), min(k + 2, last)
-        x0, x1, x2, y0, y1, y2 = X[k, offset:], X[k1, offset:], X[k2, offset:], Y[k], Y[k1], Y[k2]
+        x0, x1, x2, y0, y1, y2 = X[k], X[k1], X[k2], Y[k], Y[k1], Y[k2]
         for i in range(np.uint64(start), np.uint64(stop)):
             p, end = np.uint64(part.indptr[i]), np.uint64(part.indptr[i + np.uint64(1)])
             if offset and p == end:
@@ -47,7 +47,7 @@ def _select(
     stop: int,
     parts: tuple[Part, Part],
     rule: tuple[float, np.ndarray, np.ndarray, bool],
-    names: np.ndarray,
+    names: tuple[int, np.ndarray],
     indptr: np.ndarray,
     columns: np.ndarray,
     values: np.ndarray,
@@ -56,7 +56,7 @@ def _select(
 
     Every entry is written, and kept by advancing past it: a branch on its size would be mispredicted.
     """
-    (factor, cut, label, signed), (own, other) = rule, parts
+    (factor, cut, label, signed), (own, other), (lo, ghosts), m = rule, parts, names, np.uint64(len(indptr) - 1)
     first = kept = np.uint64(own.indptr[start] + start + (other.indptr[start] if len(other.values) else 0))
     labelled, step = len(label) > 0, np.uint64(own.indptr[0] + 1)
     for i in range(np.uint64(start), np.uint64(stop)):
@@ -64,7 +64,7 @@ def _select(
         while p < end:
             j, value = np.uint64(own.columns[p]), own.values[p]
             wanted = 0.0 if labelled and label[i] != label[j] else factor * min(mine, cut[j])
-            columns[kept], values[kept] = names[j] if len(names) else np.int64(j), value
+            columns[kept], values[kept] = lo + np.int64(j) if j < m else ghosts[j - m], value
             kept += np.uint64(((abs(value) if signed else -value) > wanted) & (j != i))
             p += step
         if len(other.values):
@@ -72,10 +72,10 @@ def _select(
                 j, value, place = np.uint64(other.columns[q] + other.offset), other.values[q], kept
                 wanted = 0.0 if labelled and label[i] != label[j] else factor * min(mine, cut[j])
                 if (abs(value) if signed else -value) > wanted:
-                    while place > begun and columns[place - step] > names[j]:  # which keeps a sorted row so
+                    while place > begun and columns[place - step] > ghosts[j - m]:  # which keeps a sorted row so
                         columns[place], values[place] = columns[place - step], values[place - step]
                         place -= step
-                    columns[place], values[place], kept = names[j], value, kept + step
+                    columns[place], values[place], kept = ghosts[j - m], value, kept + step
         indptr[i + np.uint64(1)] = kept
     return start, stop, np.int64(first), np.int64(kept)
 
@@ -196,7 +196,7 @@ class SparseOperator(Operator):
         pieces = []
         for indptr, columns, values, offset in self.parts:
             t, places = sparse.places(indptr, rows)
-            pieces.append((t, self.names[offset:][columns[places]], values[places]))
+            pieces.append((t, self.halo.names(columns[places] + np.int64(offset)), values[places]))
         t, j, values = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
         return t, j, values
 
@@ -214,7 +214,7 @@ class SparseOperator(Operator):
         kind: type = np.int32 if max(room, layout.n) < 2**31 else np.int64
         out: tuple[np.ndarray, ...] = np.zeros(layout.m + 1, kind), np.empty(room, kind), np.empty(room)
         indptr, columns, values = out
-        names, kept = self.names if layout.comm.size > 1 else none, 0
+        names, kept = (layout.lo, self.halo.ghosts), 0
         for start, stop, first, last in in_parallel(_select, layout.m, room, parts, rule, names, *out):
             if first > kept:  # each thread has begun where it could be sure of room
                 indptr[start + 1 : stop + 1] -= first - kept
@@ -226,9 +226,10 @@ class SparseOperator(Operator):
     def _multiply(self, X: np.ndarray) -> np.ndarray:
         if self.mat is not None and X.shape[1] == 1:  # safe even after the caller has changed the Mat
             return by_columns(self.layout, self.mat.mult, X)
-        extended, Y = np.require(self.halo.extend(X).T, float, ["C", "W"]), np.empty(X.shape, order="F")
-        for part in self.parts:
-            in_parallel(_add_product, self.layout.m, len(part.values), part, extended, Y.T)
+        blocks = (X, self.halo.remote(X)) if len(self.parts) > 1 else (self.halo.extend(X),)
+        Y = np.empty(X.shape, order="F")
+        for part, block in zip(self.parts, blocks, strict=True):
+            in_parallel(_add_product, len(Y), len(part.values), part, np.require(block.T, float, ["C", "W"]), Y.T)
         return Y
 
     # ---- Reductions. Each holds a copy of the entries.

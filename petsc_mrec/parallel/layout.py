@@ -184,7 +184,8 @@ class Halo:
     def __init__(self, layout: Layout, index: np.ndarray) -> None:
         self.layout = layout
         if layout.comm.size == 1:
-            self.slots, self.size, self._wanted = index.astype(np.int64), layout.m, np.empty(0, np.int64)
+            self.slots, self.size = index.astype(np.int64), layout.m
+            self.ghosts = self._wanted = np.empty(0, np.int64)
             self._asked = self._served = _Runs()
             return
         remote = np.flatnonzero((index < layout.lo) | (index >= layout.hi))
@@ -192,9 +193,15 @@ class Halo:
         self.slots = np.asarray(index - layout.lo, np.int64)
         """Where each listed row is in an extended block."""
         self.slots[remote] = layout.m + position
-        self.size = layout.m + len(ghosts)
+        self.size, self.ghosts = layout.m + len(ghosts), ghosts
         self._asked, self._served = map(_runs, layout.plan(ghosts)[1:])
         self._wanted = layout.transfer(ghosts, self._asked, self._served) - layout.lo
+
+    def names(self, slots: np.ndarray) -> np.ndarray:
+        """The global numbers of a few rows of an extended block."""
+        names, is_remote = slots + self.layout.lo, slots >= self.layout.m
+        names[is_remote] = self.ghosts[slots[is_remote] - self.layout.m]
+        return names
 
     def extend(self, block: np.ndarray) -> np.ndarray:
         """The local rows followed by the remote ones, in ascending order."""

@@ -36,7 +36,7 @@ def entries_to_eliminate(graph: Graph, entries: float) -> float:
         return 0
     if graph.ground.min(initial=0.0) < 0 and (graph.ground < -_ROUNDED * graph.degrees).any():
         return 0
-    return entries * (1 + (graph.off.data.max(initial=0) > 0))
+    return entries * (1 + (graph.extremes[1] > 0))
 
 
 @dataclass(frozen=True)

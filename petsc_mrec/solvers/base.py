@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..compat import PETSc
 from ..graphs.components import Components
 from ..operators import DenseOperator, SparseOperator
 from ..operators.fields import System
+from ..parallel.jit import kernel
 from ..parallel.lanes import LANES
 from ..parallel.layout import Layout
 from .traits import Traits
@@ -52,6 +54,20 @@ class Problem:
         return self.A
 
 
+@kernel
+def _interleave(columns: np.ndarray, rows: np.ndarray) -> None:
+    for i in range(len(rows)):
+        for k in range(LANES):
+            rows[i, k] = columns[k, i] if k < len(columns) else 0.0
+
+
+@kernel
+def _separate(rows: np.ndarray, columns: np.ndarray) -> None:
+    for i in range(len(rows)):
+        for k in range(len(columns)):
+            columns[k, i] = rows[i, k]
+
+
 class Inverse(ABC):
     """A linear, symmetric map that is close to an inverse. Every method is collective. Call `destroy` when done."""
 
@@ -74,18 +90,21 @@ class Inverse(ABC):
         self.solve(b.array_r, x.array_w)
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
-        (m, count), result = block.shape, np.empty(block.shape, order="F")
+        count, result = block.shape[1], np.empty(block.shape, order="F")
         if not self.in_lanes or count == 1:
             for column in range(count):
                 self.solve(read_only(np.ascontiguousarray(block[:, column], float)), result[:, column])
             return result
-        b, x = aligned(m, LANES), aligned(m, LANES)
+        columns, (b, x) = np.require(block.T, float, ["C", "W"]), self._lanes
         for first in range(0, count, LANES):
-            width = min(LANES, count - first)
-            b[:, :width] = block[:, first : first + width]
+            _interleave(columns[first : first + LANES], b)
             self.solve(read_only(b), x)
-            result[:, first : first + width] = x[:, :width]
+            _separate(x, result.T[first : first + LANES])
         return result
+
+    @cached_property
+    def _lanes(self) -> tuple[np.ndarray, np.ndarray]:
+        return aligned(self.layout.m, LANES), aligned(self.layout.m, LANES)
 
     @property
     def core(self) -> "Inverse":

@@ -32,10 +32,9 @@ class Rows(NamedTuple):
     weights: np.ndarray
 
 
-def single_scale(layout: Layout, values: np.ndarray) -> float:
-    """A factor that brings values of one sign into the range of single precision."""
-    lowest, highest = layout.min(np.array([values.min(initial=np.inf), -values.max(initial=-np.inf)]))
-    least, most = sorted((abs(lowest), abs(highest)))
+def single_scale(extremes: tuple[float, float]) -> float:
+    """A factor that brings values of one sign, which have these extremes, into the range of single precision."""
+    least, most = sorted(map(abs, extremes))
     if not 0 < most < np.inf or _PLAIN[0] < least <= most < _PLAIN[1]:
         return 1.0
     return float(min(1 / np.sqrt(most) / np.sqrt(least or most), _PLAIN[1] ** 2 / most))

@@ -58,7 +58,8 @@ class Smoother(Around):
     def __init__(self, A: SparseOperator, inner: Inverse, correction: float) -> None:
         super().__init__(inner)
         layout, diagonal, room = A.layout, A.diagonal(), len(A.parts[0].values) + 1  # mostly untouched
-        self._correction, self._scale = correction, single_scale(layout, A.totals.strongest[A.totals.strongest > 0])
+        strongest = A.totals.strongest
+        self._correction, self._scale = correction, single_scale(sparse.extremes(layout, strongest[strongest > 0]))
         cut, sums = A.halo.extend(SMALL * diagonal), np.empty(layout.m)
         start, ends, weights = np.zeros(layout.m + 1, INDEX), np.empty(room, INDEX), np.empty(room, np.float32)
         _lower(A.parts[0], cut, self._scale, start, ends, weights, sums)
@@ -76,7 +77,7 @@ class Smoother(Around):
         j, values = columns[places] + offset, values[places]
         large = np.abs(values) > np.minimum(cut[t], cut[j])
         ghosts, j = distinct(j[large])
-        return A.names[ghosts], (t[large], j, -self._scale * values[large])
+        return A.halo.names(ghosts), (t[large], j, -self._scale * values[large])
 
     def solve(self, b: np.ndarray, x: np.ndarray) -> None:
         sweep, m, row = self._sweep, len(b), b.shape[1:]

@@ -43,7 +43,7 @@ class Hierarchy(Inverse):
         Unless it is told whether to visit its finest level `twice`, it does so if that level has shrunk poorly. The
         groups are then irregular, and twice the work halves the iterations.
         """
-        self.layout, self._twice, self._scale = graph.layout, bool(twice), single_scale(graph.layout, graph.off.data)
+        self.layout, self._twice, self._scale = graph.layout, bool(twice), single_scale(graph.extremes)
         self._flaw = flaw
         if graph.ground.min(initial=0.0) < 0:
             graph = replace(graph, ground=np.maximum(graph.ground, (1 - _MARGIN) * graph.ground))

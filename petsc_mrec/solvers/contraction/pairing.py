@@ -39,6 +39,15 @@ _NO_FRIEND = np.uint64(np.float32(np.inf).view(np.uint32)) << np.uint64(32)
 
 
 @scalar_kernel
+def _weigh(
+    degrees: np.ndarray, heaviest: np.ndarray, ground: np.ndarray, masses: np.ndarray, grounded: np.ndarray
+) -> None:
+    for i in range(len(masses)):
+        masses[i] = min(max(degrees[i], heaviest[i]), _MASS * heaviest[i]) if heaviest[i] > 0 else 1.0
+        grounded[i] = (ground[i] > GROUNDED * degrees[i]) | (heaviest[i] == 0)
+
+
+@scalar_kernel
 def _befriend(
     first: int,
     start: np.ndarray,
@@ -207,10 +216,8 @@ class _Round:
 
 def coarsened(graph: Triangle, flaw: float) -> tuple[Groups, Triangle]:
     """Groups of about four vertices with at most this `flaw`, and the graph of those."""
-    degrees, _, heaviest = graph.tally
-    grounded = (graph.ground > GROUNDED * degrees) | (heaviest == 0)
-    masses = np.minimum(degrees, _MASS * heaviest, where=degrees > heaviest, out=heaviest.astype(float))
-    masses[heaviest == 0] = 1
+    masses, grounded = np.empty(graph.layout.m), np.empty(graph.layout.m, bool)
+    _weigh(graph.tally.degrees, graph.tally.heaviest, np.require(graph.ground, float, ["C", "W"]), masses, grounded)
     groups, flaws = _Round(graph, masses, np.zeros(len(masses), np.float32), flaw).groups(grounded)
     coarse, last = groups.contracted(graph), groups
     for done in range(1, _MOST_ROUNDS):

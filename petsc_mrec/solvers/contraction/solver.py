@@ -50,7 +50,7 @@ class Contraction(Solver):
         graph, last = problem.model, problem.last and problem.last.core
         if not isinstance(graph, Graph):
             raise InputError("the inner PC contraction needs a graph, and this dictionary's combination is not one")
-        is_signed = bool(graph.layout.count(graph.off.data.max(initial=0.0) > 0))
+        is_signed = graph.extremes[1] > 0
         flaw, last = _LOOSE_FLAW if self.loose else _FLAW, last if isinstance(last, Hierarchy) else None
         hierarchy = Hierarchy(
             graph.doubled() if is_signed else graph, self.twice or (False if self.loose else None), flaw, last

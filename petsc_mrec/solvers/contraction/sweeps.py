@@ -34,7 +34,8 @@ class Sweeps(Level):
         """With new groups, unless some have `held`."""
         if held is None:
             groups, coarse = coarsened(graph, flaw)
-            self.origin = Origin(groups, graph.rows, graph.inverse, graph.ghosts)
+            inverse = graph.inverse if self.layout.comm.size > 1 else self._sweep.inverse
+            self.origin = Origin(groups, graph.rows, inverse, graph.ghosts)
         else:
             self.is_kept, self.origin, groups, coarse = True, held, held.groups, held.groups.contracted(graph)
         raised = self._sweep.raised

@@ -226,13 +226,13 @@ class Triangle:
         layout, off = graph.layout, graph.off
         start, ends, weights = np.zeros(layout.m + 1, INDEX), np.empty(off.nnz + 1, INDEX), np.empty(off.nnz + 1, "f")
         _lower(off.indptr, off.indices, off.data, layout.lo, scale, start, ends, weights)
-        inner, ground = int(start[-1]), scale * graph.ground
+        inner, ground = int(start[-1]), graph.ground if scale == 1 else scale * graph.ground
         if layout.comm.size == 1:
             return cls(layout, Rows(start, ends[:inner], weights[:inner]), ground, NO_ROWS)
-        t, places = sparse.beyond(off.indptr, off.indices, layout.lo, layout.hi)
+        t, places = graph.cut
         mine = np.flatnonzero(is_mine(i := t + layout.lo, j := off.indices[places].astype(np.int64)))
         sizes = np.maximum(-scale * off.data[places[mine]], _LEAST_WEIGHT).astype(np.float32)
-        outer = joined(layout, ground, Edges.listed(NO_ROWS, NO_ROWS, sizes), i[mine], j[mine], sizes)
+        outer = joined(layout, np.empty(0), Edges.listed(NO_ROWS, NO_ROWS, sizes), i[mine], j[mine], sizes)
         start = np.append(start[:-1], outer.rows.start[layout.m :] + INDEX(inner))
         if start[-1] > len(ends):  # the pattern is not quite symmetric
             ends, weights = np.resize(ends, start[-1]), np.resize(weights, start[-1])
