@@ -36,7 +36,7 @@ def warm() -> None:
 
 
 def _contraction() -> None:
-    """With vectors and blocks, with its groups kept, and with the kernels that only several ranks would reach."""
+    """With a vector and with a block, and with its groups kept."""
     graph, last = parts(recover(gallery.grid((70, 70), 100, grounded=False))).model, None
     for _ in range(2):
         with Contraction().build(Problem(graph, last=last)) as last:

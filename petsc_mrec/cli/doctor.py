@@ -88,12 +88,10 @@ def _petsc() -> Iterator[Finding]:
     vendor, version = MPI.get_vendor()
     yield Finding("MPI", f"{vendor} {'.'.join(map(str, version))}, {MPI.COMM_WORLD.size} rank(s)")
     yield _launcher(vendor)
-    multigrid = "hypre BoomerAMG" if has_package("hypre") else "GAMG (a PETSc with hypre is faster)"
+    multigrid = "contraction, GAMG" + ", hypre BoomerAMG" * has_package("hypre")
     direct = [name for name, package in (("CHOLMOD", "suitesparse"), ("MUMPS", "mumps")) if has_package(package)]
-    graphs = (
-        "approx-chol" if importlib.util.find_spec("approx_chol") else "multigrid (pip install approx-chol is faster)"
-    )
-    solvers = f"multigrid: {multigrid}; direct: {', '.join(direct) or 'PETSc, on one rank'}; irregular graphs: {graphs}"
+    optional = "; approx-chol" * bool(importlib.util.find_spec("approx_chol"))
+    solvers = f"multigrid: {multigrid}; direct: {', '.join(direct) or 'PETSc, on one rank'}{optional}"
     yield Finding("inner solvers", solvers)
 
 
