@@ -17,7 +17,7 @@ from .parallel.random import Stream
 from .parallel.threads import limited_blas
 from .recovery import Recovery, parts
 from .settings import Settings
-from .strategy import Host, Plan, Request, outcome, precondition, recovered
+from .strategy import Host, Plan, Request, precondition, recovered, settled
 
 
 def recover(
@@ -86,7 +86,7 @@ def solve(
 ) -> Any:
     """Solve A x = b by CG, preconditioned by `recovery` or else as ``-pc_type mrec`` would be.
 
-    The `options` are the keywords of `recover`.
+    The `options` are the keywords of `recover`, and `max_factor_memory`: the most MB a rank for a Cholesky factor.
 
     b is a Vec, or an array of one or several columns with all the rows or this rank's; x has the same form.
     Raises `ConvergenceError` unless the true residual meets ‖b - A x‖ ≤ rtol·‖b‖. For a singular A, b must be in
@@ -129,7 +129,7 @@ def _by_cg(
         options.setdefault("solves", b.shape[1] or 1)
         request = replace(Request.of(**options), factors="never" if host.options else "first")
         with Plan(operator, request, host.demand) as plan:
-            preconditioner = outcome(plan).preconditioner(host)
+            preconditioner = settled(plan, host)[1]
     elif not np.array_equal(parts(recovery).model.layout.ranges, layout.ranges):
         raise InputError(f"the recovery, of order {recovery.size}, does not have the operator's size and layout")
     else:

@@ -144,6 +144,44 @@ def without_traps() -> Iterator[None]:
         libpetsc.PetscFPTrapPop()
 
 
+def empty_factor(mat: PETSc.Mat, package: str) -> PETSc.Mat:
+    """``MatGetFactor`` for Cholesky, which petsc4py reaches only through a PC. It has the Mat's prefix."""
+    pc = PETSc.PC().create(mat.comm)
+    pc.setOptionsPrefix(mat.getOptionsPrefix())
+    pc.setOperators(mat)
+    pc.setType("cholesky")
+    pc.setFactorSolverType(package)
+    pc.setFactorSetUpSolverType()
+    factor = pc.getFactorMatrix()
+    pc.destroy()
+    factor.setOptionsPrefix(mat.getOptionsPrefix())
+    return factor
+
+
+def _factor_info() -> Any:
+    """A ``MatFactorInfo`` with room for every version's. Its sixth field is the fill that is expected."""
+    call("MatFactorInfoInitialize", info := (ctypes.c_double * 32)())
+    info[5] = 5.0
+    return info
+
+
+def factor_symbolically(factor: PETSc.Mat, mat: PETSc.Mat, ordering: PETSc.IS | None) -> None:
+    call("MatCholeskyFactorSymbolic", factor, mat, ordering, _factor_info())
+
+
+def factor_numerically(factor: PETSc.Mat, mat: PETSc.Mat) -> bool:
+    """Whether it succeeded on this rank. Some packages raise an error, and others leave one on the factor."""
+    PETSc.Sys.pushErrorHandler("python")
+    try:
+        call("MatCholeskyFactorNumeric", factor, mat, _factor_info())
+    except PETSc.Error:
+        return False
+    finally:
+        PETSc.Sys.popErrorHandler()
+    call("MatFactorGetError", factor, ctypes.byref(error := ctypes.c_int()))
+    return not error.value
+
+
 def least_pivot(pc: PETSc.PC) -> float:
     """Of this rank's factor in a PC of the type ``icc``, or ``bjacobi`` with one such block a rank."""
     handle, factor = ctypes.c_void_p(pc.handle), ctypes.c_void_p()

@@ -41,6 +41,12 @@ class Settings:
     mu: float | None = None
     schedule: str = "longest"
     sketch: bool | None = None
+    max_factor_memory: float = 4000
+    """In MB a rank."""
+
+    @property
+    def factor_bytes(self) -> float:
+        return 1e6 * self.max_factor_memory
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
@@ -50,6 +56,7 @@ class Settings:
         _check_range("max_degree", self.max_degree, real, lambda v: 0 < v < math.inf, "a positive number")
         _check_range("solves", self.solves, whole, lambda v: v >= 1, "a positive integer")
         _check_range("seed", self.seed, whole, lambda v: 0 <= v < 2**63, "a non-negative integer")
+        _check_range("max_factor_memory", self.max_factor_memory, real, lambda v: v >= 0, "a number of MB, or zero")
         check_choice("schedule", self.schedule, SCHEDULES)
         _check_range("gamma", self.gamma, real, lambda v: 0 < v <= 1, "above 0 and at most 1")
         for name, value in (("lam", self.lam), ("mu", self.mu)):

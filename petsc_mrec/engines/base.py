@@ -1,5 +1,6 @@
 """The one interface of the engines: what they are given, what they cost, and what they return."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -100,6 +101,15 @@ class Fit:
 
 
 @dataclass
+class Attempt:
+    """One run of an engine."""
+
+    for_inverse: bool
+    fits: list[Fit] = field(default_factory=list)
+    """As they were judged."""
+
+
+@dataclass
 class Task:
     A: Operator
     survey: Survey
@@ -124,14 +134,30 @@ class Task:
     detect: Callable[["Task"], Signs] = lambda task: Signs(task.asked, task.layout.n, task.layout.n, task.layout.n)
     meter: Callable[[Cost, Cost], None] | None = None
     """Both are the planner's: see `signs` and `spend`."""
-    best: Fit | None = None
-    """Of the engines that have run."""
-    inverse_sought: bool = False
-    """Whether an engine has begun to fit a sparse inverse."""
-    fallen_back: bool = False
-    """Whether A looked like an inverse but no sparse inverse was found, so that A itself is now the target."""
-    decoded: SparseOperator | None = None
-    """All the entries of an operator that was probed. `A` is then a stored copy, and not the user's."""
+    attempts: list[Attempt] = field(default_factory=list)
+    """The results of the engines that have run."""
+    settled: str | None = None
+    """The structure to fit, whatever A looks like: see `as_laplacian`."""
+
+    @property
+    def best(self) -> Fit | None:
+        best = None
+        for fit in (fit for attempt in self.attempts for fit in attempt.fits):
+            if best is None or best.jacobi or fit.trusted or (not fit.jacobi and fit.condition < best.condition):
+                best = fit
+        return best
+
+    @property
+    def found_no_inverse(self) -> bool:
+        """Whether one has been sought, and nothing has been found that beats Jacobi."""
+        return any(attempt.for_inverse for attempt in self.attempts) and (self.best is None or self.best.jacobi)
+
+    @cached_property
+    def decoded(self) -> SparseOperator | None:
+        """All the entries of an operator that was probed. `A` is then a stored copy, and not the user's."""
+        if self.A.is_decoded and self.A.dense is not None:
+            return SparseOperator(self.layout, self.A.dense.rows())
+        return self.A.sparse if self.A.is_decoded else None
 
     @property
     def layout(self) -> Layout:
@@ -140,7 +166,7 @@ class Task:
     @property
     def stored(self) -> bool:
         """Whether engines may read A's entries. The method ``probing`` forbids that."""
-        return self.A.stored and (self.settings.method != "probing" or self.decoded is not None)
+        return self.A.stored and (self.settings.method != "probing" or self.A.is_decoded)
 
     @property
     def sparse(self) -> SparseOperator | None:
@@ -171,7 +197,7 @@ class Task:
     @property
     def structure(self) -> str:
         """The one to fit."""
-        return "laplacian" if self.fallen_back else self.signs.structure if self.asked == "auto" else self.asked
+        return self.settled or (self.signs.structure if self.asked == "auto" else self.asked)
 
     def look_at(self, A: Operator) -> None:
         """Survey an operator, and take what it reduces to."""
@@ -183,12 +209,15 @@ class Task:
         is_copy = other.tally is not self.A.tally
         if is_copy:
             other.frame = self.A.frame
-        task = replace(self, best=None, inverse_sought=False, fallen_back=False, meter=None)
+        other.is_decoded = self.A.is_decoded or (is_copy and not self.stored)
+        task = replace(self, attempts=[], settled=None, meter=None)
         task.look_at(other)
-        if not self.stored:
-            task.decoded = task.A.sparse if is_copy else None
-        elif self.decoded is not None and not is_copy:
-            task.decoded = task.A.sparse or SparseOperator(self.layout, task.A.dense.rows())  # type: ignore[union-attr]
+        return task
+
+    def as_laplacian(self) -> "Task":
+        """For an operator that looked like an inverse and is none, so that A itself is the target."""
+        task = copy.copy(self)
+        task.settled = "laplacian"
         return task
 
     def spend(self, cost: Cost, ahead: Cost = FREE) -> None:
@@ -229,7 +258,10 @@ Findings = Iterator[list[Fit] | Operator]
 
 
 class Engine(ABC):
-    """An engine holds no state but the thresholds that the table of routes gives it. Every method is collective."""
+    """An engine holds no state but its settings. Every method is collective."""
+
+    refines = False
+    """Whether it fits what the best graph so far does: A or its inverse."""
 
     @abstractmethod
     def applies(self, task: Task) -> bool:

@@ -1,7 +1,5 @@
 """Signs S for which S A S is a Laplacian or the inverse of one, or nearly so. The other engines go on with S A S."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -14,7 +12,6 @@ from ..parallel.jit import kernel
 from ..parallel.layout import Layout
 from ..parallel.threads import in_parallel
 from .base import Cost, Engine, Findings, Task
-from .entries.strong import is_graph
 
 # Flips are kept if they halve the weight of the entries that have the wrong sign, and leave it under the second share;
 # under the third if the operator is not diagonally dominant, and so would be a graph only by having none.
@@ -24,13 +21,15 @@ _GAIN, _WRONG, _STRAY = 0.5, 0.15, 0.02
 _BALL, _INSIDE = 300, 0.9
 # A dense row gives its strongest entry in each of this many classes of columns.
 _CLASSES = 8
+MASS_LIKE = 0.2
+"""With a larger share of its diagonal in its row sums, an operator is not near a Laplacian."""
 # For each entry whose sign is weighed.
 _WORK = 500
 
 
 def _is_free(task: Task) -> bool:
     """Once only, and never under a dictionary, whose matrices have the signs that the user gave them."""
-    return task.dictionary is None and not task.fallen_back and not task.A.frame.flips(task.layout)
+    return task.dictionary is None and task.settled is None and not task.A.frame.flips(task.layout)
 
 
 def _flipped(task: Task, flips: np.ndarray | None) -> Findings:
@@ -54,19 +53,15 @@ class FullFlips(Engine):
         return _flipped(task, task.signs.flips if task.dense is None else _of_dense(task, task.dense))
 
 
-@dataclass(frozen=True)
 class SparseFlips(Engine):
-    mass_like: float
-    """With a larger share of its diagonal in its row sums, an operator is not near a Laplacian."""
-
     def applies(self, task: Task) -> bool:
         A = task.sparse
         if A is None or task.asked not in ("auto", "laplacian") or not _is_free(task):
             return False
         diagonal, negative, positive, _ = A.totals
-        if not A.census.any_positive or _ground(A, diagonal - negative - positive) > self.mass_like:
+        if not A.census.any_positive or _ground(A, diagonal - negative - positive) > MASS_LIKE:
             return False
-        return (_ground(A, A.totals.sums) > self.mass_like or is_graph(A)) and not task.signs.blocks
+        return (_ground(A, A.totals.sums) > MASS_LIKE or A.is_graph) and not task.signs.blocks
 
     def cost(self, task: Task) -> Cost:
         return Cost(4, _WORK * task.A.entries)
@@ -77,7 +72,7 @@ class SparseFlips(Engine):
 
     def _of_sparse(self, A: SparseOperator) -> np.ndarray | None:
         layout, (_, negative, positive, _) = A.layout, A.totals
-        if layout.n > 4 * _BALL and not is_graph(A):
+        if layout.n > 4 * _BALL and not A.is_graph:
             ball = Ball(A, _BALL)
             part = SparseOperator(Layout(MPI.COMM_SELF, len(ball.members)), ball.matrix)
             whole = layout.gather((negative + positive)[ball.local])
@@ -94,7 +89,7 @@ class SparseFlips(Engine):
         wrong = [_wrong(layout, off, signs) for signs in (unit, unit * flips)]
         sums = diagonal - sparse.row_sums(off, sparse.scaled(layout, off, flips).data)
         ground = [_ground(A, np.abs(each), judged) for each in (A.totals.sums, sums)]
-        for (before, after), most in ((wrong, _WRONG if is_graph(A) else _STRAY), (ground, self.mass_like)):
+        for (before, after), most in ((wrong, _WRONG if A.is_graph else _STRAY), (ground, MASS_LIKE)):
             if after <= most and after < _GAIN * before:
                 return flips
         return None

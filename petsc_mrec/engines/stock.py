@@ -1,12 +1,10 @@
-"""The engines that recover nothing. Their model is A's diagonal, with A's null space."""
-
-from dataclasses import dataclass
+"""What a stock method has in place of a recovery: A's diagonal, with A's null space."""
 
 import numpy as np
 
 from ..graphs.components import Components
 from ..graphs.graph import Graph
-from .base import Cost, Engine, Findings, Fit, Task
+from .base import Fit, Task
 from .entries import strong
 from .grounding import rounded
 
@@ -37,44 +35,3 @@ def diagonal_fit(task: Task) -> Fit:
     if diagonal is None:
         diagonal = np.full(layout.m, layout.dot(probes, task.survey.images).sum() / layout.dot(probes, probes).sum())
     return Fit(Graph.diagonal(layout, diagonal, null_of(task)), "laplacian", METHOD, trusted=True, jacobi=True)
-
-
-class Diagonal(Engine):
-    """For Jacobi, or no preconditioner."""
-
-    def applies(self, task: Task) -> bool:
-        return True
-
-    def cost(self, task: Task) -> Cost:
-        return Cost()
-
-    def fit(self, task: Task) -> Findings:
-        yield [diagonal_fit(task)]
-
-
-@dataclass(frozen=True)
-class Itself(Diagonal):
-    """For multigrid on A or incomplete Cholesky, where A has more to it than its graph."""
-
-    above: int
-    """The order up to which it is not worth a second solver."""
-
-    def applies(self, task: Task) -> bool:
-        A, best = task.sparse, task.best
-        if A is None or task.layout.n <= self.above or best is None or best.inverse:
-            return False
-        return not best.exact or A.unsymmetric is not None
-
-
-@dataclass(frozen=True)
-class Whole(Diagonal):
-    """For dense Cholesky, unless A's exact inverse has been found."""
-
-    most_entries: float
-    """That a rank may copy."""
-
-    def applies(self, task: Task) -> bool:
-        A, best = task.dense, task.best
-        if A is None or A.is_averaged or task.layout.max(task.layout.m) * task.layout.n > self.most_entries:
-            return False
-        return task.signs.graphless if best is None else not (best.exact and best.inverse)

@@ -10,14 +10,18 @@ import scipy.sparse as sp
 
 from .sparse import SparseOperator
 
+SIZE, _SHARE = 800, 0.2
+"""Its usual rows, and at most this fraction of all."""
+SHIFT = 1e-9
+"""Keeps a ball that is a whole floating component definite."""
 _SAMPLE = 64
 # A ball in a chain would need hundreds of exchanges to reach its size, and shows no more than a short one.
 _RADIUS = 40
 
 
 class Ball:
-    def __init__(self, A: SparseOperator, size: int) -> None:
-        self.A, layout = A, A.layout
+    def __init__(self, A: SparseOperator, size: int = SIZE) -> None:
+        self.A, layout, size = A, A.layout, max(1, min(size, int(_SHARE * A.layout.n)))
         self.members = layer = self._centre()
         for _ in range(_RADIUS):
             _, columns, values = A.entries_of(self._mine(layer))
@@ -53,3 +57,20 @@ class Ball:
     def matrix(self) -> sp.csr_matrix:
         """A on the ball."""
         return self.restricted(*self.entries)
+
+    def depth(self) -> float:
+        """How many times as deep as the ball the whole is, from the share of each one's diagonal that is grounded.
+
+        Row sums show that only if none is negative. Otherwise the whole is taken for a plane.
+        """
+        layout, (diagonal, negative, positive, _), a = self.A.layout, self.A.totals, self.definite()
+        linked = negative + positive > 0
+        whole = layout.sum(np.abs(self.A.totals.sums[linked] / diagonal[linked]).sum()) / layout.n
+        own, plane = np.abs(a @ np.ones(a.shape[0]) / a.diagonal()).mean(), np.sqrt(layout.n / a.shape[0])
+        return float(
+            min(own / whole, plane) if whole and self.A.census.shortfall < whole * layout.n * SHIFT**0.5 else plane
+        )
+
+    def definite(self) -> sp.csr_matrix:
+        """A on the ball, made definite."""
+        return self.matrix + sp.diags(np.where((diagonal := self.matrix.diagonal()) > 0, SHIFT * diagonal, 1))

@@ -47,6 +47,8 @@ class Operator:
 
     entries = 0
     """How many are stored, on all ranks."""
+    is_decoded = False
+    """Whether it is a stored copy of an operator that was probed."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.tally, self.frame = layout, Tally(), Frame()
@@ -125,7 +127,7 @@ class Operator:
 
     def after(self: _Kind, source: "Operator", frame: Frame) -> _Kind:
         """Make this the operator that stands in for `source`."""
-        self.tally, self.frame = source.tally, frame
+        self.tally, self.frame, self.is_decoded = source.tally, frame, source.is_decoded
         return self
 
     def in_frame(self, frame: Frame) -> "Operator":

@@ -1,17 +1,18 @@
-"""Systems such as elasticity: how many fields are interleaved in a sparse operator, and its rigid-body modes."""
+"""Systems such as elasticity: which fields a sparse operator has, and its rigid-body modes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
 from ..parallel.layout import Halo, Layout
+from .labels import CANCELS, COUPLED, SHARE, UNKNOWN, by_nodes, in_blocks, mended
 from .sparse import SparseOperator
 
 _SAMPLE = 64
-# A row belongs to a system if its entries in each other field cancel to the first fraction of its diagonal, without
-# being all below the second. Rows next to a clamped side do not, so the third fraction of the sample decides.
-_CANCELS, _COUPLED, _SHARE = 1e-4, 1e-2, 0.25
 _GUESSES = (3, 2)
+# A later guess must fit this much more of the sample. Taking the fields in turn can fit part of it by chance.
+_CLEARLY = 0.1
 # A mode, or an axis, that adds less than this fraction to the others is rounding.
 _DEPENDENT = 1e-12
 
@@ -19,40 +20,51 @@ _DEPENDENT = 1e-12
 @dataclass(frozen=True)
 class System:
     fields: int = 1
-    """How many are interleaved, if A vanishes on a constant in each, as it does on translations. Otherwise 1."""
+    """How many there are, if A vanishes on a constant in each, as it does on translations. Otherwise 1."""
     block_size: int = 1
-    """The host's, or else `fields`."""
+    """`fields`, if they are interleaved, or else the host's."""
     modes: np.ndarray | None = None
     """An orthonormal block: the host's near-null space, or else the rigid-body modes of its coordinates."""
     slenderness: float = 1.0
     """The body's length over its thickness, as far as the modes show it."""
-    ground: float = 0.0
-    """A typical row's sum over its diagonal, which is the share of the mass in a time step."""
+    labels: np.ndarray | None = None
+    """The field of each local row, if there are several."""
 
 
 def system(A: SparseOperator, coordinates: np.ndarray | None) -> System:
-    layout, given, sample = A.layout, A.block_size, A.layout.sample(_SAMPLE)
-    sample = sample[A.totals.negative[sample] > 0]
-    fields = _fields(A, sample, [given] if given > 1 else [count for count in _GUESSES if layout.n % count == 0])
-    modes = _of_host(A)
-    if modes is None and coordinates is not None and fields > 1:
-        modes = _rigid_body(layout, coordinates, fields)
-    if fields == 1:
+    layout, given, sample, modes = A.layout, A.block_size, A.layout.sample(_SAMPLE), _of_host(A)
+    if not A.census.positive:  # entries of one sign cannot cancel
         return System(1, given, modes)
-    shares = layout.gather(np.abs(A.totals.sums[sample]) / A.diagonal()[sample])
-    slenderness = _slenderness(layout, modes, fields) if modes is not None and fields in _GUESSES else 1.0
-    return System(fields, fields, modes, slenderness, float(np.quantile(shares, _SHARE)))
+    sample = sample[A.totals.negative[sample] > 0]
+    entries = A.entries_of(sample, slots=True)
+    best, share = System(1, given, modes), SHARE
+    for count in [given] if given > 1 else _GUESSES:
+        in_turn = (layout.rows % count).astype(np.uint8)
+        others = () if given > 1 else chain(by_nodes(A, sample, count), in_blocks(A, sample, count))
+        for labels in chain([in_turn] * (layout.n % count == 0), others):
+            if share < 1 - SHARE and (found := _share_that_fits(A, sample, entries, labels, count)) > share:
+                best, share = System(count, count if labels is in_turn else 1, modes, 1.0, labels), found + _CLEARLY
+    if best.labels is not None and best.block_size == 1:
+        return replace(best, labels=mended(A, best.labels, best.fields))
+    if best.fields > 1 and modes is None and coordinates is not None:
+        modes = _rigid_body(layout, coordinates, best.fields)
+    if modes is None or best.fields not in _GUESSES:
+        return best
+    return replace(best, modes=modes, slenderness=_slenderness(layout, modes, best.fields))
 
 
-def _fields(A: SparseOperator, sample: np.ndarray, counts: list[int]) -> int:
-    layout, (t, j, values), diagonal = A.layout, A.entries_of(sample), A.diagonal()[sample, None]
-    for count in counts:
-        cells, shape = count * np.searchsorted(sample, t) + (j - t - layout.lo) % count, (len(sample), count)
-        sums, sizes = (np.bincount(cells, each, count * len(sample)).reshape(shape) for each in (values, abs(values)))
-        fits = (abs(sums[:, 1:]) <= _CANCELS * diagonal).all(axis=1) & (sizes[:, 1:] > _COUPLED * diagonal).any(axis=1)
-        if layout.count(fits) > _SHARE * layout.sum(len(sample)):
-            return count
-    return 1
+def _share_that_fits(
+    A: SparseOperator, sample: np.ndarray, entries: tuple[np.ndarray, ...], labels: np.ndarray, count: int
+) -> float:
+    layout, (t, j, values), diagonal = A.layout, entries, A.diagonal()[sample, None]
+    theirs, mine = A.halo.extend(labels)[j].astype(int), labels[t].astype(int)
+    is_open = (count <= UNKNOWN) & ((theirs == UNKNOWN) | (mine == UNKNOWN))
+    rows, shape = np.searchsorted(sample, t), (len(sample), count)
+    cells = count * rows + (theirs - mine) % count
+    sums, sizes = (np.bincount(cells, each, count * len(sample)).reshape(shape) for each in (values, abs(values)))
+    fits = (abs(sums[:, 1:]) <= CANCELS * diagonal).all(axis=1) & (sizes[:, 1:] > COUPLED * diagonal).any(axis=1)
+    judged = np.bincount(rows, is_open, len(sample)) == 0
+    return layout.count(fits & judged) / max(layout.count(judged), SHARE * layout.sum(len(sample)), 1)
 
 
 def _orthonormal(layout: Layout, block: np.ndarray) -> np.ndarray:

@@ -19,6 +19,8 @@ from .totals import Census, Part, RowTotals, census, row_totals
 # The rows that show how smooth the numbering is. This share of them may be next to a boundary, where a smooth vector
 # would vanish, so their ground is not counted.
 _SAMPLE, _BOUNDARY = 256, 0.1
+# The rows of a band span less than this many times their entries.
+_GAPS = 1.3
 
 
 @scalar_kernel
@@ -155,6 +157,20 @@ class SparseOperator(Operator):
     def census(self) -> Census:
         return census(self.layout, self.totals)
 
+    @property
+    def is_graph(self) -> bool:
+        """Whether it is SDD or a Z-matrix."""
+        return not self.census.positive or not self.census.not_dominant
+
+    @cached_property
+    def is_banded(self) -> bool:
+        """Whether its entries nearly fill their envelope, as far as a sample shows, and it is on one rank."""
+        (indptr, columns, _, _), sample = self.parts[0], self.layout.sample(_SAMPLE)
+        sample = sample[indptr[sample + 1] > indptr[sample]]
+        spans = columns[indptr[sample + 1] - 1] - columns[indptr[sample]] + 1
+        is_full = np.abs(spans).sum() < _GAPS * (indptr[sample + 1] - indptr[sample]).sum()
+        return self.layout.comm.size == 1 and bool(is_full)
+
     def diagonal(self) -> np.ndarray:
         return self.totals.diagonal
 
@@ -191,14 +207,17 @@ class SparseOperator(Operator):
         ]
         return sum(pieces[1:], pieces[0])
 
-    def entries_of(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The local row, global column and value of each entry of a few local rows."""
+    def entries_of(self, rows: np.ndarray, slots: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The local row, the column and the value of each entry of a few local rows.
+
+        A column is a global number, or else one of the `slots` of a halo-extended block.
+        """
         pieces = []
         for indptr, columns, values, offset in self.parts:
             t, places = sparse.places(indptr, rows)
-            pieces.append((t, self.halo.names(columns[places] + np.int64(offset)), values[places]))
+            pieces.append((t, columns[places].astype(np.int64) + offset, values[places]))
         t, j, values = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
-        return t, j, values
+        return t, j if slots else self.halo.names(j), values
 
     def entries_above(
         self, factor: float, sizes: np.ndarray, signed: bool, labels: np.ndarray | None = None
@@ -276,7 +295,7 @@ class SparseOperator(Operator):
         B.unsymmetric = self if asymmetry else None
         return B
 
-    def within_fields(self, count: int) -> "SparseOperator":
-        """Without the entries that join different fields, of which `count` are interleaved."""
-        fields = (self.names % count).astype(np.uint8)
+    def within_fields(self, labels: np.ndarray) -> "SparseOperator":
+        """Without the entries that join rows with different labels."""
+        fields = self.halo.extend(labels)
         return SparseOperator(self.layout, (self.halo, [_part(*_within(part, fields)) for part in self.parts]))

@@ -19,7 +19,7 @@ from ..preconditioner import Preconditioner
 from ..recovery import INVERSE_STRUCTURES, Recovery, description, load, parts
 from ..settings import INNER_PREFIX, check_choice
 from ..solvers.base import Inverse, say
-from ..strategy import Experience, Host, Outcome, Plan, Request, outcome, precondition
+from ..strategy import Experience, Host, Plan, Request, precondition, settled
 from . import failures, solves
 from .coordinates import host_coordinates
 from .options import print_help, read_options
@@ -64,6 +64,8 @@ class AutoPC:
         """Pmat's handle and state at set-up."""
         self._counted = 0
         """The handle of the KSP, if the ledger has recorded its last solve."""
+        self._is_used = False
+        """Since the set-up."""
         self._keywords: dict[str, Any] = {}
         self._own: dict[str, Any] = dict.fromkeys(_OWN_KEYWORDS)
         self._inner_options: dict[str, str] = {}
@@ -140,7 +142,7 @@ class AutoPC:
                 with event("MRecRecover"):
                     request = replace(self._request(P, known | self._keywords), lenient=True, factors=self._factors(pc))
                     plan = stack.enter_context(Plan(as_operator(P), request, self._demand(pc), self._experience))
-                self._install(pc, outcome(plan), last)
+                self._install(pc, plan, last)
                 if plan.ledger is not None:
                     self._plan, self._experience, self._state = plan, plan.ledger.experience, (P.handle, P.stateGet())
                     stack.pop_all()
@@ -172,12 +174,12 @@ class AutoPC:
         with event("MRecInnerSetUp"):
             self._preconditioner = precondition(recovery, parts(recovery).operator, self._host(pc))
 
-    def _install(self, pc: PETSc.PC, chosen: Outcome, last: Inverse | None = None) -> None:
-        self._publish(pc, chosen.recovery, chosen.route, chosen.reason)
+    def _install(self, pc: PETSc.PC, plan: Plan, last: Inverse | None = None) -> None:
         with event("MRecInnerSetUp"):
-            replaced, self._preconditioner = self._preconditioner, chosen.preconditioner(self._host(pc), last)
+            replaced, (chosen, self._preconditioner) = self._preconditioner, settled(plan, self._host(pc), last)
         if replaced is not None:
             replaced.destroy()
+        self._publish(pc, chosen.recovery, chosen.route, chosen.reason)
 
     def _publish(self, pc: PETSc.PC, recovery: Recovery, route: str, reason: str) -> None:
         self.recovery, self.route, self.reason = recovery, route, reason
@@ -201,23 +203,36 @@ class AutoPC:
         ):
             self._transposing = "BiCG needs the exact transpose, which multigrid on an unsymmetric operator lacks"
             self.setUp(pc)
-        plan, counted, self._counted = self._plan, self._counted == ksp.handle, 0
-        # With -ksp_reuse_preconditioner Pmat may have changed, and the plan is then of another operator.
-        if plan and counted and solves.tolerates_change(ksp) and self._is_as_set_up(pc.getOperators()[1]):
-            with self._setting_up(pc, "PCPreSolve_MRec"):
-                with event("MRecRecover"):
-                    changed = plan.reconsider()
-                if changed:
-                    self._install(pc, outcome(plan))
-        if (preconditioner := self._ready(pc)) is None or compat.failed_reason(pc):
+        self._ready(pc)
+        ledger, counted, self._counted = self._plan and self._plan.ledger, self._counted == ksp.handle, 0
+        if ledger and counted and solves.tolerates_change(ksp):
+            self._reconsider(pc, strong=False)
+        if ledger and not (solves.is_krylov(ksp) and ledger.fits_within(ksp.getTolerances()[3])):
+            self._reconsider(pc, strong=True)
+        self._is_used = True
+        if (preconditioner := self._preconditioner) is None or compat.failed_reason(pc):
             return
         if ksp.getType() == PETSc.KSP.Type.RICHARDSON:  # alone among the KSP types, it depends on the PC's scale
             with compat.without_traps():
                 self._scale = preconditioner.richardson_scale
         self._guess.start(ksp, preconditioner.frame, b, x)
 
-    def _is_as_set_up(self, P: PETSc.Mat) -> bool:
-        return (P.handle, P.stateGet()) == self._state
+    def _reconsider(self, pc: PETSc.PC, strong: bool) -> None:
+        P = pc.getOperators()[1]
+        # With -ksp_reuse_preconditioner Pmat may have changed, and the plan is then of another operator.
+        if self._plan is not None and (P.handle, P.stateGet()) == self._state:
+            with self._setting_up(pc, "PCPreSolve_MRec"):
+                with event("MRecRecover"):
+                    changed = self._plan.reconsider(strong)
+                if changed:
+                    self._install(pc, self._plan)
+
+    def _in_use(self, pc: PETSc.PC) -> Preconditioner | None:
+        """A PC that is applied before any KSP has announced a solve has none of its own."""
+        if self._ready(pc) is not None and not self._is_used:
+            self._is_used = True
+            self._reconsider(pc, strong=True)
+        return self._preconditioner
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._scale = 1.0
@@ -227,7 +242,7 @@ class AutoPC:
             self._counted = ksp.handle
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, transpose: bool = False) -> None:
-        if (preconditioner := self._ready(pc)) is None:
+        if (preconditioner := self._in_use(pc)) is None:
             y.set(np.inf)  # as PETSc's own do, so that the KSP looks for the reason
             return
         with compat.without_traps():
@@ -241,7 +256,7 @@ class AutoPC:
         self.apply(pc, x, y, transpose=True)
 
     def matApply(self, pc: PETSc.PC, X: PETSc.Mat, Y: PETSc.Mat, transpose: bool = False) -> None:
-        preconditioner, block = self._ready(pc), X.getDenseArray(readonly=True)
+        preconditioner, block = self._in_use(pc), X.getDenseArray(readonly=True)
         if preconditioner is not None and self._null_space is None and not transpose:
             with compat.without_traps():
                 image = self._scale * preconditioner.apply_block(block)
@@ -282,7 +297,7 @@ class AutoPC:
         if self._plan is not None:
             self._plan.release()
         self._preconditioner = self._null_space = self._plan = self._failure = None
-        self._counted = 0
+        self._counted, self._is_used = 0, False
 
     def reset(self, pc: PETSc.PC | None) -> None:
         self._release()

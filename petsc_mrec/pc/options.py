@@ -39,6 +39,7 @@ OPTIONS = {
     "eps": Option(float, "a number", "optimise to within 1+O(eps) of the best condition number"),
     "max_products": Option(int, "an integer", "budget of products with the operator"),
     "max_degree": Option(float, "a number", "most edges at a vertex, on average"),
+    "max_factor_memory": Option(float, "a number", "most MB a rank for a Cholesky factor that mrec chooses"),
     "solves": Option(int, "an integer", "right-hand sides expected for each set-up"),
     "seed": Option(int, "an integer", "same seed, same result"),
     "monitor": Option(_flag, "true or false", "print a line a round"),

@@ -7,6 +7,7 @@ import numpy as np
 from ..compat import PETSc
 from ..operators.frame import Frame
 from ..parallel.communicators import private
+from ..solvers.traits import DIGITS
 from ..strategy import tuning
 
 _Reason, _Type = PETSc.KSP.ConvergedReason, PETSc.KSP.Type
@@ -17,12 +18,17 @@ def tolerates_change(ksp: PETSc.KSP) -> bool:
     return ksp.getType() not in (_Type.PREONLY, _Type.CHEBYSHEV) and ksp.getNormType() != PETSc.KSP.NormType.NONE
 
 
+def is_krylov(ksp: PETSc.KSP) -> bool:
+    """Whether it iterates until it has converged, and the faster for a PC whose spectrum is only clustered."""
+    return tolerates_change(ksp) and ksp.getType() not in (_Type.RICHARDSON, "none")
+
+
 def digits_sought(ksp: PETSc.KSP) -> float | None:
     """By the solve that has just ended. None for a fixed number of steps, such as a smoother takes."""
     reason, rtol = ksp.getConvergedReason(), ksp.getTolerances()[0]
-    gave_up = reason == _Reason.DIVERGED_MAX_IT and ksp.getIterationNumber() >= tuning.FAILED_SOLVE
+    gave_up = reason == _Reason.DIVERGED_MAX_IT and ksp.getIterationNumber() >= tuning.LONG_SOLVE
     if reason in (_Reason.CONVERGED_RTOL, _Reason.CONVERGED_ATOL) or (gave_up and ksp.getType() != _Type.RICHARDSON):
-        return min(max(-math.log10(rtol), 1), 16) if rtol > 0 else tuning.DIGITS
+        return min(max(-math.log10(rtol), 1), 16) if rtol > 0 else DIGITS
     return None
 
 

@@ -12,17 +12,15 @@ from ..errors import InputError
 from ..graphs.graph import Graph
 from ..parallel.layout import Layout
 from .base import Inverse, Price, Problem, Solver, say, scaled
-from .traits import MESH_LEAK, Traits
+from .traits import CYCLE_ITERATIONS, Traits
 
 NAME = "approx_chol"
 # Row sums this far below zero, beside the diagonal, are rounding.
 _ROUNDED = 1e-6
 # Every row gets this much ground, so that the package takes no component for singular.
 _GROUND = 1e-13
-# Its set-up and one use, for each entry that it works on.
-_SETUP, _USE = 380, 6.5
-# CG's iterations: over √κ, and besides on a mesh and on any other graph.
-_ITERATIONS, _ON_MESH, _OTHERWISE = 11.5, 20, 10
+# Its set-up and one use, for each entry that it works on; and its iterations over those of a strong cycle.
+_SETUP, _USE, _SLOWER = 380, 6.5, 2.5
 
 
 @cache
@@ -49,8 +47,7 @@ class ApproximateCholesky(Solver):
         return traits.has_graph and traits.eliminated > 0
 
     def price(self, traits: Traits) -> Price:
-        besides = _ON_MESH if traits.leak <= MESH_LEAK else _OTHERWISE
-        iterations = _ITERATIONS * traits.root_condition + besides
+        iterations = _SLOWER * CYCLE_ITERATIONS * traits.root_condition
         return Price(_SETUP * traits.eliminated, _USE * traits.eliminated, iterations)
 
     def build(self, problem: Problem) -> Inverse:

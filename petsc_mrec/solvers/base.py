@@ -1,5 +1,6 @@
 """The one interface of the solvers: whether each applies, what it costs, how it is built, and what it then is."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..compat import PETSc
+from ..errors import BadValues
 from ..graphs.components import Components
 from ..operators import DenseOperator, SparseOperator
 from ..operators.fields import System
@@ -20,12 +22,18 @@ PRIVATE_PREFIX = "mrec_private_"
 _CACHE_LINE = 64
 
 
+class Failed(BadValues):
+    """A factorisation has met a pivot that is not positive. The planner then takes its next best offer."""
+
+
 class Price(NamedTuple):
     setup: float
     use: float
     """Work, in units of one entry of a sparse product: to build the inverse, and to apply it once."""
     iterations: float
-    """Of CG, to gain eight digits."""
+    """Of CG, to gain `DIGITS` digits."""
+    is_hope: bool = False
+    """Whether it is the least that the solver may cost, and `Solver.counted` can tell more."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,8 @@ class Problem:
 
     dense: DenseOperator | None = None
     """A again, if it is stored so. A small shell whose columns were all read is both."""
+    memory: float = math.inf
+    """The most bytes that a factor may take on a rank."""
 
     @property
     def sparse(self) -> SparseOperator:
@@ -189,6 +199,8 @@ class Solver(ABC):
 
     route = "graph"
     """What users are told that it is: see `AutoPC.route`."""
+    is_direct = False
+    """Whether its iterations are known, and not only forecast."""
     correction = 1.2
     """The factor on its result within a smoother. Without A's positive entries, a graph is too stiff by about this."""
 
@@ -202,10 +214,21 @@ class Solver(ABC):
 
     @abstractmethod
     def price(self, traits: Traits) -> Price:
-        """A forecast, and heuristic."""
+        """From the traits alone, at no cost."""
+
+    def counted(self, problem: Problem, traits: Traits, budget: float) -> "tuple[Solver, Price] | None":
+        """For a hope that would win: its price after a closer look, and the solver to go on with, or None for none.
+
+        It may be a hope again if it is above the `budget`, which is the work of the next best offer.
+        """
+        raise NotImplementedError
 
     @abstractmethod
-    def build(self, problem: Problem) -> Inverse: ...
+    def build(self, problem: Problem) -> Inverse:
+        """It may raise `Failed`."""
+
+    def release(self) -> None:  # noqa: B027
+        """Destroy what `counted` has left for `build`."""
 
 
 def say(viewer: PETSc.Viewer, line: str) -> None:

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from ..compat import has_package
 from ..graphs.graph import Graph
-from .base import Price, Problem
+from .base import Problem
 from .gamg import GAMG
 from .inner_pc import InnerPC
-from .multigrid import CYCLE, Multigrid, filled
-from .traits import MESH_LEAK, Traits
+from .multigrid import Multigrid
+from .traits import Traits
 
 
 def _prefixed(**values: object) -> dict[str, str]:
@@ -24,10 +24,8 @@ TUNED = {"pc_type": "hypre"} | _prefixed(
     no_CF="true",
 )
 """On graphs that were recovered from finite elements."""
-# Up to this mean degree, that of a 2D grid, classical coarsening stays sparse. These are its set-up and its cycle.
-_PLANAR_DEGREE, _PLANAR_CYCLE = 4.2, (220, 11)
-# CG's iterations over √κ.
-_ITERATIONS = 10.5
+# Up to this mean degree, that of a 2D grid, classical coarsening stays sparse and is the quickest.
+_PLANAR_DEGREE = 4.2
 
 
 @dataclass(frozen=True)
@@ -37,14 +35,7 @@ class BoomerAMG(Multigrid):
         return "multigrid on the operator" if self.on_operator else "BoomerAMG"
 
     def applies(self, traits: Traits) -> bool:
-        return has_package("hypre") and (not traits.is_slender if self.on_operator else traits.has_graph)
-
-    def price(self, traits: Traits) -> Price:
-        if self.on_operator:
-            return self.operator_price(traits)
-        is_planar = traits.entries <= (_PLANAR_DEGREE + 1) * traits.n and traits.leak <= MESH_LEAK
-        setup, use = (each * traits.entries for each in (_PLANAR_CYCLE if is_planar else CYCLE))
-        return filled(Price(setup, use, _ITERATIONS * traits.root_condition), traits)
+        return has_package("hypre") and (self.on_operator or traits.has_graph)
 
     def options(self, problem: Problem, pc: InnerPC) -> dict[str, str]:
         model = problem.model

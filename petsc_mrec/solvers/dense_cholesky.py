@@ -19,9 +19,14 @@ _CUBIC, _QUADRATIC = 1 / 120, 3
 
 class DenseCholesky(Solver):
     name, route = "dense Cholesky", "cholesky"
+    is_direct = True
 
     def price(self, traits: Traits) -> Price:
-        return Price(traits.n**2 * (_CUBIC * traits.n + _QUADRATIC), DENSE_ENTRY * traits.n**2, 1.5)
+        return Price(traits.n**2 * (_CUBIC * traits.n + _QUADRATIC), DENSE_ENTRY * traits.n**2, 1.5, is_hope=True)
+
+    def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
+        layout = problem.model.layout
+        return (self, Price(*self.price(traits)[:3])) if 8 * layout.max(layout.m) * layout.n <= problem.memory else None
 
     def build(self, problem: Problem) -> Inverse:
         A = problem.dense

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ..compat import GAMG_THRESHOLD, has_package
-from .base import Price, Problem
+from .base import Problem
 from .inner_pc import InnerPC
 from .multigrid import Multigrid
 from .traits import Traits
@@ -22,8 +22,6 @@ TUNED = {
 _WITH_MODES = {"mg_levels_ksp_type": "chebyshev", "mg_levels_ksp_max_it": "2", "mg_levels_pc_type": "jacobi"}
 # Between ranks SOR is Jacobi, which undamped does not converge on a bipartite graph that the ranks divide so.
 _DAMPED = {"mg_levels_ksp_richardson_scale": "0.85"}
-# With the modes: its set-up and cycle for each entry of A, and its iterations over BoomerAMG's on a stout body.
-_SETUP, _USE, _SLOWER = 250, 6, 2.0
 
 
 @dataclass(frozen=True)
@@ -37,14 +35,7 @@ class GAMG(Multigrid):
         return "aggregation on the operator" if self.on_operator else "GAMG"
 
     def applies(self, traits: Traits) -> bool:
-        stands_in = not has_package("hypre") and not traits.is_slender
-        return self.on_operator and (traits.system.modes is not None or stands_in)
-
-    def price(self, traits: Traits) -> Price:
-        alone = self.operator_price(traits)
-        if traits.system.modes is None:
-            return alone
-        return Price(_SETUP * traits.stored, _USE * traits.stored, _SLOWER * self.operator_iterations(traits))
+        return self.on_operator and (traits.system.modes is not None or not has_package("hypre"))
 
     def options(self, problem: Problem, pc: InnerPC) -> dict[str, str]:
         return TUNED | (_WITH_MODES if pc.mat.getNearNullSpace() else _DAMPED if pc.layout.comm.size > 1 else {})

@@ -1,35 +1,43 @@
 """Incomplete Cholesky of the operator, without fill, on each rank's diagonal block."""
 
 from ..compat import least_pivot
+from . import on_patch
 from .base import Inverse, Price, Problem, Solver, scaled
 from .inner_pc import InnerPC
 from .matrices import unit_diagonal
 from .traits import Traits
 
-# The factor of a matrix that is no M-matrix can be unstable. These shifts of a unit diagonal are tried in turn.
-_SHIFTS = (0.003, 0.02, 0.1, 0.3, 1.0, 4.0)
-# An exact factor's pivots would be above the shift. An incomplete one is kept if they reach this fraction of it.
+# The factor of a matrix that is no M-matrix can break down. These shifts of a unit diagonal are tried in turn.
+_SHIFTS = (0.0, 0.003, 0.02, 0.1, 0.3, 1.0, 4.0)
+# An exact factor's pivots would be above the shift. An incomplete one is kept if they are above this fraction of it.
 _PIVOT = 0.9
-# For each entry of A.
-_SETUP, _USE = 45, 1.7
+# For each entry of A: its set-up, and more for each entry in a row; and one use.
+_SETUP, _SETUP_A_ROW, _USE = 12, 0.08, 1.7
+# It is hoped to take this share of Jacobi's iterations.
+_HOPED_SHARE = 0.2
 
 
 class IncompleteCholesky(Solver):
     name, route = "incomplete Cholesky", "icc"
 
     def applies(self, traits: Traits) -> bool:
-        return bool(traits.shares) and traits.system.fields == 1
+        return traits.is_banded or not traits.has_graph
 
     def price(self, traits: Traits) -> Price:
-        return Price(_SETUP * traits.stored, _USE * traits.stored, traits.jacobi * traits.shares[self.route])
+        """A band that has no gaps leaves nothing out, so the factor is complete."""
+        setup = (_SETUP + _SETUP_A_ROW * traits.stored / traits.n) * traits.stored
+        return Price(setup, _USE * traits.stored, 2 if traits.is_banded else _HOPED_SHARE * traits.jacobi, is_hope=True)
+
+    def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
+        return self, Price(*self.price(traits)[:2], on_patch.forecast(self, problem.sparse, 1))
 
     def build(self, problem: Problem) -> Inverse:
         A, last = problem.sparse, _SHIFTS[0]
-        (rows, x), sub = unit_diagonal(A.layout, A.rows(), last), "" if A.layout.comm.size == 1 else "sub_"
+        (rows, x), sub = unit_diagonal(A, last), "" if A.layout.comm.size == 1 else "sub_"
         options = {"pc_type": "bjacobi", f"{sub}pc_type": "icc", f"{sub}pc_factor_shift_type": "none"}
         pc = InnerPC(A.layout, rows).set_up(options, problem.prefix)
         for shift in _SHIFTS[1:]:
-            if not A.layout.count(not least_pivot(pc.pc) >= _PIVOT * last):
+            if not A.layout.count(pc.has_failed() or not least_pivot(pc.pc) > _PIVOT * last):
                 break
             pc.shift(shift - last)
             last = shift

@@ -8,7 +8,6 @@ import scipy.sparse as sp
 from ..compat import PETSc, default_options, failed_reason
 from ..graphs import sparse
 from ..parallel.layout import Layout
-from ..parallel.vectors import dense_mat
 from .base import PRIVATE_PREFIX, Inverse
 
 # PETSc's factorisations test pivots against absolute tolerances, so a matrix of any other size is rescaled.
@@ -21,14 +20,35 @@ def is_plain(layout: Layout, values: np.ndarray) -> bool:
     return not size or _PLAIN_SIZES[0] < size < _PLAIN_SIZES[1]
 
 
-class InnerPC(Inverse):
+class OnVectors(Inverse):
+    """An inverse whose `apply` is its own, on PETSc's vectors."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.vectors = layout, (layout.vec(), layout.vec())
+
+    def solve(self, b: np.ndarray, x: np.ndarray) -> None:
+        if b.ndim > 1:
+            x[...] = self(b)
+            return
+        with self.vectors[0] as values:
+            values[:] = b
+        self.apply(*self.vectors)
+        x[:] = self.vectors[1].array_r
+
+    def destroy(self) -> None:
+        for vector in self.vectors:
+            vector.destroy()
+
+
+class InnerPC(OnVectors):
     """For a positive definite sparse matrix S. It is ready after `set_up`."""
 
     def __init__(
         self, layout: Layout, S: sp.csr_matrix | PETSc.Mat, block_size: int = 1, symmetric: bool = True
     ) -> None:
         """S is this rank's rows, or else a Mat whose diagonal `is_plain`, which is shared and never changed."""
-        self.layout, self._factor = layout, 1.0
+        super().__init__(layout)
+        self._factor = 1.0
         if isinstance(S, PETSc.Mat):
             self.mat = copy.copy(S)
         else:
@@ -39,7 +59,6 @@ class InnerPC(Inverse):
                 self.mat.setOption(PETSc.Mat.Option.SPD, True)
         self.pc = PETSc.PC().create(layout.comm)
         self.pc.setOperators(self.mat)
-        self._vectors = layout.vec(), layout.vec()
 
     def near(self, modes: np.ndarray | None) -> "InnerPC":
         """Give a matrix of its own a near-null space, from an orthonormal block."""
@@ -81,25 +100,6 @@ class InnerPC(Inverse):
         if self._factor != 1:
             x.scale(self._factor)
 
-    def solve(self, b: np.ndarray, x: np.ndarray) -> None:
-        if b.ndim > 1:
-            x[...] = self(b)
-            return
-        with self._vectors[0] as values:
-            values[:] = b
-        self.apply(*self._vectors)
-        x[:] = self._vectors[1].array_r
-
-    def __call__(self, block: np.ndarray) -> np.ndarray:
-        if not self.is_direct or block.shape[1] == 1:
-            return super().__call__(block)
-        B, X, factor = dense_mat(self.layout, block), dense_mat(self.layout, block), self.pc.getFactorMatrix()
-        factor.matSolve(B, X)
-        result = X.getDenseArray(readonly=True) * self._factor
-        for mat in (B, X, factor):
-            mat.destroy()
-        return result
-
     def view(self, viewer: PETSc.Viewer) -> None:
         self.pc.view(viewer)
 
@@ -107,5 +107,6 @@ class InnerPC(Inverse):
         return bool(failed_reason(self.pc))
 
     def destroy(self) -> None:
-        for petsc_object in (self.pc, self.mat, *self._vectors):
+        super().destroy()
+        for petsc_object in (self.pc, self.mat):
             petsc_object.destroy()

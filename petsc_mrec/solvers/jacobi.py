@@ -1,5 +1,6 @@
 """The inverse of the recovered matrix's diagonal."""
 
+from . import on_patch
 from .base import Inverse, Price, Problem, Solver, scaled
 from .inner_pc import InnerPC
 from .traits import Traits
@@ -10,6 +11,9 @@ class Jacobi(Solver):
 
     def price(self, traits: Traits) -> Price:
         return Price(0, traits.n, traits.jacobi)
+
+    def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
+        return self, self.price(traits)._replace(iterations=on_patch.forecast(self, problem.sparse, 1))
 
     def build(self, problem: Problem) -> Inverse:
         rows, x = problem.model.definite()

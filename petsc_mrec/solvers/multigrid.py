@@ -5,20 +5,18 @@ from abc import abstractmethod
 from dataclasses import dataclass
 
 from ..graphs.components import pinned_rows
+from . import on_patch
 from .base import Inverse, Price, Problem, Solver, scaled
 from .inner_pc import InnerPC, is_plain
-from .traits import MESH_LEAK, Traits, bending
+from .traits import EXACT_ITERATIONS, PATCH_CONDITION, Traits
 
-CYCLE = 370, 12
-"""For each entry of a graph: the set-up, and one cycle. They were fitted to BoomerAMG on elements and grids."""
-# What each other entry of the operator adds to those.
-_WEAK_ENTRY = 80, 6
-# Each unit of leak beyond a mesh's adds this times √n to the factor on the set-up; a cycle grows by its root. Beyond
-# the contrast of weights over two decades, the second figure, that falls with the third as a power.
-_FILL, _MILD_CONTRAST, _CONTRAST_POWER = 0.15, 40, 0.4
-# On the operator it takes this times κ^⅓: what is hard for the graph is hard for it too, but less so. Beyond the second
-# figure κ says only that there is no graph, and its lead over Jacobi on a patch is taken to grow by the third.
-_ITERATIONS, _HARDEST, _LEAD = 7.0, 300, 2.2
+# For each entry of a graph: the set-up, and one cycle. An entry of the operator that is not in its graph adds less.
+_STRONG_ENTRY, _WEAK_ENTRY = (300, 12), (80, 6)
+# Where there are long edges the coarse levels fill in, which costs this factor.
+_FILL = 4
+# The fewest iterations on a system, where a ball with no blocks in it shows nothing. What is hard for its graph is
+# hard for multigrid too.
+_SYSTEM_ITERATIONS = 25
 
 
 @dataclass(frozen=True)
@@ -49,19 +47,17 @@ class Multigrid(Solver):
         rows = pinned_rows(A.layout, (A.unsymmetric or A).rows(), null)
         return InnerPC(A.layout, rows, system.block_size, A.unsymmetric is None).near(modes)
 
-    def operator_price(self, traits: Traits) -> Price:
-        weak = max(traits.stored - traits.entries, 0)
-        setup, use = (a * traits.entries + b * weak for a, b in zip(CYCLE, _WEAK_ENTRY, strict=True))
-        return filled(Price(setup, use, self.operator_iterations(traits) * bending(traits.system)), traits)
+    def price(self, traits: Traits) -> Price:
+        weak = max(traits.stored - traits.entries, 0) if self.on_operator else 0
+        setup, use = (a * traits.entries + b * weak for a, b in zip(_STRONG_ENTRY, _WEAK_ENTRY, strict=True))
+        fill, system = 1 if traits.is_mesh else _FILL, traits.system
+        if not self.on_operator:
+            return Price(fill * setup, math.sqrt(fill) * use, EXACT_ITERATIONS * traits.root_condition)
+        if system.fields == 1:
+            hoped = EXACT_ITERATIONS * math.sqrt(1 if traits.has_graph else PATCH_CONDITION)
+            return Price(fill * setup, math.sqrt(fill) * use, hoped, is_hope=traits.condition > 1)
+        iterations = max(_SYSTEM_ITERATIONS, EXACT_ITERATIONS * math.sqrt(traits.condition))
+        return Price(setup, use, iterations * (1 if self.takes_modes and system.modes is not None else traits.bending))
 
-    def operator_iterations(self, traits: Traits) -> float:
-        if traits.shares and traits.system.fields == 1 and (traits.scaled or traits.condition > _HARDEST):
-            return traits.jacobi * traits.shares[self.route] / _LEAD
-        return _ITERATIONS * min(traits.condition, _HARDEST) ** (1 / 3)
-
-
-def filled(price: Price, traits: Traits) -> Price:
-    """With the fill of the coarse levels on a graph that is no mesh."""
-    leak = max(traits.leak - MESH_LEAK, 0) if traits.system.fields == 1 else 0
-    fill = 1 + _FILL * leak * math.sqrt(traits.n) / max(traits.contrast / _MILD_CONTRAST, 1) ** _CONTRAST_POWER
-    return Price(price.setup * fill, price.use * math.sqrt(fill), price.iterations)
+    def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
+        return self, Price(*self.price(traits)[:2], on_patch.forecast(self, problem.sparse, 0.5))

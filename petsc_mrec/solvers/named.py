@@ -27,6 +27,8 @@ class Named(Solver):
             PETSc.Options().getString(problem.prefix + "pc_type", "")  # so that it counts as used
             return _OURS[kind].build(problem)
         rows, x = model.definite()
-        pc = InnerPC(model.layout, rows, system.fields).near(system.modes if system.fields > 1 else None)
+        pc = InnerPC(model.layout, rows, system.block_size if system.fields > 1 else 1).near(
+            system.modes if system.fields > 1 else None
+        )
         options = _TUNED[kind].options(problem, pc) if kind in _TUNED else {}
         return scaled(pc.set_up(options | problem.options, problem.prefix), x, model.null)

@@ -17,14 +17,12 @@ from ..parallel.indices import distinct
 from ..parallel.jit import scalar_kernel
 from .base import Around, Inverse, Price, Problem, Solver, read_only, say, scaled
 from .gauss_seidel import INDEX, GaussSeidel, Rows, blend, single_scale
-from .traits import FEWEST_ITERATIONS, Traits
+from .traits import Traits
 
 SMALL = 0.005
 """Entries below this fraction of the diagonal add to the cost of a sweep, and hardly to its effect."""
-# Its set-up for each entry of A; one use for each entry that it keeps, and for each row.
-_SETUP, _USE, _ROW = 4, 1.3, 5
-# The fraction of the iterations that it leaves: on a scalar problem, and on a system.
-_LEFT, _LEFT_OF_SYSTEM = 0.55, 0.65
+# Its set-up for each entry of A, one use for each entry that it keeps, and the share of the iterations that it leaves.
+_SETUP, _USE, _LEFT = 4, 1.5, 0.58
 
 
 @scalar_kernel
@@ -117,10 +115,18 @@ class Smoothed(Solver):
         return traits.smoothed > 0 and self.inner.applies(traits)
 
     def price(self, traits: Traits) -> Price:
-        setup, use, iterations = self.inner.price(traits)
-        left = _LEFT_OF_SYSTEM if traits.system.fields > 1 else _LEFT
-        use += _USE * traits.smoothed + _ROW * traits.n
-        return Price(setup + _SETUP * traits.stored, use, max(left * iterations, FEWEST_ITERATIONS))
+        return self._around(self.inner.price(traits), traits)
+
+    def _around(self, price: Price, traits: Traits) -> Price:
+        setup, use, iterations, is_hope = price
+        return Price(setup + _SETUP * traits.stored, use + _USE * traits.smoothed, _LEFT * iterations, is_hope)
+
+    def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
+        found = self.inner.counted(problem, traits, budget)
+        return found and (Smoothed(found[0]), self._around(found[1], traits))
+
+    def release(self) -> None:
+        self.inner.release()
 
     def build(self, problem: Problem) -> Inverse:
         return scaled(

@@ -18,9 +18,11 @@ from .product import FactorProducts, Product
 from .smoother import Smoothed
 from .tried import Tried
 
-_STRONG = Contraction(twice=True), BoomerAMG(), ApproximateCholesky()
+_STRONG = Contraction(twice=True), BoomerAMG(), ApproximateCholesky(), Cholesky()
 ON_GRAPHS: tuple[Solver, ...] = (Contraction(), *_STRONG, *map(Smoothed, (Contraction(loose=True), *_STRONG)))
-ON_SPARSE: tuple[Solver, ...] = BoomerAMG(on_operator=True), GAMG(on_operator=True), IncompleteCholesky()
+UNGUIDED: tuple[Solver, ...] = (IncompleteCholesky(),)
+"""For the sparse operator itself. Unlike the others, they can be priced before its graph is known."""
+ON_SPARSE: tuple[Solver, ...] = (*UNGUIDED, BoomerAMG(on_operator=True), GAMG(on_operator=True))
 ON_DIAGONAL, ON_INVERSE, ON_FACTOR = Jacobi(), Product(), FactorProducts()
 DIRECT_SPARSE, DIRECT_DENSE = Cholesky(on_operator=True), DenseCholesky()
 
@@ -51,13 +53,11 @@ def _unnamed(problem: Problem) -> Solver:
     return Cholesky() if can_factor(model.layout, DIRECT_LIMIT) else cycle_for(model)
 
 
-def on_patch() -> tuple[Solver, ...]:
-    """One for each stock route whose price depends on how it does on a patch."""
-    return ON_DIAGONAL, IncompleteCholesky(), general_multigrid(on_operator=True)
-
-
-def for_trial(model: Any) -> Solver:
-    return Cholesky() if can_factor(model.layout, _FACTORED) and not is_diagonal(model) else cycle_for(model)
+def for_trial(model: Any, is_weighed: bool) -> Solver:
+    """For a graph that is only near the operator. A second visit saves few iterations there, and no time."""
+    if can_factor(model.layout, _FACTORED) and not is_diagonal(model):
+        return Cholesky()
+    return Contraction(loose=True) if is_weighed and not is_diagonal(model) else cycle_for(model)
 
 
 def usual(problem: Problem, inverse: bool, smooth: bool | None, heuristic: bool) -> Solver:

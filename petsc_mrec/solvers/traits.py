@@ -5,71 +5,56 @@ from dataclasses import dataclass, field
 
 from ..operators.fields import System
 
-# CG's iterations over √κ with a graph's exact inverse, and the fewest that it takes with a cycle.
-EXACT_ITERATIONS, FEWEST_ITERATIONS = 9.0, 8
-# High-order elements stay under this κ on any patch. Where no graph fits, κ grows with the patch's diameter, and on
-# the whole it is taken for the second figure times as much.
-PATCH_CONDITION, _BEYOND_PATCH = 30, 2.5
+DIGITS = 8
+"""Forecasts are for a solve that gains this many."""
+EXACT_ITERATIONS = 9.0
+"""CG's over √κ, which is ln(2·10^DIGITS) / 2."""
+CYCLE_ITERATIONS = 11.0
+"""The same, where κ is that of a graph which one strong cycle inverts."""
+# High-order elements stay under this κ on any patch. Where no graph fits, κ grows with the patch's diameter.
+PATCH_CONDITION = 30
 # A patch is clamped all round, which hides this factor of Korn's constant.
 _KORN = 2.0
-# A graph that joins different fields of a system takes a rotation for a strain. No patch is large enough to show how
-# poor it is, so its κ is taken for at least this.
-_MIXED_CONDITION = 500
-# Beyond the first slenderness, iterations grow with it unless multigrid has the rigid-body modes. Beyond the second
-# they are in the hundreds.
-_STOUT, _SLENDER = 3.0, 6.0
-# Under this share of the edges of a ball leave it in a mesh. In an expander over half do.
-MESH_LEAK = 0.35
+# Beyond this slenderness, iterations grow with it unless multigrid has the rigid-body modes.
+_STOUT = 3.0
 
 
 @dataclass(frozen=True)
 class Traits:
     n: int
+    ranks: int
     stored: float
     """A's entries."""
-    entries: float
+    entries: float = 0.0
     """Those of the recovered matrix."""
-    condition: float
+    condition: float = 1.0
     """Of A relative to that, as far as it was seen."""
-    leak: float = 0.0
-    """The share of the edges of a ball that leave it."""
-    contrast: float = 1.0
-    """The ratio of the strong edges to the weak ones, each beside its row's diagonal."""
+    has_graph: bool = True
+    """False where that says little of how many iterations the graph would take."""
+    is_mesh: bool = True
+    """Whether it has no long edges, as far as was seen."""
+    is_banded: bool = False
+    """Whether A's entries nearly fill its envelope, on one rank."""
+    is_symmetric: bool = True
     eliminated: float = 0.0
     """The entries that approximate Cholesky would work on; zero if it cannot be used, or only by blocks."""
     smoothed: float = 0.0
     """The entries of A that the smoother would keep; zero if it cannot be used."""
-    mixes_fields: bool = False
-    scaled: bool = False
-    """Whether the graph had to undo a scaling of the rows. Multigrid on A takes the constants for smooth."""
     system: System = field(default_factory=System)
-    shares: dict[str, float] = field(default_factory=dict)
-    """If the graph is poor, or may be: the iterations of each stock route on a patch, over Jacobi's."""
     jacobi: float = 0.0
-    """Jacobi's iterations on the whole, as the patch suggests, or as the look forecasts if that is more."""
+    """The iterations that Jacobi is forecast to take."""
 
     @property
-    def is_slender(self) -> bool:
-        return self.system.slenderness > _SLENDER
-
-    @property
-    def has_graph(self) -> bool:
-        """False where the patch no longer shows how many iterations the graph would take."""
-        return not self.is_slender and not (self.shares and self.condition > PATCH_CONDITION)
+    def bending(self) -> float:
+        """The factor on the iterations of whatever does not know a slender body's rotations."""
+        return max(self.system.slenderness / _STOUT, 1)
 
     @property
     def root_condition(self) -> float:
         """√κ on the whole, by which the iterations of every solver of the graph grow."""
-        condition = self.condition * (_BEYOND_PATCH if self.condition > PATCH_CONDITION else 1)
-        condition *= _KORN if self.system.fields > 1 else 1
-        return math.sqrt(max(condition, _MIXED_CONDITION * self.mixes_fields)) * bending(self.system)
+        return math.sqrt(self.condition * (_KORN if self.system.fields > 1 else 1)) * self.bending
 
     @property
     def exact_iterations(self) -> float:
         """With the exact inverse of the recovered matrix."""
         return 2 if self.condition == 1 else EXACT_ITERATIONS * self.root_condition
-
-
-def bending(system: System) -> float:
-    """The factor on the iterations of whatever does not know a slender body's rotations."""
-    return max(system.slenderness / _STOUT, 1)

@@ -2,8 +2,8 @@
 
 from .inner import Host, precondition
 from .ledger import Experience
-from .outcome import Outcome, outcome, recovered
+from .outcome import Outcome, recovered, settled
 from .plan import Plan
 from .request import Request
 
-__all__ = ["Experience", "Host", "Outcome", "Plan", "Request", "outcome", "precondition", "recovered"]
+__all__ = ["Experience", "Host", "Outcome", "Plan", "Request", "precondition", "recovered", "settled"]

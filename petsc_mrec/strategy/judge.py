@@ -6,16 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..engines.base import Fit, Task
+from ..engines.budgets import CHECK_FACTOR, CHECK_GRAPH
+from ..engines.flips import MASS_LIKE
 from ..graphs.factor import Factor
 from ..graphs.graph import Graph
 from ..iterations import lanczos, orthomin
 from ..iterations.lanczos import BlockMap
 from ..pencil import range_product
 from ..solvers import Inverse, Problem, Traits, accurate, table
-from ..solvers.traits import EXACT_ITERATIONS, PATCH_CONDITION
-from . import tuning
+from ..solvers.traits import DIGITS, EXACT_ITERATIONS, PATCH_CONDITION
+from . import traits, tuning
 from .patch import Patch
-from .traits import entries_of, measured
 
 
 @dataclass
@@ -37,10 +38,10 @@ class Verdict:
     @property
     def traits(self) -> Traits:
         unmeasured = self.fit.spectrum is None and not self.fit.exact
-        entries = entries_of(self.fit.model) if isinstance(self.fit.model, Graph) else 0
+        entries = traits.entries_of(self.fit.model) if isinstance(self.fit.model, Graph) else 0
         assert self.task is not None
         condition = tuning.HOPED_CONDITION if unmeasured else self.condition
-        return self.patch or Traits(self.task.layout.n, self.task.A.entries, entries, condition)
+        return self.patch or replace(traits.of(self.task), entries=entries, condition=condition)
 
     def take_solver(self) -> Inverse | None:
         solver, self.solver = self.solver, None
@@ -71,49 +72,49 @@ def assess(task: Task, fits: list[Fit], for_ledger: bool, last: Traits | None) -
         # A weak multigrid must not be taken for a poor graph where the cure would be more products with a shell.
         return Verdict(fit) if known else _trial(task, fit, fits, accurately=not (task.A.stored or for_ledger))
     if for_ledger:
-        return Verdict(fit, measured(task, fit, A, last))
+        return Verdict(fit, traits.measured(task, fit, A, last))
     patch, graph = Patch(A), fit.graph
-    mass_like = task.layout.sum(graph.ground.sum()) > tuning.MASS_LIKE * task.layout.sum(graph.degrees.sum())
+    mass_like = task.layout.sum(graph.ground.sum()) > MASS_LIKE * task.layout.sum(graph.degrees.sum())
     if patch.is_full and graph.x is None and not mass_like and patch.condition(graph) <= PATCH_CONDITION:
         return Verdict(fit)
     return _trial(task, fit, fits)
 
 
 def _alone(task: Task, fit: Fit, factor: Factor) -> Verdict:
-    """A step or two of CG with a good factor, and a few with any other."""
+    """A step or two of CG with a good factor, and a few with any other, until it has gained a digit."""
     layout, unit = task.layout, task.survey.unit
     b = task.stream.white(layout.rows, 1) / (1 if unit is None else np.where(unit > 0, unit, np.inf)[:, None])
-    steps = int(min(tuning.FACTOR_STEPS, task.A.remaining))
-    digits, taken = lanczos.digits(layout, task.A, factor, b, steps, tuning.FACTOR_DIGITS)
+    steps = int(min(CHECK_FACTOR, task.A.remaining))
+    digits, taken = lanczos.digits(layout, task.A, factor, b, steps, 1.0)
     if not taken:
-        return Verdict(fit, iterations=EXACT_ITERATIONS * tuning.FACTORED_CONDITION**0.5)
-    iterations = max(tuning.FACTOR_SLOWING * taken * tuning.DIGITS / max(digits, 1e-3), 2)
+        return Verdict(fit, iterations=EXACT_ITERATIONS * tuning.HOPED_CONDITION**0.5)
+    iterations = max(tuning.LEAD * taken * DIGITS / max(digits, 1e-3), 2)
     task.report(f"check: the factor gains {digits:.2g} digits in {taken} steps")
     condition = max(iterations / EXACT_ITERATIONS, 1) ** 2
     return Verdict(replace(fit, spectrum=lanczos.Spectrum(1, condition, False)), iterations=iterations)
 
 
 def _check(task: Task, fit: Fit) -> Verdict | None:
-    """A few steps of CG with a shell's graph alone, if they show that it beats Jacobi, or that Jacobi is poor.
+    """A few steps of CG with a shell's graph alone, to two digits, if they show that it beats Jacobi or that is poor.
 
     So short a race would not, as Jacobi starts well. But a smooth z has κ(D⁻¹A) ≥ zᵀDz/zᵀAz, and the cycle makes one.
     """
-    layout, null, steps = task.layout, fit.model.null, int(min(tuning.CHECK_PRODUCTS, task.A.remaining)) - 1
+    layout, null, steps = task.layout, fit.model.null, int(min(CHECK_GRAPH, task.A.remaining)) - 1
     if steps < tuning.FEWEST_TRIAL_STEPS or fit.diagonal is None:
         return None
-    cycle, diagonal, size = _inverse(fit), fit.diagonal[:, None], np.sqrt(fit.diagonal)[:, None]
+    cycle, diagonal, size = _inverse(task, fit), fit.diagonal[:, None], np.sqrt(fit.diagonal)[:, None]
     verdict = Verdict(fit, solver=cycle)
     try:
         b = task.stream.white(layout.rows, 1) * size
         z, b = cycle(diagonal * cycle(np.abs(b) * size)), b if null is None else null.project(b)
         z /= layout.max(np.abs(z).max(initial=0.0)) or 1
         mass, energy = layout.dot(z, diagonal * z)[0], layout.dot(z, task.A(z))[0]
-        reached, (found,), taken = _race(task)(layout, task.A, [cycle], b, 1 / size, steps, tuning.CHECK_GOAL, null)
-        if not mass > min(found.condition, tuning.HOPELESS_JACOBI) * energy > 0:
+        reached, (found,), taken = _race(task)(layout, task.A, [cycle], b, 1 / size, steps, 1e-2, null)
+        if not mass > min(found.condition, tuning.MARGIN * tuning.POOR) * energy > 0:
             return None
         task.report(f"check: κ ≥ {found.condition:.3g}, and with Jacobi κ ≥ {mass / energy:.3g}")
         digits = max(-np.log10(max(reached[0], 1e-12)), tuning.CHECK_DIGITS)
-        return Verdict(replace(fit, spectrum=found), None, taken * tuning.DIGITS / digits, verdict.take_solver())
+        return Verdict(replace(fit, spectrum=found), None, taken * DIGITS / digits, verdict.take_solver())
     finally:
         verdict.release()
 
@@ -122,8 +123,10 @@ def _race(task: Task) -> Callable[..., tuple[np.ndarray, list[lanczos.Spectrum],
     return lanczos.race if task.is_symmetric else orthomin.race
 
 
-def _inverse(fit: Fit, accurately: bool = False) -> Inverse:
-    return accurate(fit.model) if accurately else table.for_trial(fit.model).build(Problem(fit.model))
+def _inverse(task: Task, fit: Fit, accurately: bool = False) -> Inverse:
+    if accurately:
+        return accurate(fit.model)
+    return table.for_trial(fit.model, is_weighed=task.meter is not None).build(Problem(fit.model))
 
 
 def _trial(task: Task, first: Fit, fits: list[Fit], accurately: bool = False) -> Verdict:
@@ -142,14 +145,14 @@ def _trial(task: Task, first: Fit, fits: list[Fit], accurately: bool = False) ->
     try:
         applied: list[BlockMap] = []
         for rival in rivals[:-1]:
-            rival.solver = None if rival.fit.inverse else _inverse(rival.fit, accurately)
+            rival.solver = None if rival.fit.inverse else _inverse(task, rival.fit, accurately)
             applied.append(rival.solver or range_product(rival.fit.model))
         applied.append(lambda R: project(project(R) / diagonal[:, None]))
         size = np.sqrt(diagonal)[:, None]
         b = project(task.stream.white(layout.rows, 1) * size)
-        reached, spectra, taken = _race(task)(layout, task.A, applied, b, 1 / size, steps, tuning.TRIAL_GOAL, null)
+        reached, spectra, taken = _race(task)(layout, task.A, applied, b, 1 / size, steps, 1e-3, null)
         digits = -np.log10(np.maximum(reached, 1e-12))
-        to_beat = max(tuning.TRIAL_LEAD * digits[-1], 0.5)
+        to_beat = max(tuning.LEAD * digits[-1], 0.5)
         best = int(digits[:-1].argmax()) if digits[:-1].max(initial=0.0) > to_beat else len(fits)
         winner = rivals[best]
     finally:
@@ -157,6 +160,6 @@ def _trial(task: Task, first: Fit, fits: list[Fit], accurately: bool = False) ->
             if rival is not winner:
                 rival.release()
     winner.fit = replace(winner.fit, spectrum=spectra[best])
-    winner.iterations = taken * tuning.DIGITS / max(digits[best], 1e-3)
+    winner.iterations = taken * DIGITS / max(digits[best], 1e-3)
     task.report(f"trial: {'Jacobi' if winner.fit.jacobi else 'the graph'} leads, κ ≥ {winner.condition:.3g}")
     return winner

@@ -1,10 +1,13 @@
-"""What has been spent, and what each way to solve is predicted to cost.
+"""What has been spent, and which offer is the cheapest.
 
 An *offer* costs its set-up plus `solves` solves. It must beat the standing choice in work, with a product at its
-assumed price, and for a shell in products too, as their true price may be any higher. What has been spent is not
-counted again. Between solves, `solves` is a few more than those done, so a route is bought about when the savings
-forgone would have paid for it: rent, then buy. Over many solves that costs at most about twice the better of the two,
-if the prices are right.
+assumed price, and for a shell in products too, as their true price may be any higher. Its first price is a hope. Only
+an offer that would win at that price is looked at more closely, by an analysis or on a patch, and it must then win
+again. What has been spent is not counted again.
+
+Between solves, `solves` is a few more than those done, so a route is bought about when the savings forgone would have
+paid for it: rent, then buy. Over many solves that costs at most about twice the better of the two, if the prices are
+right.
 """
 
 import math
@@ -12,17 +15,15 @@ import statistics
 from dataclasses import dataclass, field, replace
 
 from ..engines.base import FREE, Cost, Task
-from ..graphs.factor import Factor
-from ..operators import Operator
-from ..operators.fields import System
-from ..solvers import Price, Solver, Traits, table
-from ..solvers.product import DENSE_ENTRY, factor_work
-from ..solvers.traits import EXACT_ITERATIONS, bending
-from ..solvers.tried import Tried
-from . import tuning
+from ..engines.budgets import CHECK_GRAPH
+from ..solvers import Price, Traits, table
+from ..solvers.product import DENSE_ENTRY
+from ..solvers.traits import DIGITS, EXACT_ITERATIONS
+from . import offers, traits, tuning
 from .judge import Verdict
 from .look import Look
-from .routes import ITSELF, PLAIN, Route
+from .offers import Offer
+from .routes import Route
 
 
 class Overspent(Exception):
@@ -35,98 +36,52 @@ class Experience:
 
     solves: int = 0
     """Since the set-up."""
-    digits: float = tuning.DIGITS
+    digits: float = DIGITS
     """That the KSP asks for."""
+    is_strong: bool = False
+    """Whether the PC has had to do without a Krylov method of its own."""
     corrections: dict[str, float] = field(default_factory=dict)
     """For each `Offer.culprit`, its iterations over their forecast."""
     reach: float = math.inf
     """Of a shell: see `Signs`."""
-    jacobi: float = 0.0
     smoothness: float = 0.0
     traits: Traits | None = None
-    """Of a sparse operator: the look's forecast, and what a patch showed. They hold for one that is about as smooth."""
-
-
-@dataclass
-class Offer:
-    route: Route
-    solver: Solver
-    price: Price
-    upfront: Cost = FREE
-    """What its engine has yet to spend."""
-    verdict: Verdict | None = None
-
-    @property
-    def culprit(self) -> str:
-        """What is to blame if it takes more iterations than forecast: the graph or, if that is exact, the solver."""
-        is_exact = self.verdict is not None and self.verdict.fit.exact
-        return type(self.solver).__name__ if is_exact else self.route.name
-
-
-def _quotes(route: Route, traits: Traits, inverse: bool) -> list[tuple[Solver, Price]]:
-    solvers = [table.ON_INVERSE] if inverse else [solver for solver in route.solvers if solver.applies(traits)]
-    return [(solver, solver.price(traits)) for solver in solvers]
-
-
-def _as_tried(verdict: Verdict, iterations: float) -> tuple[Solver, Price]:
-    """A trial has set up its solver, and has its own forecast."""
-    if isinstance(model := verdict.fit.model, Factor):
-        return table.ON_FACTOR, Price(0, factor_work(model), iterations)
-    if verdict.fit.jacobi:
-        return table.ON_DIAGONAL, Price(0, verdict.traits.entries, tuning.ESTIMATED_DIAGONAL * iterations)
-    if verdict.solver is None:
-        return table.ON_INVERSE, Price(0, verdict.traits.entries, iterations)
-    return (tried := Tried(verdict.solver.use, iterations)), tried.price(verdict.traits)
-
-
-def _least_with_jacobi(system: System, n: int) -> float:
-    """On an elastic body, which has as many dimensions as fields; fewer if it has mass."""
-    d = system.fields
-    static = tuning.BODY_ITERATIONS * (d - 1) * n ** (1 / d) * bending(system) if d <= 3 else 0.0
-    return min(static, EXACT_ITERATIONS / math.sqrt(system.ground)) if system.ground else static
-
-
-def saves_products(route: Route, task: Task, A: Operator) -> bool:
-    """For a graph that was asked for, and so has no ledger: whether refining it takes fewer products than it saves."""
-    assert task.best is not None
-    saved = EXACT_ITERATIONS * (math.sqrt(task.best.condition) - math.sqrt(route.hope)) * task.settings.solves
-    return saved > route.engine.cost(task).products * (tuning.DENSE_BLOCK if A.dense else 1)
+    """Of a sparse operator, and as a patch showed them. They hold for the next one if that is about as smooth."""
 
 
 class Ledger:
     def __init__(self, task: Task, last: Experience) -> None:
-        self._task, self._n = task, task.layout.n
+        self._task, self._n, frame = task, task.layout.n, task.A.frame
         self.experience = replace(last, solves=0, corrections=dict(last.corrections))
         self.solves: float = max(task.settings.solves, last.solves)
-        frame = task.A.frame
-        unsymmetric = frame.fixed is not None or frame.is_skew(task.layout)
-        self._vectors, self._restarts = tuning.GMRES if unsymmetric else (tuning.VECTORS, 1)
+        self._is_gmres = frame.fixed is not None or frame.is_skew(task.layout)
         self._limit_products()
         spare = task.A.remaining - self._n + 1  # the look must leave a small shell enough to read its columns
         self.look = Look(task, min(tuning.MOST_STEPS, spare if spare >= tuning.FEWEST_STEPS else math.inf))
-        self.look.expect_at_least(_least_with_jacobi(task.system, self._n))
-        if task.sparse is not None and task.sparse.smoothness:
-            self.look.expect_at_least(tuning.SMOOTH_ITERATIONS / math.sqrt(task.sparse.smoothness))
         self._recall(task)
-        self.choice = self._plain = Offer(PLAIN, table.ON_DIAGONAL, Price(0, self._n, self.look.forecast))
-        self.beaten = self._plain
-        """The best offer that the choice has beaten."""
-        self._offers: list[Offer] = []
+        self.choice = self.beaten = self._paid = self._plain = Offer(
+            table.ON_DIAGONAL, Price(0, self._n, 0), task, traits.of(task)
+        )
+        """`beaten` is the best offer that the choice has beaten."""
+        self._offers = [self._plain]
+        self._offered: set[tuple[int, str]] = set()
         self._overspent: dict[Route, Cost] = {}
         self._running: tuple[Route, Task, Cost] | None = None
-        self._paid, self._counts = self._plain, list[int]()
+        self._counts: list[int] = []
+        self._has_graph, self._plain_is_in_doubt = True, False
 
     def _recall(self, task: Task) -> None:
         known, smoothness = self.experience, 0.0 if task.sparse is None else task.sparse.smoothness
-        is_alike = known.traits is not None and known.traits.stored == task.A.entries
-        if is_alike and known.smoothness / tuning.ALIKE < smoothness < known.smoothness * tuning.ALIKE:
-            self.look.expect_at_least(known.jacobi)
+        is_alike = known.smoothness / tuning.MARGIN < smoothness < known.smoothness * tuning.MARGIN
+        if known.traits is not None and known.traits.stored == task.A.entries and is_alike:
+            self.look.expect_at_least(known.traits.jacobi)
         else:
             known.smoothness, known.traits = smoothness, None
 
     def _limit_products(self) -> None:
         A, cap = self._task.A, min(self._n + tuning.BEYOND_COLUMNS, tuning.MOST_PRODUCTS)
-        A.tally.budget = self._task.settings.max_products or (math.inf if A.stored or self.solves > 1 else cap)
+        is_free = A.stored or self.solves > 1 or self.experience.is_strong
+        A.tally.budget = self._task.settings.max_products or (math.inf if is_free else cap)
 
     # ---- Comparing offers
 
@@ -139,15 +94,18 @@ class Ledger:
         return cost.work + cost.products * self._n * min(max(self.experience.reach, least), most)
 
     def expected_iterations(self, offer: Offer) -> float:
-        forecast = self._restarts * self.look.forecast if offer is self._plain else offer.price.iterations
-        corrections = self.experience.corrections
-        # What multigrid or a factorisation of A finds harder than forecast, the diagonal will too.
-        untried = max(corrections.get(ITSELF.name, 1), 1) if offer is self._plain else 1
-        return forecast * corrections.get(offer.culprit, untried) * self.experience.digits / tuning.DIGITS
+        restarts = tuning.MARGIN if self._is_gmres else 1
+        forecast = restarts * self.look.forecast if offer is self._plain else offer.price.iterations
+        return forecast * self.experience.corrections.get(offer.culprit, 1) * self.experience.digits / DIGITS
 
     def _total(self, offer: Offer) -> Cost:
-        iteration = Cost(1, offer.price.use + self._vectors * self._n + tuning.APPLICATION)
-        solving = iteration * (self.expected_iterations(offer) * self.solves)
+        vectors = tuning.GMRES_VECTORS if self._is_gmres else tuning.CG_VECTORS
+        step, steps = Cost(1, offer.price.use + vectors * self._n + tuning.APPLICATION), self.expected_iterations(offer)
+        if not (offer.solver.is_direct or offer.culprit in self.experience.corrections or self._has_graph):
+            steps *= tuning.DOUBT
+        if self.experience.is_strong:  # a stationary method takes κ steps where CG takes √κ
+            step, steps = step + Cost(tuning.OUTER_PRODUCTS), max(steps, steps**2 / EXACT_ITERATIONS)
+        solving = step * (steps * self.solves)
         return solving if offer is self._paid else solving + offer.upfront + Cost(work=offer.price.setup)
 
     def _ratio(self, offer: Offer, other: Offer) -> float:
@@ -158,7 +116,53 @@ class Ledger:
 
     def _wins(self, offer: Offer) -> bool:
         ratio = self._ratio(offer, self.choice)
-        return self.look.reaches(ratio * self.look.forecast) if self.choice is self._plain else ratio < 1
+        if self.choice is not self._plain:
+            return ratio < 1
+        return self.look.reaches(self.look.forecast * (math.sqrt(ratio) if self.experience.is_strong else ratio))
+
+    def _cheapest(self, candidates: list[Offer]) -> Offer:
+        return min(candidates, key=lambda offer: self._ratio(offer, self.choice))
+
+    def review(self, hope: Offer | None = None) -> None:
+        """Make the cheapest offer the choice. The `hope` of a route that has not run spares counting what it beats."""
+        while others := [offer for offer in self._offers if offer is not self.choice]:
+            best = self._cheapest(others)
+            if hope is not None and self._ratio(best, hope) >= 1:
+                return
+            wins = self._wins(best)
+            if self._plain_is_in_doubt and (best if wins else self.choice) is self._plain:
+                self._count_plain()
+            elif not wins:
+                return
+            elif best.price.is_hope:
+                self._count(best, hope)
+            else:
+                is_kin = self.choice.engine == best.engine is not None and self.choice is not self._paid
+                self.choice, self.beaten, self._counts = best, self.beaten if is_kin else self.choice, []
+
+    def _count(self, offer: Offer, hope: Offer | None) -> None:
+        self._offers.remove(offer)
+        rivals = [self.choice, *(other for other in (*self._offers, hope) if other and not other.price.is_hope)]
+        counted = offer.counted(min(self._work(self._total(other)) for other in rivals))
+        if tuning.DEBUG:
+            offer.task.report(f"count: {offer.solver.name}: {counted.price if counted else 'too dear'}")
+        self._offers += [counted] if counted else []
+
+    def _count_plain(self) -> None:
+        """Where no graph fits, CG stalls late, and the look's forecast is only a lower bound."""
+        self._plain_is_in_doubt = False
+        if self._task.sparse is not None and "jacobi" not in self.experience.corrections:
+            counted = self._plain.counted(math.inf)
+            self.look.expect_at_least(counted.price.iterations if counted else 0)
+
+    def withdraw(self) -> None:
+        """The choice could not be built."""
+        self._offers.remove(self.choice)
+        self.choice = self.beaten = self._plain
+
+    def release(self) -> None:
+        for offer in self._offers:
+            offer.solver.release()
 
     # ---- Before an engine runs
 
@@ -168,79 +172,92 @@ class Ledger:
         least = min(self._n, tuning.LEAST_PRODUCTS_AGAIN if again else tuning.LEAST_PRODUCTS)
         if task.A.remaining < least:
             task.note_budget()
-        return task.A.stored or self._wins(Offer(PLAIN, table.ON_INVERSE, Price(0, 0, 0), Cost(least)))
+        return task.A.stored or self._wins(replace(self._plain, price=Price(0, 0, 0), upfront=Cost(least)))
 
-    def _may_pay(self, route: Route, task: Task, cost: Cost) -> bool:
+    def _hope(self, route: Route, task: Task, cost: Cost) -> Offer:
         """If its engine costs this much, and gives the graph that is hoped for."""
         if self._task.A.stored:
             cost += Cost(work=tuning.RECOVERY)
         elif not task.stored and route.hope > 1:
-            cost += Cost(tuning.CHECK_PRODUCTS)
+            cost += Cost(CHECK_GRAPH)
         if task.A.tally is not self._task.A.tally:  # products with a copy
             cost = Cost(work=cost.work + cost.products * task.A.entries)
-        edges = (
-            tuning.GRAPH_ROW * self._n if task.sparse is None else round(task.sparse.census.strong) / task.system.fields
-        )
-        smoothed = 0 if task.sparse is None else min(task.A.entries, tuning.SMOOTHER_ROW * self._n)
-        traits, inverse = Traits(self._n, task.A.entries, self._n + edges, route.hope, smoothed=smoothed), route.inverse
-        if route.afterwards and task.best is not None and route.when is None:
-            inverse = task.best.inverse
-        offers = [Offer(route, *quote, cost) for quote in _quotes(route, traits, inverse)]
-        best = min(offers, key=lambda offer: self._ratio(offer, self.choice))
-        # The offers that wait for a review come first, as beating those takes no look.
-        return all(self._ratio(best, waiting) < 1 for waiting in self._waiting) and self._wins(best)
-
-    @property
-    def _waiting(self) -> list[Offer]:
-        return [offer for offer in self._offers if offer.solver is table.DIRECT_DENSE]
+        refines_inverse = route.engine.refines and task.best is not None and task.best.inverse
+        solvers = (table.ON_INVERSE,) if refines_inverse else route.solvers
+        iterative = tuple(solver for solver in solvers if not solver.is_direct)
+        return self._cheapest(offers.quoted(iterative, task, traits.hoped(task, route.hope), upfront=cost))
 
     def admits(self, route: Route, task: Task) -> bool:
         """Whether the route would pay if all went well. If so, what its engine spends is now counted."""
-        if route.stock:  # it costs nothing to put its offer beside the others before they are weighed
-            return True
-        if not self._waiting:
-            self.review()
         cost = self._overspent.get(route) or route.engine.cost(task)
         if cost.products > task.A.remaining and not task.settings.max_products:
             return False
+        if not task.stored and route.hope > 1:  # its own work is sure, and the products that it saves may be cheap
+            cost += Cost((tuning.MARGIN - 1) * cost.products)
+        hope = self._hope(route, task, cost)
+        if task.sparse is not None and not task.sparse.is_graph:  # a search may cost more than a stock method would
+            doubting = replace(traits.of(task), has_graph=False, jacobi=self.look.forecast)
+            self._add([each for each in offers.quoted(table.UNGUIDED, task, doubting) if each.price.setup < cost.work])
+        self.review(hope)
         self._running = route, task, FREE
-        return self._may_pay(route, task, cost)
+        return self._wins(hope)
 
     def spend(self, cost: Cost, ahead: Cost) -> None:
-        """Stop the engine that is running if what it has `ahead` does not pay, or if it is far over its price."""
+        """Stop the engine that is running if what it has `ahead` does not pay, or if it is far over its price.
+
+        It is next expected to cost more, so the attempts that fail cost no more in all than the solves between them.
+        """
         assert self._running is not None
         route, task, spent = self._running
         self._running = route, task, (spent := spent + cost)
-        total = (spent + ahead) * (1 / tuning.OVERRUN)
-        if not (self._may_pay(route, task, ahead) and self._may_pay(route, task, total)):
-            self._overspent[route] = spent * tuning.OVERSPENT + ahead
+        if not all(
+            self._wins(self._hope(route, task, each)) for each in (ahead, (spent + ahead) * (1 / tuning.MARGIN))
+        ):
+            self._overspent[route] = spent * tuning.MARGIN + ahead
             raise Overspent
 
-    # ---- After it has run
+    # ---- The offers
 
-    def enter(self, route: Route, task: Task, verdict: Verdict, guide: Verdict) -> None:
-        """Take the offers that a fit makes. They are priced by its own graph or, for a stock route, by the `guide`."""
-        fit, traits = verdict.fit, guide.traits
-        if fit.jacobi and not route.stock and task.A.stored:  # it is the plain route
+    def _add(self, found: list[Offer]) -> None:
+        for offer in found:
+            if (key := (id(offer.task.A), offer.solver.name)) not in self._offered:
+                self._offered.add(key)
+                self._offers.append(offer)
+
+    def offer_direct(self, task: Task) -> None:
+        """Before any graph is sought, unless A is a plain graph already or may be the inverse of one."""
+        has_positive = task.sparse is not None and task.sparse.census.positive
+        if (has_positive and task.structure == "laplacian") or (task.dense is not None and task.signs.graphless):
+            self._offer_factor(task)
+            self._add(offers.quoted(table.UNGUIDED, task, traits.of(task)))
+
+    def _offer_factor(self, task: Task) -> None:
+        if task.sparse is not None or (task.dense is not None and not task.dense.is_averaged):
+            self._add(
+                offers.quoted((table.DIRECT_DENSE if task.dense else table.DIRECT_SPARSE,), task, traits.of(task))
+            )
+
+    def offer_stock(self, task: Task, guide: Verdict) -> None:
+        """After the search, where A has more to it than the best graph, which is the `guide` to their prices."""
+        is_skew = task.sparse is not None and task.sparse.unsymmetric is not None
+        if (guide.fit.exact and not is_skew and not guide.fit.jacobi) and (guide.fit.inverse or task.dense is None):
             return
-        if verdict.patch is not None:
-            self.experience.traits = verdict.patch
-        self.look.expect_at_least(traits.jacobi)
-        traits = replace(traits, jacobi=self.look.forecast)
-        if fit.exact and verdict.patch and task.sparse is not None and task.sparse.unsymmetric is not None:
-            return  # multigrid on A costs the same, and sees its skew part
-        tried = verdict.iterations
-        quotes = _quotes(route, traits, fit.inverse) if tried is None else [_as_tried(verdict, tried)]
-        self._offers += [Offer(route, *each, verdict=verdict) for each in quotes]
+        self._offer_factor(task)
+        if task.sparse is not None and self._n > tuning.SMALL and not guide.fit.inverse:
+            self._add(offers.quoted(table.ON_SPARSE, task, replace(guide.traits, jacobi=self.look.forecast)))
 
-    def review(self) -> None:
-        """Make the cheapest offer the choice."""
-        others = [offer for offer in self._offers if offer is not self.choice]
-        best = min(others, key=lambda offer: self._ratio(offer, self.choice), default=None)
-        if best is not None and self._wins(best):
-            rival = self.beaten if self.choice.route is best.route and self.choice is not self._paid else self.choice
-            self.choice, self.beaten, self._counts = best, rival, []
-        self.experience.jacobi = self.look.forecast
+    def enter(self, route: Route, verdict: Verdict) -> None:
+        """Take the offers that a fit makes."""
+        fit, task, found = verdict.fit, verdict.task, replace(verdict.traits, jacobi=self.look.forecast)
+        assert task is not None
+        self._has_graph, self._plain_is_in_doubt = found.has_graph, not found.has_graph
+        if verdict.patch is not None:
+            self.experience.traits = found
+        if fit.jacobi and task.A.stored:  # it is the plain route
+            return
+        if fit.exact and verdict.patch and not found.is_symmetric:
+            return  # multigrid on A sees its skew part
+        self._offers += offers.of_fit(route.name, verdict, found)
 
     # ---- Between solves
 
@@ -248,8 +265,7 @@ class Ledger:
         """A solve with the choice, whose set-up is then paid."""
         experience, choice = self.experience, self.choice
         experience.solves, experience.digits = experience.solves + 1, digits
-        self._counts = [*self._counts[1 - tuning.REMEMBERED :], iterations]
-        self._paid = choice
+        self._counts, self._paid = [*self._counts[1 - tuning.MOST_AHEAD :], iterations], choice
         if choice is self._plain:
             self.look.stop()
         error = max(statistics.mean(self._counts), 1) / self.expected_iterations(choice)
@@ -258,9 +274,19 @@ class Ledger:
     def expect_another_solve(self) -> bool:
         """True if the solves have grown by enough to go through the decision again."""
         done = self.experience.solves
-        expected = done + min(1 + tuning.MOMENTUM * done, tuning.MOST_AHEAD)
-        if expected < tuning.REVIEW * self.solves and done != 1:
+        expected = done + min(1 + done / 2, tuning.MOST_AHEAD)
+        if expected < (1 + 1 / tuning.MOST_AHEAD) * self.solves and done != 1:
             return False
         self.solves = max(self.solves, expected)
         self._limit_products()
         return True
+
+    def require_strength(self) -> bool:
+        """True if that is news."""
+        was_strong, self.experience.is_strong = self.experience.is_strong, True
+        self._limit_products()
+        return not was_strong
+
+    def fits_within(self, limit: int) -> bool:
+        """Whether a Krylov method with this limit on its iterations can be counted on to finish."""
+        return tuning.MARGIN * self.expected_iterations(self.choice) < limit

@@ -2,8 +2,8 @@
 
 Let ρⱼ be the squared residual norms of CG on white noise. The least residual in the same Krylov space has gained
 dₖ = ½ log₁₀ Σⱼ≤ₖ ρ₀/ρⱼ digits, which rises smoothly where CG's own residual does not. The forecast continues dₖ at its
-rate over the latter half of the steps. It allows for that rate to fall once more as it has, unless few eigenvalues
-are left below what those steps resolve: there are about n·100^(-dₖ). Heuristic.
+rate over the latter half of the steps. It allows for that rate to fall once more as it has, by at most half, unless few
+eigenvalues are left below what those steps resolve: there are about n·100^(-dₖ). Heuristic.
 """
 
 import math
@@ -15,7 +15,7 @@ from ..engines.stock import usable_diagonal
 from ..errors import indefinite
 from ..parallel.jit import kernel
 from ..parallel.random import white
-from ..solvers.traits import EXACT_ITERATIONS
+from ..solvers.traits import DIGITS, EXACT_ITERATIONS
 from . import tuning
 
 # A curvature pᵀAp this small, beside the first, is rounding.
@@ -45,6 +45,12 @@ def _least_ground(task: Task) -> float:
     return 0.0 if layout.count(shares > 1) else layout.min(shares.min(initial=1.0))
 
 
+def _dwarfs_the_rest(task: Task) -> bool:
+    """Whether some rows are so large, as a penalty makes them, that most others are rounding beside them."""
+    layout, sizes = task.layout, task.survey.sizes
+    return 2 * layout.count((sizes > 0) & (sizes < _FLAT * layout.max(sizes.max(initial=0.0)))) > layout.count(sizes)
+
+
 class Look:
     """Takes only the steps that the questions put to it need. The first is free: it is a product of the survey."""
 
@@ -58,6 +64,11 @@ class Look:
         self._norms: list[float] = []
         self.has_diagonal = task.A.sparse is not None or usable_diagonal(task) is not None
         self._key = 0 if self.has_diagonal == (task.survey.unit is not None) else task.stream.key()
+        self._most = tuning.MARGIN * task.layout.n  # rounding can delay CG many times over, but no look shows that
+        if task.sparse is not None and task.sparse.smoothness:  # on grids it takes 6 to 13 over the root
+            self.expect_at_least(EXACT_ITERATIONS / tuning.MARGIN / math.sqrt(task.sparse.smoothness))
+        elif not self.has_diagonal and _dwarfs_the_rest(task):
+            self._least = self.forecast = max(self._most, 1 / _FLAT**0.5)
 
     def _start(self) -> None:
         task = self._task
@@ -83,9 +94,9 @@ class Look:
         return self.forecast > iterations
 
     def _in_doubt(self, iterations: float) -> bool:
-        if iterations >= tuning.MOST_ITERATIONS_A_ROW * self._A.layout.n:
+        if max(iterations, self._least) >= self._most:
             return False
-        if 0 < self.steps < (tuning.FEWEST_STEPS if self._A.stored else tuning.FEWEST_SHELL_STEPS):
+        if 0 < self.steps < tuning.FEWEST_STEPS * (1 if self._A.stored else 2):
             return True
         if self.forecast > iterations:
             return self._least <= iterations and 0 < self.steps < tuning.CONFIRMING_SHARE * iterations
@@ -96,7 +107,7 @@ class Look:
 
     def expect_at_least(self, iterations: float) -> None:
         """From other evidence. White noise hardly shows the few modes that make a stiff problem slow."""
-        self._least = max(self._least, min(iterations, tuning.MOST_ITERATIONS_A_ROW * self._A.layout.n))
+        self._least = max(self._least, min(iterations, self._most))
         self.forecast = max(self.forecast, self._least)
 
     def stop(self) -> None:
@@ -116,19 +127,19 @@ class Look:
             self.stop()
             return
         self._norms.append(layout.sum(_lower_residual(self._r, image, 1 / curvature, self._inverse)))
-        if self._norms[-1] <= 100.0**-tuning.DIGITS * self._norms[0]:
+        if self._norms[-1] <= 100.0**-DIGITS * self._norms[0]:
             self.forecast = self.steps
             self.stop()
             return
         _turn(self._p, self._r, self._norms[-1] / norm, self._inverse)
         self._digits.append(math.log10(sum(self._norms[0] / each for each in self._norms)) / 2)
         if self.steps >= tuning.FEWEST_STEPS:
-            self.forecast = min(max(self._extrapolated(), self._least), tuning.MOST_ITERATIONS_A_ROW * layout.n)
+            self.forecast = min(max(self._extrapolated(), self._least), self._most)
         self._forecasts.append(self.forecast)
 
     def _extrapolated(self) -> float:
         digits, now = self._digits, self.steps
         earlier, rate = ((digits[k] - digits[k // 2]) / (k - k // 2) + 1e-12 for k in (now // 2, now))
         unresolved = self._A.layout.n * 100.0 ** -digits[now]
-        slowing = min(earlier / rate, tuning.MOST_SLOWING, unresolved**tuning.SLOWING_POWER)
-        return now + (tuning.DIGITS - digits[now]) / rate * max(slowing, 1)
+        slowing = min(earlier / rate, 2, unresolved**tuning.SLOWING_POWER)
+        return now + (DIGITS - digits[now]) / rate * max(slowing, 1)

@@ -12,12 +12,14 @@ from ..parallel.threads import limited_blas
 from ..preconditioner import Preconditioner
 from ..recovery import INVERSE_STRUCTURES, Recovery, parts
 from ..solvers import Inverse, Solver, table
+from ..solvers.base import Failed
 from ..solvers.cholesky import can_factor
 from ..solvers.tried import Tried
 from . import tuning
 from .inner import Host, precondition
 from .judge import Verdict
-from .ledger import Ledger, Offer
+from .ledger import Ledger
+from .offers import Offer
 from .plan import Plan
 from .request import Request
 
@@ -53,6 +55,17 @@ def outcome(plan: Plan) -> Outcome:
     return result
 
 
+def settled(plan: Plan, host: Host, last: Inverse | None = None) -> tuple[Outcome, Preconditioner]:
+    """The best route that can be built. A factorisation that fails gives way to the next."""
+    while True:
+        try:
+            return (chosen := outcome(plan)), chosen.preconditioner(host, last)
+        except Failed as failure:
+            if not plan.withdraw():
+                raise
+            plan.task.note(f"{failure}, so another route was taken")
+
+
 def _demanded(plan: Plan) -> Outcome:
     task = plan.task
     if plan.best is None:
@@ -62,7 +75,7 @@ def _demanded(plan: Plan) -> Outcome:
     if most and isinstance(fit.model, Graph) and (thinned := fit.model.thinned(most)) is not fit.model:
         fit = replace(fit, model=thinned, exact=False, spectrum=None)
     factorisable = not task.dense.is_averaged if task.dense else can_factor(task.layout, tuning.SMALL)
-    if plan.is_small and _is_hard(verdict) and factorisable:
+    if plan.is_small and task.settings.max_factor_memory and _is_hard(verdict) and factorisable:
         why = "the operator is small, and no good graph was found"
         verdict = Verdict(stock.diagonal_fit(task), task=task)
         return _stock_outcome(plan, verdict, "cholesky", why, table.DIRECT_DENSE if task.dense else table.DIRECT_SPARSE)
@@ -75,7 +88,7 @@ def _demanded(plan: Plan) -> Outcome:
 
 
 def _is_hard(verdict: Verdict) -> bool:
-    return not verdict.fit.exact and (verdict.iterations or 0) > tuning.HARD_ITERATIONS
+    return not verdict.fit.exact and (verdict.iterations or 0) > tuning.LONG_SOLVE
 
 
 def _without_products(plan: Plan) -> Outcome:
@@ -91,10 +104,10 @@ def _without_products(plan: Plan) -> Outcome:
 
 def _chosen(plan: Plan, ledger: Ledger) -> Outcome:
     choice, route, why = ledger.choice, _route(ledger, ledger.choice), _comparison(ledger)
-    verdict = choice.verdict or _plain(plan)
+    verdict = choice.verdict or _diagonal(plan, choice.task)
     assert verdict.task is not None
     if route in ("graph", "factor"):
-        reason = f"by {choice.route.name}, with {choice.solver.name}; {why}" if route == "graph" else why
+        reason = f"by {choice.engine}, with {choice.solver.name}; {why}" if route == "graph" else why
         recovery = _recovery(plan, verdict.task, verdict.fit, *_if_poor(verdict.condition))
         return Outcome(recovery, route, reason, verdict, choice.solver)
     return _stock_outcome(plan, verdict, route, why, choice.solver)
@@ -108,11 +121,11 @@ def _stock_outcome(plan: Plan, verdict: Verdict, route: str, why: str, solver: S
     return Outcome(recovery, route, _stock(why), verdict, solver)
 
 
-def _plain(plan: Plan) -> Verdict:
+def _diagonal(plan: Plan, task: Task) -> Verdict:
     """A graph that was found still shows the null space, and entries that were decoded still help the next set-up."""
-    task = plan.original
-    if plan.task.A.frame is task.A.frame:
-        task = replace(task, best=plan.task.best, decoded=plan.task.decoded)
+    if plan.task.A.frame is task.A.frame and plan.task is not task:
+        task = replace(task, attempts=plan.task.attempts)
+        task.decoded = plan.task.decoded
     return Verdict(stock.diagonal_fit(task), task=task)
 
 
@@ -123,7 +136,13 @@ def _comparison(ledger: Ledger) -> str:
     mine, theirs = (f"{ledger.expected_iterations(offer):.0f}" for offer in (ledger.choice, rival))
     if rival is ledger.choice:
         return f"it needs about {mine} iterations, and no other route pays {solves}"
-    bound = "about" if rival.verdict else "at least" if ledger.look.steps else "an assumed"
+    bound = (
+        "about"
+        if rival.solver is not table.ON_DIAGONAL or rival.verdict
+        else "at least"
+        if ledger.look.steps
+        else "an assumed"
+    )
     return f"{solves}, about {mine} iterations cost less than {bound} {theirs} with {_name(ledger, rival)}"
 
 
@@ -137,7 +156,7 @@ def _name(ledger: Ledger, offer: Offer) -> str:
     names = {
         "none": "no preconditioner",
         "factor": "a factor",
-        "graph": f"the graph by {offer.route.name} and {offer.solver.name}",
+        "graph": f"the graph by {offer.engine} and {offer.solver.name}",
     }
     return names.get(_route(ledger, offer), offer.solver.name)
 

@@ -6,14 +6,16 @@ admits only the routes that may beat the cheapest way known, which to begin with
 
 import math
 
+from ..engines.base import Attempt
 from ..engines.structure import StructureError, require_signs
 from ..operators import BudgetSpent, Operator, Tally
 from ..parallel.threads import limited_blas
+from ..solvers import table
 from . import judge, tuning
 from .judge import Verdict
-from .ledger import Experience, Ledger, Overspent, saves_products
+from .ledger import Experience, Ledger, Overspent
 from .request import Request
-from .routes import ROUTES, Route
+from .routes import AFTERWARDS, SEARCH, Route
 
 
 class Plan:
@@ -27,9 +29,7 @@ class Plan:
         self.is_small = not demand and A.stored and A.layout.n <= tuning.SMALL
         self.demand = "the operator is small" if self.is_small else demand
         self.ledger: Ledger | None = None
-        self.best: tuple[Route, Verdict] | None = None
-        """The best graph so far."""
-        self._verdicts: list[Verdict] = []
+        self._verdicts: list[tuple[Route, Verdict]] = []
         self._tried: set[Route] = set()
         self._found_enough = False
         try:
@@ -43,114 +43,109 @@ class Plan:
             self.ledger = Ledger(self.task, last or Experience())
         self.decide()
 
+    @property
+    def best(self) -> tuple[Route, Verdict] | None:
+        """The best graph so far."""
+        return next((each for each in reversed(self._verdicts) if each[1].fit is self.task.best), None)
+
     def decide(self) -> None:
-        """It can be run again when more solves are expected. No engine that has finished is then run twice."""
+        """It can be run again when more is asked of the PC. No engine that has finished is then run twice."""
         try:
             with limited_blas():
-                if self.ledger is None or self.ledger.any_can_pay(self.task):
-                    self._go_down_the_table()
-        except BudgetSpent:
-            self.task.note_budget()
+                try:
+                    if self.ledger is None or self.ledger.any_can_pay(self.task):
+                        self._go_down_the_table()
+                except BudgetSpent:
+                    self.task.note_budget()
+                if self.ledger is not None:
+                    self.ledger.review()
         except BaseException:
             self.release()
             raise
-        if self.ledger is not None:
-            self.ledger.review()
 
-    def reconsider(self) -> bool:
-        """Before another solve, after those that the ledger has recorded. Returns whether the choice has changed."""
+    def withdraw(self) -> bool:
+        """Decide again, without the choice. False if it was asked for, and so has no other."""
+        was_free, self.is_small = self.is_small or self.ledger is not None, False
+        if self.ledger is not None:
+            self.ledger.withdraw()
+            self.decide()
+        return was_free
+
+    def reconsider(self, strong: bool = False) -> bool:
+        """Before another solve, or one for which the PC must be `strong`. Returns whether the choice has changed."""
         assert self.ledger is not None
         before = self.ledger.choice
-        if self.ledger.expect_another_solve():
+        if self.ledger.require_strength() if strong else self.ledger.expect_another_solve():
             self.decide()
         return self.ledger.choice is not before
 
     def _go_down_the_table(self) -> None:
         self._search()
-        if self._no_inverse_found():
-            self.task.fallen_back = True
+        if self.task.found_no_inverse and not self._found_enough and self.task.asked == "auto":
+            self.task = self.task.as_laplacian()
             self._search()
         if self.task.asked == "laplacian" and self.task.best and self.task.best.condition > tuning.POOR:
             require_signs(self.task)
-        for route in ROUTES:
-            if route.afterwards:
-                self._try(route)
+        if self.ledger is not None and self.best is not None:
+            self.ledger.offer_stock(self.task, self.best[1])
+        for route in AFTERWARDS:
+            self._try(route)
 
     def _search(self) -> None:
-        for route in ROUTES:
-            task = self.task
-            if not (self._found_enough or route.afterwards):
+        task = self.task
+        if self.ledger is not None:
+            self.ledger.offer_direct(task)
+        for route in SEARCH:
+            if not self._found_enough:
                 self._try(route)
             if self.task is not task:  # an engine has copied or reduced A, to which other routes apply
                 return self._search()
         return None
 
-    def _no_inverse_found(self) -> bool:
-        """Whether A looked like an inverse and is none. It is then fitted as a Laplacian."""
-        failed = self.task.best is None or self.task.best.jacobi
-        tried = any(route.inverse for route in self._tried)
-        return failed and tried and not self._found_enough and self.task.asked == "auto"
-
-    def _suits(self, route: Route) -> bool:
-        task = self.task
-        if task.asked == "factor":
-            return route.when is not None and task.best is None
-        if route.when is not None:
-            return route.when(task)
-        return route.stock or not (task.dense is not None and task.factors == "first" and task.signs.graphless)
-
-    def _admits(self, route: Route) -> bool:
-        if route in self._tried or not self._suits(route) or not route.engine.applies(self.task):
-            return False
-        if self.ledger is not None:
-            return self.ledger.admits(route, self.task)
-        if route.stock or route.for_stock:
-            return False
-        return not route.optional or saves_products(route, self.task, self.original.A)
-
     def _try(self, route: Route) -> None:
-        if not self._admits(route):
-            return
-        task = self.task
-        task.meter = self.ledger.spend if self.ledger else None
-        known = self.ledger.experience.traits if self.ledger else None
-        task.inverse_sought |= route.inverse
+        task, ledger = self.task, self.ledger
+        task.meter = ledger.spend if ledger else None
+        try:
+            is_wanted = route not in self._tried and route.when(task) and route.engine.applies(task)
+            if is_wanted and (ledger is None or ledger.admits(route, task)):
+                self._run(route)
+                self._tried.add(route)
+        except Overspent:
+            task.report(f"{route.name}: stopped, as it has come to cost more than it can save")
+        finally:
+            task.meter = None
+
+    def _run(self, route: Route) -> None:
+        task, known = self.task, self.ledger.experience.traits if self.ledger else None
+        task.attempts.append(Attempt(table.ON_INVERSE in route.solvers))
         try:
             for found in route.engine.fit(task):
                 if isinstance(found, Operator):
-                    self.task, self.best = task.about(found), None
+                    self.task = task.about(found)
                     return
-                verdict = Verdict(found[0]) if route.stock else judge.assess(task, found, bool(self.ledger), known)
-                if self._keep(route, verdict):
-                    break
+                if self._keep(route, judge.assess(task, found, self.ledger is not None, known)):
+                    return
         except StructureError:
-            if self.task.asked != "auto":
+            if task.asked != "auto":
                 raise
-        except Overspent:
-            self.task.report(f"{route.name}: stopped, as it has come to cost more than it can save")
-            return
-        finally:
-            task.meter = None
-        self._tried.add(route)
 
     def _keep(self, route: Route, verdict: Verdict) -> bool:
         """Returns whether the engine has done enough."""
-        fit, best = verdict.fit, self.task.best
-        self._verdicts.append(verdict)
-        verdict.task = self.task
-        if not route.stock:
-            if best is None or best.jacobi or fit.trusted or (not fit.jacobi and fit.condition < best.condition):
-                self.best, self.task.best = (route, verdict), fit
-            self._found_enough |= route.enough == math.inf or (fit.condition <= route.enough and not fit.jacobi)
+        fit, verdict.task = verdict.fit, self.task
+        self._verdicts.append((route, verdict))
+        self.task.attempts[-1].fits.append(fit)
+        self._found_enough |= route.enough == math.inf or (fit.condition <= route.enough and not fit.jacobi)
         if self.ledger is not None:
-            self.ledger.enter(route, self.task, verdict, self.best[1] if route.stock and self.best else verdict)
+            self.ledger.enter(route, verdict)
         jacobi_will_do = fit.jacobi and fit.condition < tuning.POOR / 2
         return self._found_enough or jacobi_will_do or self.ledger is not None
 
     def release(self) -> None:
-        """Destroy the solvers that trials have set up, and that no preconditioner has taken."""
-        for verdict in self._verdicts:
+        """Destroy what trials and analyses have set up, and no preconditioner has taken."""
+        for _, verdict in self._verdicts:
             verdict.release()
+        if self.ledger is not None:
+            self.ledger.release()
 
     def __enter__(self) -> "Plan":
         return self

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..dictionaries.named import as_dictionary
+from ..engines import detect
 from ..engines.base import Task
 from ..errors import InputError
 from ..operators import Operator
@@ -14,7 +15,6 @@ from ..operators.survey import Survey
 from ..parallel.random import Stream
 from ..recovery import Recovery, parts
 from ..settings import STRUCTURES, Settings, check_choice
-from . import detect
 
 
 @dataclass(frozen=True)

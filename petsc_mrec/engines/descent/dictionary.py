@@ -1,7 +1,5 @@
 """descent over a dictionary whose entries are listed."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ...dictionaries import Dictionary, WithConstants
@@ -16,16 +14,12 @@ from . import steps
 _LEAST_PRODUCTS = 20
 
 
-@dataclass(frozen=True)
 class OverDictionary(Engine):
-    eps: float
-    """Unless the user sets one."""
-
     def applies(self, task: Task) -> bool:
         return isinstance(task.dictionary, Dictionary) and task.settings.method != "barrier"
 
     def cost(self, task: Task) -> Cost:
-        return steps.cost(task, self.eps)
+        return steps.cost(task, steps.ASKED_EPS)
 
     def fit(self, task: Task) -> Findings:
         layout, dictionary, inverse = task.layout, task.dictionary, task.asked in INVERSE_STRUCTURES
@@ -38,7 +32,7 @@ class OverDictionary(Engine):
         if task.A.remaining < _LEAST_PRODUCTS:
             task.note_budget()
         else:
-            w, found = steps.descend(task, task.A, dictionary, w, inverse, task.settings.eps or self.eps)
+            w, found = steps.descend(task, task.A, dictionary, w, inverse, task.settings.eps or steps.ASKED_EPS)
         model = dictionary.combination(w)
         structure = task.asked if inverse else "laplacian" if isinstance(model, Graph) else "dictionary"
         yield [Fit(model, structure, "descent", trusted=True, spectrum=found)]

@@ -23,17 +23,16 @@ _ARRIVAL_STEPS = 30
 _ARRIVAL_RTOL = 0.05
 # The accuracy of the last fit when the user asks for none.
 _EPS = 0.2
+# The least budget on which it is worth starting.
+_LEAST_PRODUCTS = 2_000
 
 
-@dataclass(frozen=True)
 class LastResort(Engine):
     """For an operator that looks like an inverse, after probing has left a poor fit."""
 
-    least_products: int
-
     def applies(self, task: Task) -> bool:
         probed = task.best is not None and task.best.inverse and task.best.method == "probing"
-        unnamed = task.settings.method == "auto" and task.A.remaining > self.least_products
+        unnamed = task.settings.method == "auto" and task.A.remaining > _LEAST_PRODUCTS
         return probed and unnamed and task.is_symmetric and task.structure == task.signs.structure
 
     def cost(self, task: Task) -> Cost:

@@ -8,14 +8,26 @@ from . import steps
 
 # With a smaller budget not one step could be taken and measured.
 _LEAST_PRODUCTS = 100
+# The accuracy of a descent that is run to save time.
+_QUICK_EPS = 0.5
+# A dense product with a block costs about this much a column, beside one with a vector.
+_DENSE_BLOCK = 0.15
 
 
 @dataclass(frozen=True)
 class Refine(Engine):
-    eps: float
-    """Unless the user sets one."""
     on_request: bool
     """Whether this is the descent that the user asks for, or the one that is run to save time."""
+
+    refines = True
+
+    @property
+    def eps(self) -> float:
+        """Unless the user sets one."""
+        return steps.ASKED_EPS if self.on_request else _QUICK_EPS
+
+    def in_vector_products(self, task: Task) -> float:
+        return self.cost(task).products * (_DENSE_BLOCK if task.A.dense else 1)
 
     def applies(self, task: Task) -> bool:
         settings, best, edges = task.settings, task.best, isinstance(task.dictionary, AllEdges)

@@ -23,6 +23,8 @@ from .active_edges import CLIP, ActiveEdges, Samples
 
 _STEPS_BETWEEN_CHECKS = 4
 _CHECK_STEPS, _CHECK_RTOL = 60, 0.02
+ASKED_EPS = 0.05
+"""The accuracy of a descent that the user asked for without one."""
 # The mean degree allowed when the user sets none.
 _DEGREE = 12.0
 # For each product and each entry of the graph: a solve with the graph, and a share of the pricing of edges.

@@ -5,7 +5,6 @@ min(1, K·w·(1/dᵢ + 1/dⱼ)) and reweighted: sampling by effective resistance
 have both signs, the positive ones show the level of the noise, and the negative ones above that level are the edges.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -27,15 +26,12 @@ _MARGIN = 1.4
 _SHORT_ROWS = 64
 
 
-@dataclass(frozen=True)
-class Heavy(Engine):
-    sparse: strong.Strong
-    """For a sparse matrix in dense storage."""
-    both_ways: int
-    """Up to this order the sparse rule gives a candidate too."""
-    kept_whole: int
-    """Up to this order a matrix that is a graph already is not sampled."""
+# Up to the first order the sparse rule gives a candidate too, as a full matrix may still be a few finite elements. Up
+# to the second a matrix that is a graph already is not sampled.
+_BOTH_WAYS, _KEPT_WHOLE = 1_000, 200
 
+
+class Heavy(Engine):
     def applies(self, task: Task) -> bool:
         return task.dense is not None and task.structure == "laplacian"
 
@@ -47,11 +43,11 @@ class Heavy(Engine):
         assert A is not None
         fits = _candidates(task, A)
         if fits is None:
-            yield from self.sparse.graphs(task, SparseOperator(A.layout, A.rows()))
+            yield from strong.Strong().graphs(task, SparseOperator(A.layout, A.rows()))
             return
-        if n <= self.both_ways:
+        if n <= _BOTH_WAYS:
             other = strong.recover(task, SparseOperator(A.layout, A.rows()))
-            fits += [other] if n <= self.kept_whole or not other.exact else []
+            fits += [other] if n <= _KEPT_WHOLE or not other.exact else []
         yield fits
 
 

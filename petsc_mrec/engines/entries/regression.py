@@ -32,7 +32,6 @@ from ..peeling import Peeling
 from ..structure import pseudoinverse_graph, require_positive, require_row_sums, require_signs
 from . import regression_kernels as kernels
 from .shortlist import shortlist
-from .strong import is_graph
 
 # The first scan keeps this many columns a row, which are tried in these instalments.
 _SHORTLIST = 48
@@ -48,6 +47,10 @@ _SAMPLE = 16
 _ALWAYS = 1_000
 # Correlations below this are rounding, when splitting a pseudoinverse into components.
 _UNCOUPLED = 1e-6
+# Up to this order a pseudoinverse can pass for a Laplacian.
+_TINY = 200
+# A sparse matrix is copied to dense storage if it holds this fraction of its entries: as an inverse, as a Laplacian.
+_FULL_INVERSE, _FULL_LAPLACIAN = 0.1, 0.9
 
 
 class Regression(Engine):
@@ -69,16 +72,13 @@ class Regression(Engine):
         yield [fit]
 
 
-@dataclass(frozen=True)
 class SmallPseudoinverse(Regression):
     """In a small pseudoinverse the negative entries, which balance the rows, are as large as the positive ones. So it
     passes for a Laplacian, and only an exact fit shows what it is."""
 
-    largest: int
-
     def suspects(self, task: Task) -> bool:
         A, layout = task.sparse or task.dense, task.layout
-        if A is None or task.asked != "auto" or not task.survey.singular or layout.n > self.largest:
+        if A is None or task.asked != "auto" or not task.survey.singular or layout.n > _TINY:
             return False
         return task.structure == "laplacian" and layout.count(A.rows().data > 0) > layout.count(A.diagonal())
 
@@ -90,21 +90,17 @@ class SmallPseudoinverse(Regression):
             yield [fit]
 
 
-@dataclass(frozen=True)
 class DenseCopy(Engine):
     """A nearly full matrix in sparse storage, for the engines that read dense columns."""
 
-    small: SmallPseudoinverse
-    as_inverse: float
-    as_laplacian: float
-    """The fractions of its entries that it must hold."""
-
     def applies(self, task: Task) -> bool:
         fill = task.A.entries / task.layout.n**2
-        if (A := task.sparse) is None or fill <= self.as_inverse:
+        if (A := task.sparse) is None or fill <= _FULL_INVERSE:
             return False
         return (
-            task.structure != "laplacian" or self.small.suspects(task) or (fill > self.as_laplacian and not is_graph(A))
+            task.structure != "laplacian"
+            or SmallPseudoinverse().suspects(task)
+            or (fill > _FULL_LAPLACIAN and not A.is_graph)
         )
 
     def cost(self, task: Task) -> Cost:

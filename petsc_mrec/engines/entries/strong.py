@@ -8,8 +8,6 @@ A system such as elasticity gets a graph for each field, from the entries within
 to those blocks, unless the body is slender or nearly incompressible.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ...graphs import sparse
@@ -21,6 +19,9 @@ from ..grounding import anchored, rounded
 
 # Just over 1/4, a ratio that bilinear elements produce exactly.
 THETA = 0.26
+# To try when the usual graph is poor, if the budget has so many products to judge them: anisotropy wants a high one,
+# jumping coefficients a low one.
+_OTHER_THETAS, _RETRIAL_PRODUCTS = (0.0, 0.6), 100
 # Entries this small beside the diagonal are rounding.
 _ROUNDED_ENTRY = 1e-14
 # A negative ground this small beside the diagonal comes from entries that were stored to few digits.
@@ -30,13 +31,7 @@ _SCALED = 0.05
 _SWEEPS = 30
 
 
-@dataclass(frozen=True)
 class Strong(Engine):
-    other_thetas: tuple[float, ...]
-    """To try if the usual graph is not good enough."""
-    least_products: int
-    """The budget that judging those takes."""
-
     def applies(self, task: Task) -> bool:
         return task.sparse is not None and task.structure == "laplacian"
 
@@ -50,21 +45,16 @@ class Strong(Engine):
     def graphs(self, task: Task, A: SparseOperator) -> Findings:
         """As `fit`, for any operator with the entries of the task's."""
         yield [usual := recover(task, A)]
-        if not usual.exact and task.A.remaining > self.least_products:
-            yield [usual, *(recover(task, A, theta) for theta in self.other_thetas)]
-
-
-def is_graph(A: SparseOperator) -> bool:
-    """Whether A is SDD or a Z-matrix."""
-    return not A.census.positive or not A.census.not_dominant
+        if not usual.exact and task.A.remaining > _RETRIAL_PRODUCTS:
+            yield [usual, *(recover(task, A, theta) for theta in _OTHER_THETAS)]
 
 
 def recover(task: Task, A: SparseOperator, theta: float = THETA) -> Fit:
     """The graph of A, which is the task's operator or has its entries."""
     layout, diagonal, sums, x = A.layout, A.diagonal(), task.survey.ones, None
-    exact = is_graph(A)
-    if not exact and task.system.fields > 1:
-        A = A.within_fields(task.system.fields)
+    exact = A.is_graph
+    if not exact and task.system.labels is not None:
+        A = A.within_fields(task.system.labels)
         sums = A.totals.sums
     elif A.census.shortfall > _SCALED * layout.n and (x := _smooth_vector(A)) is not None:
         sums = x * A.uncounted(x[:, None])[:, 0]

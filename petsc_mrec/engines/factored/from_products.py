@@ -5,7 +5,6 @@ Block Lanczos finds their span. White probes alone would resolve only the eigenv
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import scipy
@@ -13,6 +12,7 @@ import scipy
 from ...errors import indefinite
 from ...graphs.factor import Factor
 from ...parallel.layout import Layout
+from .. import budgets
 from ..base import Cost, Engine, Findings, Fit, Task
 from ..stock import null_of, usable_diagonal
 
@@ -29,13 +29,9 @@ _WORK, _RANK_WORK = 40, 0.4
 _ROUNDING = 1e-12
 
 
-@dataclass(frozen=True)
 class FromProducts(Engine):
-    reserved: int
-    """The products that judging it takes."""
-
     def applies(self, task: Task) -> bool:
-        return task.dense is None and task.is_symmetric and task.A.remaining >= self.reserved + _BLOCK
+        return task.dense is None and task.is_symmetric and task.A.remaining >= budgets.CHECK_FACTOR + _BLOCK
 
     def cost(self, task: Task) -> Cost:
         return _cost(task, 0, _USUAL_RANK)
@@ -43,7 +39,7 @@ class FromProducts(Engine):
     def fit(self, task: Task) -> Findings:
         layout, diagonal, null = task.layout, usable_diagonal(task), null_of(task)
         unit = np.ones((layout.m, 1)) if diagonal is None else diagonal[:, None] ** -0.5
-        most = int(min(_MOST_RANK, layout.n // 2, task.A.remaining - self.reserved))
+        most = int(min(_MOST_RANK, layout.n // 2, task.A.remaining - budgets.CHECK_FACTOR))
         Q, F, L = np.empty((layout.m, most), order="F"), np.empty((layout.m, most), order="F"), np.zeros((most, most))
         probes = task.survey.probes
         left, norm = layout.dot(probes, task.survey.images).sum(), layout.dot(probes / unit, probes / unit).sum()

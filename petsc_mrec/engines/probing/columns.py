@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from ...graphs import sparse
 from ...operators import SparseOperator
 from ...operators.columns import read_columns
+from .. import budgets
 from ..base import Cost, Engine, Findings, Task
 from .pursuit import ROUNDING
 
@@ -14,16 +15,13 @@ _TRYING = 20
 
 @dataclass(frozen=True)
 class Columns(Engine):
-    rival: int
-    """The products that the engines after this one would take. Reading is better if it takes no more."""
-    on_tight_budget: int = 0
-    """What to take for that if trying those engines would leave too little to read the columns afterwards."""
     last_chance: bool = False
     """Whether landmarks come next, which are cheaper with a hint and as good where A cannot be a graph."""
 
     def applies(self, task: Task) -> bool:
         n, hinted = task.layout.n, task.pattern is not None or task.coordinates is not None
-        rival = max(self.rival, self.on_tight_budget if task.A.remaining < n + _TRYING else 0)
+        # What the engines after this one would take; more if trying them would leave too little to read the columns.
+        rival = budgets.EXACT if self.last_chance or task.A.remaining < n + _TRYING else budgets.PROBING
         affordable = not task.stored and n <= min(rival, task.A.remaining)
         return affordable and not (self.last_chance and (hinted or task.signs.inexact))
 

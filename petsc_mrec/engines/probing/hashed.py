@@ -6,8 +6,6 @@ entry's code. The entry is subtracted from all the cells of its row and, by symm
 others. An operator with d entries a row takes about 2.5 d products.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -18,6 +16,7 @@ from ...operators.scaling import balancing
 from ...parallel.layout import Layout
 from ...parallel.threads import in_parallel
 from ...recovery import INVERSE_STRUCTURES
+from .. import budgets
 from ..base import FREE, Cost, Engine, Findings, Task
 from ..candidates import distinct
 from . import hashed_kernels as kernels
@@ -40,20 +39,14 @@ _MEAN_SHARE = 0.8
 _WORK, _ENTRY_WORK = 60, 2.0
 
 
-@dataclass(frozen=True)
 class Hashed(Engine):
-    most_products: int
-    most_if_exact: int
-    """If A may be exactly a graph."""
-    longest_block: int
-    """An operator that looks like an inverse may still be sparse, if its rows are no longer than this."""
-
     def applies(self, task: Task) -> bool:
         if task.stored or task.asked in INVERSE_STRUCTURES or task.survey.noise * task.layout.n > 1e-6:
             return False
         if not task.is_symmetric:  # decoding takes each entry that it finds for its mirror image too
             return False
-        return task.signs.structure == "laplacian" or task.signs.row_length <= self.longest_block
+        # An operator that looks like an inverse may still be sparse, in blocks.
+        return task.signs.structure == "laplacian" or task.signs.row_length <= budgets.PROBING
 
     def cost(self, task: Task) -> Cost:
         guess = Sparsity(*[_MEAN_SHARE * task.signs.row_length] * 2)
@@ -61,8 +54,8 @@ class Hashed(Engine):
 
     def _is_worth(self, task: Task, estimate: Sparsity) -> bool:
         if task.signs.inexact:
-            return estimate.products + estimate.stragglers(task.layout.n) <= self.most_products
-        return estimate.products <= self.most_if_exact
+            return estimate.products + estimate.stragglers(task.layout.n) <= budgets.PROBING + 2
+        return estimate.products <= budgets.EXACT
 
     def fit(self, task: Task) -> Findings:
         layout, A = task.layout, task.A
@@ -77,7 +70,7 @@ class Hashed(Engine):
         if estimate.has_tail or not affordable or not self._is_worth(task, estimate):
             return
         task.spend(FREE, ahead=_cost(task, estimate.products, estimate))
-        rows = _decode(task, balanced, estimate, size, min(A.remaining, layout.n, 2 * self.most_if_exact))
+        rows = _decode(task, balanced, estimate, size, min(A.remaining, layout.n, 2 * budgets.EXACT))
         if rows is not None and (
             decoded := completed(task, rows if unit is None else sparse.scaled(layout, rows, 1 / unit))
         ):
@@ -91,7 +84,7 @@ class HashedAfterAll(Hashed):
         return task.best is not None and not task.best.inverse and super().applies(task) and task.signs.inexact
 
     def _is_worth(self, task: Task, estimate: Sparsity) -> bool:
-        return not super()._is_worth(task, estimate) and estimate.products <= self.most_if_exact
+        return not super()._is_worth(task, estimate) and estimate.products <= budgets.EXACT
 
 
 def _cost(task: Task, products: int, estimate: Sparsity) -> Cost:

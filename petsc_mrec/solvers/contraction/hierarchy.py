@@ -17,7 +17,7 @@ from .triangle import Triangle
 
 # A graph is factored if it has at most the first number of vertices and, in its own order, takes no more operations
 # than the second, or than the third for each unit of a rank's work on the finest level.
-FACTORED, _FACTOR_WORK, _FACTOR_SHARE = 3_000, 5e6, 10
+_FACTORED, _FACTOR_WORK, _FACTOR_SHARE = 3_000, 5e6, 10
 # Below this work a rank's sweep takes less time than its messages, and a whole graph is copied to every rank.
 _LATENCY = 12_000
 # So is a larger one if its visits then add at most this share to the work of a rank's finest level.
@@ -43,7 +43,7 @@ class Hierarchy(Inverse):
         Unless it is told whether to visit its finest level `twice`, it does so if that level has shrunk poorly. The
         groups are then irregular, and twice the work halves the iterations.
         """
-        self.layout, self._twice, self._scale = graph.layout, bool(twice), single_scale(graph.extremes)
+        self.layout, self.twice, self._scale = graph.layout, bool(twice), single_scale(graph.extremes)
         self._flaw = flaw
         if graph.ground.min(initial=0.0) < 0:
             graph = replace(graph, ground=np.maximum(graph.ground, (1 - _MARGIN) * graph.ground))
@@ -58,7 +58,7 @@ class Hierarchy(Inverse):
         for level, below in zip(sweeping, sweeping[1:], strict=False):
             level.twice_below = _TWICE * below.work < level.work
         if twice is None:
-            self._twice = len(sweeping) > 1 and sweeping[0].work < SHRINK * sweeping[1].work
+            self.twice = len(sweeping) > 1 and sweeping[0].work < SHRINK * sweeping[1].work
 
     def _add_level(self, graph: Triangle, last: Level | None) -> Triangle | None:
         """Returns the graph that is left."""
@@ -82,13 +82,13 @@ class Hierarchy(Inverse):
         return sweeps.coarsen(graph, self._flaw, held)
 
     def solve(self, b: np.ndarray, x: np.ndarray) -> None:
-        self.levels[0].solve(b, x, self._twice, _BOOST)
+        self.levels[0].solve(b, x, self.twice, _BOOST)
         if self._scale != 1:
             x *= self._scale
 
     def visits(self) -> list[int]:
         """To each level, in one application."""
-        counts, count, twice = [], 1, self._twice
+        counts, count, twice = [], 1, self.twice
         for level in self.levels:
             if isinstance(level, Sweeps):
                 count, twice = count * (1 + twice), level.twice_below
@@ -112,7 +112,7 @@ class Hierarchy(Inverse):
 def _is_cheap_to_factor(graph: Triangle, finest: float) -> bool:
     """The factor fills no more than the envelope, and less in the order that PETSc finds."""
     start, ends, _ = graph.rows
-    if graph.layout.n > FACTORED:
+    if graph.layout.n > _FACTORED:
         return False
     rows = np.flatnonzero(np.diff(start))
     widths = rows - np.minimum.reduceat(ends, start[rows].astype(np.intp)) if len(rows) else rows

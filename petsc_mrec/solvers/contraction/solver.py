@@ -9,15 +9,13 @@ from ...errors import InputError
 from ...graphs.graph import Graph
 from ...parallel.layout import Layout
 from ..base import Around, Inverse, Price, Problem, Solver, read_only, scaled
-from ..traits import MESH_LEAK, Traits
-from .hierarchy import FACTORED, Hierarchy
+from ..traits import CYCLE_ITERATIONS, Traits
+from .hierarchy import Hierarchy
 
 # The worst flaw that a group may have: see `pairing`. The first is under that of a line of four on a square grid.
 _FLAW, _LOOSE_FLAW = 3.3, 5.0
 # For each entry of the graph: the set-up, and a visit to the finest level with all that is below it.
 _SETUP, _USE = 35, 5.5
-# CG's iterations over √κ. Those that a single visit adds to them matter less, the larger κ is.
-_ITERATIONS, _SINGLE = 11.0, 10.0
 
 
 @dataclass(frozen=True)
@@ -40,10 +38,9 @@ class Contraction(Solver):
         return traits.has_graph
 
     def price(self, traits: Traits) -> Price:
+        """What a single visit adds to the iterations matters less, the larger κ is."""
         use = _USE * (1 + self.twice) * traits.entries
-        iterations = math.hypot(_ITERATIONS * traits.root_condition, 0 if self.twice else _SINGLE)
-        if traits.n <= FACTORED and traits.leak <= MESH_LEAK:  # its only level is a factor
-            iterations = traits.exact_iterations
+        iterations = CYCLE_ITERATIONS * math.hypot(traits.root_condition, not self.twice)
         return Price(_SETUP * traits.entries, use, iterations)
 
     def build(self, problem: Problem) -> Inverse:
@@ -55,7 +52,7 @@ class Contraction(Solver):
         hierarchy = Hierarchy(
             graph.doubled() if is_signed else graph, self.twice or (False if self.loose else None), flaw, last
         )
-        hierarchy.use = _USE * (1 + self.twice) * (2 * hierarchy.levels[0].edge_count + hierarchy.layout.n)
+        hierarchy.use = _USE * (1 + hierarchy.twice) * (2 * hierarchy.levels[0].edge_count + hierarchy.layout.n)
         return scaled(_Halved(hierarchy, graph.layout) if is_signed else hierarchy, graph.x, graph.null)
 
 

@@ -1,7 +1,5 @@
 """How many probes of each kind are sent, and in what order."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ....graphs import sparse
@@ -9,13 +7,16 @@ from ....graphs.bits import LANES
 from ....graphs.edges import Pairs
 from ....graphs.search import nearest
 from ....operators.scaling import balancing
+from ... import budgets
 from ...base import Cost, Engine, Findings, Fit, Task
 from ..again import last_edges
 from . import clusters, weights
 from .estimate import Estimate
 from .matching import Groups
-from .search import Search
+from .search import MOST_ROUNDS, ROUND_WORK, Search
 
+# White probes: for a stencil, for narrow rows and for wide ones; and to add if the graph is poor.
+_PROBES, _MORE_PROBES = (48, 64, 96), 160
 # The most large entries in the rows of a stencil, and in narrow ones.
 _STENCIL, _NARROW = 6, 12
 # The neighbours of a point that are tested.
@@ -30,27 +31,21 @@ _LAST_BAR = 1.0
 _NARROW_WORK, _WIDE_WORK, _PROBE_WORK = 4_000, 7_000, 10
 
 
-@dataclass(frozen=True)
 class Landmarks(Engine):
-    probes: tuple[int, int, int]
-    """White ones: for a stencil, for narrow rows and for wide ones."""
-    more_probes: int
-    """To add if the graph is poor."""
-    reserve: int
-    """Products kept back for judging a graph."""
-
     def applies(self, task: Task) -> bool:
         return not task.stored and task.structure == "laplacian"
 
     def cost(self, task: Task) -> Cost:
         products = self._probes(task) + (0 if _is_hinted(task) else clusters.products(task))
         work = _NARROW_WORK if task.signs.large <= _NARROW else _WIDE_WORK
+        if _is_full(task) and not task.signs.inexact:  # a tail of true edges never runs out
+            work = MOST_ROUNDS * ROUND_WORK
         return Cost(products, task.layout.n * (work + _PROBE_WORK * products))
 
     def _probes(self, task: Task) -> int:
         if _is_full(task):
-            return self.probes[1 if _is_hinted(task) else 2]
-        return self.probes[int(task.signs.large > _STENCIL) + int(task.signs.large > _NARROW)]
+            return _PROBES[1 if _is_hinted(task) else 2]
+        return _PROBES[int(task.signs.large > _STENCIL) + int(task.signs.large > _NARROW)]
 
     def fit(self, task: Task) -> Findings:
         layout, hinted, full = task.layout, _is_hinted(task), _is_full(task)
@@ -71,13 +66,13 @@ class Landmarks(Engine):
             yield fits
             return
         yield fits
-        widened, more = unclear and self._widen(estimate, self.more_probes), self._clusters(task) if hinted else []
+        widened, more = unclear and self._widen(estimate, _MORE_PROBES), self._clusters(task) if hinted else []
         if widened or more:
             yield _fits(Search(estimate, near + more).run())
 
     def _spare(self, task: Task, wanted: int) -> int:
         """As many of the products wanted as the budget allows."""
-        spare = max(task.A.remaining - self.reserve, 0.8 * task.A.remaining - 1, 0)
+        spare = max(task.A.remaining - budgets.CHECK_GRAPH, 0.8 * task.A.remaining - 1, 0)
         if spare < wanted:
             task.note_budget()
         return int(min(wanted, spare))
@@ -99,11 +94,11 @@ class LastGraph(Landmarks):
         return last_edges(task, "laplacian") is not None
 
     def cost(self, task: Task) -> Cost:
-        return Cost(self.probes[1], task.layout.n * (_NARROW_WORK + _PROBE_WORK * self.probes[1]))
+        return Cost(_PROBES[1], task.layout.n * (_NARROW_WORK + _PROBE_WORK * _PROBES[1]))
 
     def fit(self, task: Task) -> Findings:
         estimate = Estimate(task)
-        if self._widen(estimate, self.probes[1]):
+        if self._widen(estimate, _PROBES[1]):
             i, j, _ = sparse.entries(task.layout, last_edges(task, "laplacian"))
             estimate.edges.add([(Pairs(i, j, np.zeros(len(i))), _LAST_BAR)])
             yield _fits(Search(estimate, []).run())

@@ -21,7 +21,7 @@ from .weights import cuts
 # Bars, in standard deviations: two steps apart; in one cluster; in one region; anywhere.
 _NEAR, _CLUSTER, _REGION, _FAR = 3.4, 4.3, 4.5, 5.5
 # The clusters are gone through in this many rounds, and no search ends sooner. None takes more than the second figure.
-_TURNS, _MOST_ROUNDS = 3, 24
+_TURNS, MOST_ROUNDS = 3, 24
 # A row has gained if its edges grew by the first factor, unless every entry is an edge, and its variance fell by the
 # second. The search ends when only this fraction of the open rows do.
 _GROWTH, _QUIETER, _FEW = 1.3, 1.3, 0.03
@@ -38,6 +38,8 @@ _RESCUED = 3_000
 _LOOSE, _GUESSES, _GUESS_BAR, _SHRINK = 0.45, 5, 2.1, 0.7
 # For a test of a pair.
 _TEST_WORK = 2
+ROUND_WORK = 2_000
+"""For each row."""
 
 
 class Search:
@@ -55,13 +57,14 @@ class Search:
         layout, count = self.layout, self.layout.count
         everywhere = rescued = False
         self._step(focus=False)
-        for number in range(1, _MOST_ROUNDS + 1):
+        for number in range(1, MOST_ROUNDS + 1):
             self._propose(number)
             compared = max((_ALL if everywhere else _COMPARED) * math.sqrt(layout.n), _LEAST_COMPARED)
             fruitful = number > _TURNS and self._compare(self._worst(compared))
             self._step(focus=number >= _TURNS)
             still_open = count(self._open)
             self.task.report(f"probing, landmarks, round {number}: {still_open} of {layout.n} rows open")
+            self.task.spend(Cost(work=ROUND_WORK * layout.n))
             lost = self.estimate.is_scaled or count(self.loose) > _LOST * layout.n
             everywhere &= lost
             if still_open and (number <= _TURNS or count(self._gained) > _FEW * still_open):

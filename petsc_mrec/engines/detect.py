@@ -8,13 +8,27 @@ from functools import reduce
 
 import numpy as np
 
-from ..engines.base import Signs, Task
 from ..graphs import sparse
 from ..operators import DenseOperator, SparseOperator
 from ..operators.columns import unit_columns
 from ..operators.neighbourhoods import neighbourhoods
 from ..parallel.layout import Halo
-from . import tuning
+from .base import Signs, Task
+
+# The signs of this many rows decide, or of this many columns if each costs a product.
+_SAMPLED_ROWS, _SAMPLED_COLUMNS = 48, 4
+# A dense operator's signs are searched if its extreme correlations of the two signs are within this ratio.
+_MIXED_SIGNS = 0.1
+# A shell may be an inverse up to signs if its columns' entries add up to this many diagonals, and if their signs agree
+# to this degree.
+_INVERSE_MASS, _AGREEMENT = 3.0, 0.8
+# A dense operator has no graph if this share of the sampled rows are not those of an inverse M-matrix, unless the cubes
+# of its correlations are more negative than the second share, or it has both signs and rows as peaked as the third.
+_OUTSIDE, _LAPLACIAN_SKEW, _LAPLACIAN_PEAK = 0.25, 0.3, 3.0
+# A shell is like a smooth kernel if its columns fall by steps that grow by this factor. In a plane they grow by 4.
+_SMOOTH_STEPS = 2.0
+# An entry above this fraction of its diagonal counts as large.
+_LARGE_ENTRY = 0.01
 
 
 def signs(task: Task) -> Signs:
@@ -33,16 +47,16 @@ def _of_dense(task: Task, A: DenseOperator) -> Signs:
     layout, unit, n = A.layout, task.survey.unit, A.layout.n
     assert unit is not None
     live = layout.gather(layout.rows[unit > 0])
-    sample = live[np.unique(np.linspace(0, len(live) - 1, tuning.SAMPLED_ROWS).astype(int))]
+    sample = live[np.unique(np.linspace(0, len(live) - 1, _SAMPLED_ROWS).astype(int))]
     correlations = A.whole_rows(sample) * layout.gather(unit)[sample, None] * unit
     correlations[sample[:, None] == layout.rows] = 0
     ends = layout.max(np.array([correlations.max(initial=0.0), -correlations.min(initial=0.0)]))
-    mixed = not task.survey.singular and ends.min() > tuning.MIXED_SIGNS * ends.max()
+    mixed = not task.survey.singular and ends.min() > _MIXED_SIGNS * ends.max()
     cubes = correlations**2 * correlations
     skew, total = layout.sum(np.array([cubes.sum(), np.abs(cubes).sum()]))
     near = None if task.survey.singular else neighbourhoods(A, unit)
-    graphless = near is not None and near.outside >= tuning.OUTSIDE and skew > -tuning.LAPLACIAN_SKEW * total
-    if near is not None and mixed and near.peak > tuning.LAPLACIAN_PEAK and near.mass < tuning.INVERSE_MASS:
+    graphless = near is not None and near.outside >= _OUTSIDE and skew > -_LAPLACIAN_SKEW * total
+    if near is not None and mixed and near.peak > _LAPLACIAN_PEAK and near.mass < _INVERSE_MASS:
         graphless = False  # it may be a Laplacian up to signs
     return Signs(_verdict(task, skew), n, n, n, mixed=mixed, neighbourhoods=near, graphless=graphless)
 
@@ -50,6 +64,11 @@ def _of_dense(task: Task, A: DenseOperator) -> Signs:
 def _dense_blocks(A: SparseOperator) -> bool:
     """Whether the pattern is a union of dense blocks, as that of a block-separable inverse is."""
     layout = A.layout
+    t, j, _ = A.entries_of(layout.sample(_SAMPLED_ROWS))  # a few rows as a rule show that they are not
+    is_own = (j >= layout.lo) & (j < layout.hi)
+    indptr, t, j = A.parts[0].indptr, t[is_own], j[is_own] - layout.lo
+    if layout.count(indptr[t + 1] - indptr[t] != indptr[j + 1] - indptr[j]):
+        return False
     lengths, first = np.zeros(layout.m, np.int64), layout.rows.copy()
     for indptr, columns, _, offset in A.parts:
         counts = np.diff(indptr)
@@ -75,7 +94,7 @@ def _by_products(task: Task) -> Signs:
     """From a few columns, each relative to its own diagonal entry. Those of Dirichlet rows are the last choice."""
     layout = task.layout
     keys = np.where(task.survey.sizes > 0, 1 + task.stream.white(layout.rows, 1)[:, 0] ** 2 + 3 * ~task.survey.lone, 0)
-    sample = layout.gather(layout.rows[keys > layout.cutoff(keys, tuning.SAMPLED_COLUMNS)])
+    sample = layout.gather(layout.rows[keys > layout.cutoff(keys, _SAMPLED_COLUMNS)])
     columns = unit_columns(task.A, sample)
     reached = np.flatnonzero(reduce(np.logical_or, columns.T != 0))
     columns, own = columns[reached], layout.rows[reached, None] == sample
@@ -85,7 +104,7 @@ def _by_products(task: Task) -> Signs:
     floor, structure = max(1e-9, 100 * task.survey.noise), _verdict(task, votes.sum())
     length, reach, large = (
         layout.sum(mask.sum(axis=0)).max(initial=0)
-        for mask in (np.abs(ratios) > floor, columns != 0, np.abs(ratios) > tuning.LARGE_ENTRY)
+        for mask in (np.abs(ratios) > floor, columns != 0, np.abs(ratios) > _LARGE_ENTRY)
     )
     inexact, flips = structure == "laplacian" and layout.count(ratios > floor) > 0, None
     if not task.survey.singular and layout.count(ratios < -floor):
@@ -100,16 +119,16 @@ def _is_smooth(task: Task, ratios: np.ndarray) -> bool:
         return False
     highest = -np.partition(-ratios, places[-1], axis=0)[: places[-1] + 1] if len(ratios) > places[-1] else ratios
     near, middle, far = np.sort(layout.gather(highest), axis=0)[::-1][places].sum(axis=1)
-    return bool(far > 0 and middle - far > tuning.SMOOTH_STEPS * (near - middle) > 0)
+    return bool(far > 0 and middle - far > _SMOOTH_STEPS * (near - middle) > 0)
 
 
 def _flips(task: Task, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
     """The columns of S G S are ±S times positive ones, which overlap widely and whose entries add up to far above 1."""
     layout, signs = task.layout, np.sign(columns)
     overlap, agreement = (layout.sum(each.T @ each) for each in (np.abs(signs), signs))
-    if layout.sum(np.abs(columns).sum()) < tuning.INVERSE_MASS * columns.shape[1] or overlap.min() < layout.n / 4:
+    if layout.sum(np.abs(columns).sum()) < _INVERSE_MASS * columns.shape[1] or overlap.min() < layout.n / 4:
         return None
-    if (np.abs(agreement) < tuning.AGREEMENT * overlap).any():
+    if (np.abs(agreement) < _AGREEMENT * overlap).any():
         return None
     flips = np.ones(layout.m)
     flips[rows] = np.where(columns @ np.sign(agreement[0]) < 0, -1, 1)

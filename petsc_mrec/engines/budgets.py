@@ -1,0 +1,8 @@
+"""The products that the engines for shells take, which each must know of the others."""
+
+PROBING = 120
+"""What hashed or inverse probing usually takes, with a second round. Landmarks take about as many."""
+EXACT = 240
+"""The most for finding every entry, where A may be exactly a graph."""
+CHECK_GRAPH, CHECK_FACTOR = 14, 6
+"""Kept back for judging a graph, and a factor."""

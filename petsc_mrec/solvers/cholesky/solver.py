@@ -1,0 +1,115 @@
+"""Sparse Cholesky as a `Solver`, of the operator itself or of the recovered matrix."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+from ...compat import has_package
+from ...operators import SparseOperator
+from ...parallel.layout import Layout
+from ..base import Failed, Inverse, Price, Problem, Solver, scaled
+from ..traits import Traits
+from .counts import Counts, as_if_planar, widest_separator
+from .factor import Factor
+
+DIRECT_LIMIT = 40_000
+"""Up to this order the factor of a graph is cheap even in three dimensions."""
+# Shifts of the unit diagonal, which keep a factor definite: at any contrast, on a null space that is not known, and
+# where the entries were stored to few digits. The operator itself starts from the second.
+_SHIFTS = 1e-14, 1e-12, 1e-7
+# The work of the analysis, for each entry of the matrix and for each row.
+_ANALYSIS = 15, 300
+# The work of each entry of the factor in the factorisation, and in a solve; and of an operation in dense blocks.
+_ENTRY, _SOLVE, _OPERATION = 55, 4, 0.1
+# PETSc's own loops take this long for an operation.
+_PLAIN_OPERATION = 0.5
+# For each entry of the factor, and of the matrix: the values, their indices, the work space and our copy.
+_BYTES = 16, 36
+# An analysis that takes at most this share of the budget is made even if the separators are wide, as hubs make them.
+_SHARE = 0.05
+# That search, and the count, stop as soon as they have found this many budgets of work.
+_AHEAD = 4
+
+
+def can_factor(layout: Layout, limit: float = math.inf) -> bool:
+    return layout.n <= limit and (layout.comm.size == 1 or has_package("mumps"))
+
+
+@dataclass(frozen=True)
+class Cholesky(Solver):
+    on_operator: bool = False
+    is_small: bool = False
+    """Whether the factor is so small, and used so often, that PETSc's own loops are the quickest."""
+    analysed: list[Factor] = field(default_factory=list, compare=False)
+    """What `counted` has left for `build`."""
+
+    name, is_direct = "sparse Cholesky", True
+
+    @property
+    def route(self) -> str:  # type: ignore[override]
+        return "cholesky" if self.on_operator else "graph"
+
+    def applies(self, traits: Traits) -> bool:
+        suits = traits.is_symmetric if self.on_operator else traits.has_graph
+        return suits and (traits.ranks == 1 or has_package("mumps"))
+
+    def price(self, traits: Traits) -> Price:
+        entries = traits.stored if self.on_operator else traits.entries
+        price = self._price(as_if_planar(traits.n, entries), entries, traits)
+        return price._replace(setup=price.setup + _analysis(traits.n, entries), is_hope=True)
+
+    def _price(self, counts: Counts, entries: float, traits: Traits) -> Price:
+        """Ranks share a factor's work less well than a product's."""
+        operation = _PLAIN_OPERATION if self._package(traits.ranks) == "petsc" else _OPERATION
+        setup = _ENTRY * counts.entries + operation * counts.operations + _ANALYSIS[0] * entries
+        share, iterations = math.sqrt(traits.ranks), 2 if self.on_operator else traits.exact_iterations
+        return Price(share * setup, share * _SOLVE * counts.entries, iterations)
+
+    def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
+        S, hope = self._matrix(problem), self.price(traits)
+        room, worth_a_look = (
+            problem.memory - _BYTES[1] * S.entries / traits.ranks,
+            _analysis(traits.n, S.entries) / _SHARE,
+        )
+        if room <= 0:
+            return None
+        if budget < worth_a_look:
+            widest = S.layout.max(widest_separator(S.parts[0], (_AHEAD * budget / _OPERATION) ** (1 / 3)))
+            if (least := min(hope.setup + _OPERATION * widest**3, worth_a_look)) > budget:
+                return self, hope._replace(setup=least)
+        factor, affordable = Factor(S, _SHIFTS[self.on_operator], self._package(traits.ranks)), _AHEAD * budget / _ENTRY
+        counts = factor.counts(min(room / _BYTES[0], affordable))
+        if (factor.own_memory() or _BYTES[0] * counts.entries) <= room:
+            return replace(self, analysed=[factor]), self._price(counts, S.entries, traits)
+        factor.destroy()
+        is_cut_short = counts.entries == math.inf and affordable < room / _BYTES[0]
+        return (self, hope._replace(setup=_AHEAD * budget)) if is_cut_short else None
+
+    def build(self, problem: Problem) -> Inverse:
+        *shifts, last = _SHIFTS[self.on_operator :]
+        for shift in shifts:
+            with suppress(Failed):
+                return self._factorised(problem, shift)
+        return self._factorised(problem, last)
+
+    def _factorised(self, problem: Problem, shift: float) -> Inverse:
+        package, x = self._package(problem.model.layout.comm.size), getattr(problem.model, "x", None)
+        factor = self.analysed.pop() if self.analysed else Factor(self._matrix(problem), shift, package)
+        factor.factorise().use = _SOLVE * as_if_planar(factor.layout.n, factor.entries).entries
+        return scaled(factor, factor.x if x is None or self.on_operator else x * factor.x, problem.model.null)
+
+    def release(self) -> None:
+        while self.analysed:
+            self.analysed.pop().destroy()
+
+    def _matrix(self, problem: Problem) -> SparseOperator:
+        return problem.sparse if self.on_operator else SparseOperator(problem.model.layout, problem.model.definite()[0])
+
+    def _package(self, ranks: int) -> str:
+        if ranks == 1 and (self.is_small or has_package("suitesparse")):
+            return "petsc" if self.is_small else "cholmod"
+        return "mumps" if has_package("mumps") else "petsc"
+
+
+def _analysis(n: float, entries: float) -> float:
+    return _ANALYSIS[0] * entries + _ANALYSIS[1] * n
