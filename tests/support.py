@@ -21,6 +21,7 @@ from petsc_mrec.settings import Settings
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("PETSC_MREC_DATA", ROOT.parent / "shared" / "data"))
 WORLD = MPI.COMM_WORLD
+NO_FACTOR = "-pc_mrec_max_factor_memory 0"
 on_all_rank_counts = pytest.mark.parallel([1, 2, 3])
 
 

@@ -9,9 +9,9 @@ from support import PETSc, as_mat, assert_same_graph, cg, data_file, explicit, o
 
 from petsc_mrec import gallery, recover
 
-# GAMG, the inner PC of a build without hypre, takes up to this many times the iterations.
+# GAMG takes up to this many times the iterations.
 GAMG = 2
-SLACK = 1 if PETSc.Sys.hasExternalPackage("hypre") else GAMG
+KINDS = pytest.mark.parametrize("kind", ["mrec", "mrec_laplacian"])
 ELEMENTS = {
     "2D Q8": (lambda: gallery.spectral_poisson(8, 9, 2), 30),
     "3D Q4": (lambda: gallery.spectral_poisson(4, 4, 3), 30),
@@ -23,6 +23,13 @@ ELEMENTS = {
 
 
 @on_all_rank_counts
+@pytest.mark.parametrize("name", ELEMENTS)
+def test_finite_elements_by_default(name):
+    build, most = ELEMENTS[name]
+    assert cg(as_mat(build(), uneven=name == "P2")).iterations <= most
+
+
+@on_all_rank_counts
 @pytest.mark.parametrize("inner", ["", "-mrec_pc_type gamg"])
 @pytest.mark.parametrize("name", ELEMENTS)
 def test_finite_elements(name, inner):
@@ -30,13 +37,14 @@ def test_finite_elements(name, inner):
     A = build()
     result = cg(as_mat(A, uneven=name == "P2"), f"-pc_type mrec -pc_mrec_method entries {inner}")
     assert result.recovery.structure == "laplacian" and not result.recovery.notes
-    assert result.iterations <= most * (GAMG if inner else SLACK)
+    assert result.iterations <= most * (GAMG if inner else 1)
     assert result.recovery.edge_count < 8 * A.shape[0]
 
 
 @on_all_rank_counts
 @pytest.mark.parametrize("columns_zeroed", [True, False])
-def test_dirichlet_rows_kept_as_identity_rows(columns_zeroed):
+@KINDS
+def test_dirichlet_rows_kept_as_identity_rows(columns_zeroed, kind):
     K = gallery.spectral_poisson(4, 10, 2, dirichlet=False)
     free = np.pad(np.ones((39, 39)), 1).ravel()
     A = sp.csr_matrix(sp.diags(free) @ K @ sp.diags(free if columns_zeroed else 0 * free + 1) + sp.diags(1 - free))
@@ -47,7 +55,7 @@ def test_dirichlet_rows_kept_as_identity_rows(columns_zeroed):
     ksp.setOperators(mat)
     ksp.setType("cg")
     ksp.setTolerances(rtol=1e-10)
-    ksp.getPC().setType("mrec_laplacian")
+    ksp.getPC().setType(kind)
     ksp.solve(b, x)
     assert ksp.getIterationNumber() <= 30
     assert (mat * x - b).norm() <= 1e-7 * b.norm()
@@ -56,11 +64,12 @@ def test_dirichlet_rows_kept_as_identity_rows(columns_zeroed):
 @on_all_rank_counts
 @pytest.mark.parametrize("attached", [True, False])
 @pytest.mark.parametrize("degree", [1, 6])
-def test_pure_neumann_is_solved_in_the_range(degree, attached):
+@KINDS
+def test_pure_neumann_is_solved_in_the_range(degree, attached, kind):
     mat = as_mat(gallery.spectral_poisson(degree, 48 // degree, 2, dirichlet=False))
     if attached:
         mat.setNullSpace(PETSc.NullSpace().create(constant=True))
-    result = cg(mat, "-pc_type mrec_laplacian", in_range=True)
+    result = cg(mat, f"-pc_type {kind}", in_range=True)
     assert result.iterations <= 35
     assert abs(result.x.mean()) < 1e-10
 
@@ -77,7 +86,7 @@ def test_several_floating_components():
 def test_graph_matrices_are_kept_whole():
     for M in (gallery.grid((30, 30), 1e6), gallery.flipped(gallery.grid((30, 30), 100))):
         result = cg(as_mat(M))
-        assert result.recovery.exact and result.iterations <= 40 * SLACK
+        assert result.recovery.exact and result.iterations <= 40
         assert_same_graph(result.recovery, M, rtol=1e-14)
 
 
@@ -85,7 +94,7 @@ def test_graph_matrices_are_kept_whole():
 def test_an_m_matrix_that_is_not_diagonally_dominant():
     M = scipy.io.mmread(data_file("1138_bus.mtx")).tocsr()
     result = cg(as_mat(M))
-    assert result.iterations <= (40 if SLACK == 1 else 120)  # Jacobi takes about a thousand
+    assert result.iterations <= 40  # Jacobi takes about a thousand
     assert abs(result.recovery.to_scipy() - M).max() <= 1e-9 * M.max()
 
 

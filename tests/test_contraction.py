@@ -7,7 +7,7 @@ import problems
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
-from support import WORLD, PETSc, as_mat, cg, on_all_rank_counts, options, viewed
+from support import NO_FACTOR, WORLD, PETSc, as_mat, cg, on_all_rank_counts, options, viewed
 
 from petsc_mrec import InputError, gallery, recover
 from petsc_mrec.recovery import parts
@@ -265,15 +265,16 @@ def test_elements_are_not_measured_again_when_their_values_change(tmp_path):
 
 
 @on_all_rank_counts
-def test_boomeramg_is_bought_where_it_wins(lacking):
+@pytest.mark.parametrize(("text", "solver"), [("", "sparse Cholesky"), (NO_FACTOR, "BoomerAMG")])
+def test_another_solver_is_bought_where_it_wins(text, solver, lacking):
     """Lines of four are all that contraction can make of strong anisotropy."""
-    if not PETSc.Sys.hasExternalPackage("hypre"):
+    if text and not PETSc.Sys.hasExternalPackage("hypre"):
         lacking("hypre", "this PETSc has no hypre")
     line = sp.diags([-1.0, 2, -1], [-1, 0, 1], (200, 200))
-    first = cg(as_mat(sp.kronsum(1e-3 * line, line).tocsr()))
+    first = cg(as_mat(sp.kronsum(1e-3 * line, line).tocsr()), f"-pc_type mrec {text}")
     context, (x, b) = first.ksp.getPC().getPythonContext(), first.ksp.getOperators()[0].createVecs()
     assert "with contraction" in context.reason
     for seed in range(12):
         b.array_w[:] = np.random.default_rng(seed).standard_normal(b.getLocalSize())
         first.ksp.solve(b, x)
-    assert "with BoomerAMG" in context.reason and first.ksp.getIterationNumber() < first.iterations / 2
+    assert f"with {solver}" in context.reason and first.ksp.getIterationNumber() < first.iterations / 2

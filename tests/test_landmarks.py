@@ -129,7 +129,7 @@ def test_a_small_noisy_shell_is_not_called_unsymmetric_when_its_columns_are_read
     with options("-pc_type mrec -pc_mrec_solves 100 -pc_mrec_max_products 140"):
         pc.setFromOptions()
         pc.setUp()
-    assert pc.getPythonContext().route == "graph" and pc.getPythonContext().recovery.decoded is not None
+    assert pc.getPythonContext().route == "cholesky" and pc.getPythonContext().recovery.decoded is not None
 
 
 @pytest.mark.parametrize(

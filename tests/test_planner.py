@@ -1,6 +1,6 @@
 """Which route -pc_type mrec takes, what it spends on that, and when it changes its mind.
 
-The expected routes are the same on any number of ranks, with hypre and without.
+The expected routes are the same on any number of ranks, with hypre and without, but for a near tie with Cholesky.
 """
 
 from types import SimpleNamespace
@@ -11,11 +11,12 @@ import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
 from meshes import assemble
-from support import WORLD, PETSc, Shell, as_mat, cg, explicit, on_all_rank_counts, options, viewed, whole
+from support import NO_FACTOR, WORLD, PETSc, Shell, as_mat, cg, explicit, on_all_rank_counts, options, viewed, whole
 
 from petsc_mrec import InputError, gallery, load, recover, solve
 from petsc_mrec.operators import as_operator
 from petsc_mrec.recovery import parts
+from petsc_mrec.solvers.cholesky.factor import Factor
 from petsc_mrec.solvers.contraction.hierarchy import Hierarchy
 from petsc_mrec.solvers.inner_pc import InnerPC
 from petsc_mrec.solvers.product import Function
@@ -67,6 +68,12 @@ def solvers(monkeypatch):
         contracting(self, graph, *rest)
         built[before:] = [graph.layout.n]  # its bottom is part of it
 
+    def factorised(self):
+        built.append(self.layout.n)
+        return factorising(self)
+
+    factorising = Factor.factorise
+    monkeypatch.setattr(Factor, "factorise", factorised)
     monkeypatch.setattr(InnerPC, "__init__", counted)
     monkeypatch.setattr(Hierarchy, "__init__", contracted)
     return built
@@ -88,15 +95,21 @@ STORED = {
     "normal equations": (lambda: problems.normal_equations(5000, 8, 300), "icc", 450),
     "plate": (lambda: problems.clamped_plate(100), "multigrid", 150),
 }
+FACTORED = "nearly incompressible", "frame", "plate"
+"""Those take their route above only if there is no memory for a factor."""
 # GAMG, the multigrid of a build without hypre, takes up to this many times the iterations.
 SLACK = 1 if PETSc.Sys.hasExternalPackage("hypre") else 3
 
 
 @on_all_rank_counts
-@pytest.mark.parametrize("name", STORED)
-def test_the_route_of_a_stored_operator(name, solvers):
+@pytest.mark.parametrize(
+    ("name", "text"), [*((name, "") for name in STORED), *((name, NO_FACTOR) for name in FACTORED)]
+)
+def test_the_route_of_a_stored_operator(name, text, solvers):
     build, route, most = STORED[name]
-    result = cg(as_mat(build(), uneven=name in ("triangles", "expander", "elasticity")))
+    if name in FACTORED and not text:
+        route, most = "cholesky", 3
+    result = cg(as_mat(build(), uneven=name in ("triangles", "expander", "elasticity")), f"-pc_type mrec {text}")
     assert context(result.ksp).route == route
     assert result.iterations <= most * (1 if route in ("jacobi", "icc") else SLACK)
     assert result.recovery.products <= (8 if route == "jacobi" else 40)
@@ -234,39 +247,45 @@ def test_the_route_is_told_in_one_line(name, words, tmp_path):
     pc.setUp()
     view = viewed(pc, tmp_path)
     (line,) = [line.strip() for line in view.splitlines() if "route:" in line]
-    assert line.startswith(f"route: {STORED[name][1]}: ") and words in line and "iterations" in line
+    assert (
+        line.startswith(f"route: {'cholesky' if name in FACTORED else STORED[name][1]}: ")
+        and words in line
+        and "iterations" in line
+    )
     assert ("edges" in view) == ("recovered matrix" in view) == (words != "stock")
     assert sum(line in told for told in lines) == (WORLD.rank == 0)
 
 
 @on_all_rank_counts
-@pytest.mark.parametrize("route", ["jacobi", "multigrid", "icc", "none"])
+@pytest.mark.parametrize("route", ["jacobi", "multigrid", "icc", "cholesky", "none"])
 def test_stock_routes_keep_to_the_range(route):
     square = floating(gallery.grid((70, 70))) ** 2
-    others = {"icc": contrasts(3000), "multigrid": square}
+    others = {"icc": contrasts(3000), "multigrid": square, "cholesky": square}
     piece = floating(others.get(route, problems.random_graph(3000, 16)))
     A = sp.block_diag([piece, 5 * piece], "csr")
-    result = cg(Shell(A).mat if route == "none" else as_mat(A), in_range=True)
+    text = f"-pc_type mrec {NO_FACTOR if route == 'multigrid' else ''}"
+    result = cg(Shell(A).mat if route == "none" else as_mat(A), text, in_range=True)
     assert context(result.ksp).route == route
     assert np.abs(result.x.reshape(2, -1).mean(axis=1)).max() < 1e-8
 
 
 @on_all_rank_counts
 @pytest.mark.parametrize("scale", [1, 1e-100])
-def test_multigrid_on_an_operator_whose_dirichlet_columns_were_kept(scale):
+@pytest.mark.parametrize(("route", "memory"), [("cholesky", 4000), ("multigrid", 0)])
+def test_a_stock_method_on_an_operator_whose_dirichlet_columns_were_kept(scale, route, memory):
     A = problems.clamped_plate(90)
     free = (np.arange(A.shape[0]) % 997 != 0) * 1.0
     A, lines = sp.csr_matrix(sp.diags(free) @ A + sp.diags(1 - free)) * scale, []
     b = scale * np.cos(np.arange(A.shape[0]))
-    x = solve(A, b, comm=WORLD, monitor=lines.append, solves=20)
+    x = solve(A, b, comm=WORLD, monitor=lines.append, solves=20, max_factor_memory=memory)
     assert np.linalg.norm((b - A @ x) / scale) <= 1.01e-8 * np.linalg.norm(b / scale)
-    assert WORLD.rank or "route: multigrid" in lines[-1]
+    assert WORLD.rank or f"route: {route}" in lines[-1]
 
 
 @on_all_rank_counts
 def test_multigrid_on_the_operator_has_its_block_size_and_leaves_it_alone():
     mat = as_mat(problems.elastic_body((40, 40), 20)[0], block=2)
-    before, result = mat.copy(), cg(mat)
+    before, result = mat.copy(), cg(mat, f"-pc_type mrec {NO_FACTOR}")
     assert context(result.ksp).route == "multigrid" and result.iterations <= 40 * SLACK and mat.equal(before)
 
 
@@ -328,7 +347,7 @@ def test_a_fixed_sweep_keeps_its_pc(text):
     with options(f"-pc_type mrec -ksp_rtol 1e-14 {text}"):
         ksp.setFromOptions()
     first = again(ksp).x
-    assert all(np.array_equal(again(ksp).x, first) for _ in range(12)) and context(ksp).route == "none"
+    assert all(np.array_equal(again(ksp).x, first) for _ in range(12)) and context(ksp).route == "graph"
 
 
 @on_all_rank_counts

@@ -8,7 +8,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from meshes import assemble
 from scipy.sparse.linalg import aslinearoperator
-from support import WORLD, PETSc, Shell, as_mat, cg, dense, explicit, on_all_rank_counts, options, viewed, whole
+from support import (
+    NO_FACTOR,
+    WORLD,
+    PETSc,
+    Shell,
+    as_mat,
+    cg,
+    dense,
+    explicit,
+    on_all_rank_counts,
+    options,
+    viewed,
+    whole,
+)
 
 from petsc_mrec import InputError, gallery, load, recover, solve
 from petsc_mrec.graphs.synchronise import synchronise
@@ -117,13 +130,15 @@ def test_a_negative_operator_gets_a_negative_preconditioner(A, structure, form):
     [
         (lambda: assemble("poisson", "quad", 4, 25), "graph"),
         (lambda: gallery.mass(2, 5), "jacobi"),
+        (lambda: problems.clamped_plate(100), "cholesky"),
         (lambda: problems.clamped_plate(100), "multigrid"),
         (lambda: problems.matting(100), "icc"),
         (lambda: gallery.perturbed(gallery.grid((20, 20))), "graph"),
     ],
 )
 def test_every_route_serves_the_negative_alike(build, route):
-    positive, negative = (cg(as_mat(sign * build())) for sign in (1, -1))
+    text = f"-pc_type mrec {NO_FACTOR if route in ('multigrid', 'icc') else ''}"
+    positive, negative = (cg(as_mat(sign * build()), text) for sign in (1, -1))
     assert negative.ksp.getPC().getPythonContext().route == route
     assert abs(negative.iterations - positive.iterations) <= 0.03 * positive.iterations
 

@@ -3,8 +3,9 @@
 import numpy as np
 import problems
 import pytest
+import scipy.sparse as sp
 from meshes import assemble
-from support import PETSc, as_mat, cg, on_all_rank_counts, options, true_condition, viewed
+from support import NO_FACTOR, WORLD, PETSc, as_mat, cg, on_all_rank_counts, options, true_condition, viewed
 
 from petsc_mrec import gallery, recover
 from petsc_mrec.graphs.graph import Graph
@@ -32,6 +33,36 @@ def test_each_component_gets_a_graph(shape, side, d, told):
     result = cg(as_mat(assemble("elastic", shape, 2, side), uneven=not told, block=d if told else 1))
     edges = result.recovery.edges
     assert route(result) == "graph" and result.iterations <= 95 and not ((edges[:, 0] - edges[:, 1]) % d).any()
+
+
+def renumbered(A, points, d, kind):
+    """The kept rows in their new order. A roller holds the last component on one side, and the first on another."""
+    rows, where = np.arange(A.shape[0]), np.repeat(points, d, axis=0)
+    if "rollers" in kind:
+        rows = rows[
+            ~((where[:, -1] == 0) & (rows % d == d - 1) | (where[:, 1] == points[:, 1].max()) & (rows % d == 0))
+        ]
+    return rows[np.argsort(rows % d, kind="stable")] if "blocks" in kind else rows
+
+
+def distorted_body(cells, degree):
+    """With a whole block of entries for each pair of nodes, as on a mesh with no symmetry."""
+    (A, points), d = problems.elastic_body(cells, degree=degree), len(cells)
+    turn = sp.kron(sp.eye(len(points)), np.linalg.qr(np.random.default_rng(1).standard_normal((d, d)))[0], "csr")
+    return sp.csr_matrix(turn.T @ A @ turn), points
+
+
+@on_all_rank_counts
+@pytest.mark.parametrize("kind", ["blocks", "rollers", "blocks and rollers"])
+@pytest.mark.parametrize(("cells", "degree"), [((24, 20), 2), ((5, 5, 6), 2), ((10, 9, 11), 1)])
+@pytest.mark.parametrize("body", [distorted_body, problems.elastic_body])
+def test_fields_are_found_in_any_numbering(body, cells, degree, kind):
+    (A, points), d = body(cells, degree=degree), len(cells)
+    rows = renumbered(A, points, d, kind)
+    mat = as_mat(A[rows][:, rows], uneven=kind == "blocks")
+    found, asked = system(as_operator(mat), None), "-pc_type mrec_laplacian -pc_mrec_smooth 0"
+    assert found.fields == d and np.array_equal(np.concatenate(WORLD.allgather(found.labels)), rows % d)
+    assert cg(mat, asked).iterations <= 1.2 * cg(as_mat(A, block=d), asked).iterations
 
 
 def test_korns_constant_does_not_grow_with_the_mesh():
@@ -75,7 +106,8 @@ def test_multigrid_with_rigid_body_modes_takes_over_on_a_slender_body(cells, sou
     pc.setType("mrec")
     if source == "coordinates":
         pc.setCoordinates(points[slice(*(end // d for end in mat.getOwnershipRange()))])
-    result = cg(mat, "-pc_type mrec", pc=pc, rtol=1e-6)
+    result = cg(mat, f"-pc_type mrec {NO_FACTOR}", pc=pc, rtol=1e-6)
+    assert source == "coordinates" or route(cg(mat, rtol=1e-6)) == "cholesky"
     assert route(result) == "multigrid" and "near null space" in viewed(pc, tmp_path)
     assert result.iterations <= 0.5 * cg(mat, "-pc_type mrec_laplacian", rtol=1e-6).iterations
     assert bool(mat.getNearNullSpace()) == (source != "coordinates")

@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from ..compat import MPI
 from ..graphs import sparse
+from ..graphs.graph import Graph
 from ..graphs.synchronise import synchronise
 from ..operators import DenseOperator, SparseOperator
 from ..operators.ball import Ball
@@ -23,8 +24,8 @@ _BALL, _INSIDE = 300, 0.9
 _CLASSES = 8
 MASS_LIKE = 0.2
 """With a larger share of its diagonal in its row sums, an operator is not near a Laplacian."""
-# For each entry whose sign is weighed.
-_WORK = 500
+# For each entry whose sign is weighed; and for each of a graph, which is hoped to be balanced.
+_WORK, _BALANCED_WORK = 500, 50
 
 
 def _is_free(task: Task) -> bool:
@@ -64,7 +65,8 @@ class SparseFlips(Engine):
         return (_ground(A, A.totals.sums) > MASS_LIKE or A.is_graph) and not task.signs.blocks
 
     def cost(self, task: Task) -> Cost:
-        return Cost(4, _WORK * task.A.entries)
+        assert task.sparse is not None
+        return Cost(4, (_BALANCED_WORK if task.sparse.is_graph else _WORK) * task.A.entries)
 
     def fit(self, task: Task) -> Findings:
         assert task.sparse is not None
@@ -72,6 +74,8 @@ class SparseFlips(Engine):
 
     def _of_sparse(self, A: SparseOperator) -> np.ndarray | None:
         layout, (_, negative, positive, _) = A.layout, A.totals
+        if A.is_graph and (flips := _balancing(A)) is not None:
+            return flips
         if layout.n > 4 * _BALL and not A.is_graph:
             ball = Ball(A, _BALL)
             part = SparseOperator(Layout(MPI.COMM_SELF, len(ball.members)), ball.matrix)
@@ -93,6 +97,13 @@ class SparseFlips(Engine):
             if after <= most and after < _GAIN * before:
                 return flips
         return None
+
+
+def _balancing(A: SparseOperator) -> np.ndarray | None:
+    """The flips that leave no positive entry, if there are any: the doubled graph then falls into two copies."""
+    layout = A.layout
+    labels = Graph(layout, A.entries_above(0, A.diagonal(), signed=True), np.zeros(layout.m)).doubled().floating
+    return None if layout.count(labels[0::2] == labels[1::2]) else np.where(labels[0::2] < labels[1::2], 1.0, -1.0)
 
 
 def _ground(A: SparseOperator, sums: np.ndarray, judged: np.ndarray | bool = True) -> float:

@@ -11,8 +11,8 @@ from .sparse import SparseOperator
 
 _SAMPLE = 64
 _GUESSES = (3, 2)
-# A later guess must fit this much more of the sample. Taking the fields in turn can fit part of it by chance.
-_CLEARLY = 0.1
+# A guess is worth mending if the other fields cancel to this fraction of the diagonal.
+_NEARLY = 0.1
 # A mode, or an axis, that adds less than this fraction to the others is rounding.
 _DEPENDENT = 1e-12
 
@@ -37,34 +37,37 @@ def system(A: SparseOperator, coordinates: np.ndarray | None) -> System:
         return System(1, given, modes)
     sample = sample[A.totals.negative[sample] > 0]
     entries = A.entries_of(sample, slots=True)
-    best, share = System(1, given, modes), SHARE
     for count in [given] if given > 1 else _GUESSES:
         in_turn = (layout.rows % count).astype(np.uint8)
-        others = () if given > 1 else chain(by_nodes(A, sample, count), in_blocks(A, sample, count))
-        for labels in chain([in_turn] * (layout.n % count == 0), others):
-            if share < 1 - SHARE and (found := _share_that_fits(A, sample, entries, labels, count)) > share:
-                best, share = System(count, count if labels is in_turn else 1, modes, 1.0, labels), found + _CLEARLY
-    if best.labels is not None and best.block_size == 1:
-        return replace(best, labels=mended(A, best.labels, best.fields))
-    if best.fields > 1 and modes is None and coordinates is not None:
-        modes = _rigid_body(layout, coordinates, best.fields)
-    if modes is None or best.fields not in _GUESSES:
-        return best
-    return replace(best, modes=modes, slenderness=_slenderness(layout, modes, best.fields))
+        best, share = in_turn, _fitting(A, sample, entries, in_turn, count)[0] * (layout.n % count == 0)
+        for labels in () if given > 1 else chain(by_nodes(A, sample, count), in_blocks(A, sample, count)):
+            # Taking the fields in turn fits most rows even if a missing one has shifted all that come after it.
+            differs = layout.count((labels != best) & (labels != UNKNOWN))
+            if differs and _fitting(A, sample, entries, labels, count)[1] > max(2 * SHARE, share - SHARE):
+                labels = mended(A, labels, count)
+                if (found := _fitting(A, sample, entries, labels, count)[0]) >= share:
+                    best, share = labels, found
+        if share > SHARE and layout.count(best != in_turn):
+            return System(count, 1, modes, 1.0, best)
+        if share > SHARE:
+            modes = _rigid_body(layout, coordinates, count) if modes is None and coordinates is not None else modes
+            slenderness = _slenderness(layout, modes, count) if modes is not None and count in _GUESSES else 1.0
+            return System(count, count, modes, slenderness, best)
+    return System(1, given, modes)
 
 
-def _share_that_fits(
+def _fitting(
     A: SparseOperator, sample: np.ndarray, entries: tuple[np.ndarray, ...], labels: np.ndarray, count: int
-) -> float:
+) -> tuple[float, float]:
+    """The share of the sampled rows whose other fields cancel; and of the labelled ones where they nearly do."""
     layout, (t, j, values), diagonal = A.layout, entries, A.diagonal()[sample, None]
-    theirs, mine = A.halo.extend(labels)[j].astype(int), labels[t].astype(int)
-    is_open = (count <= UNKNOWN) & ((theirs == UNKNOWN) | (mine == UNKNOWN))
-    rows, shape = np.searchsorted(sample, t), (len(sample), count)
-    cells = count * rows + (theirs - mine) % count
+    theirs, shape, limit = A.halo.extend(labels)[j].astype(int), (len(sample), count), max(count, UNKNOWN)
+    cells, values = count * np.searchsorted(sample, t) + (theirs - labels[t]) % count, values * (theirs < limit)
     sums, sizes = (np.bincount(cells, each, count * len(sample)).reshape(shape) for each in (values, abs(values)))
-    fits = (abs(sums[:, 1:]) <= CANCELS * diagonal).all(axis=1) & (sizes[:, 1:] > COUPLED * diagonal).any(axis=1)
-    judged = np.bincount(rows, is_open, len(sample)) == 0
-    return layout.count(fits & judged) / max(layout.count(judged), SHARE * layout.sum(len(sample)), 1)
+    is_known, others = labels[sample] < limit, abs(sums[:, 1:]).max(axis=1, keepdims=True) / diagonal
+    is_coupled = is_known[:, None] & (sizes[:, 1:] > COUPLED * diagonal).any(axis=1, keepdims=True)
+    exactly, nearly = (layout.count(is_coupled & (others <= most)) for most in (CANCELS, _NEARLY))
+    return exactly / max(layout.sum(len(sample)), 1), nearly / max(layout.count(is_known), 1)
 
 
 def _orthonormal(layout: Layout, block: np.ndarray) -> np.ndarray:

@@ -17,7 +17,8 @@ CANCELS, COUPLED, SHARE = 1e-4, 1e-2, 0.25
 being all below the second. Rows next to a clamped side do not, so the third fraction of a sample decides."""
 UNKNOWN = 3
 """The label of a row whose field has not been guessed. No guess has more fields."""
-_SWEEPS = 12
+# A row changes its field for one whose entries are more negative by this fraction of its diagonal.
+_CLEARLY, _SWEEPS = 0.05, 12
 
 
 def in_blocks(A: SparseOperator, sample: np.ndarray, count: int) -> Iterator[np.ndarray]:
@@ -74,7 +75,7 @@ def _add_sums(part: Part, labels: np.ndarray, sums: np.ndarray) -> None:
 
 def mended(A: SparseOperator, labels: np.ndarray, count: int) -> np.ndarray:
     """A row that has no field, or whose entries in another field are clearly the more negative, takes that one."""
-    layout, margin = A.layout, SHARE * A.diagonal()
+    layout, margin = A.layout, _CLEARLY * A.diagonal()
     for _ in range(_SWEEPS):
         sums, extended = np.zeros((layout.m, UNKNOWN + 1)), A.halo.extend(labels)
         for part in A.parts:

@@ -23,6 +23,7 @@ INDEX = np.uint32
 _PIVOT = 2 / 3
 # Single precision holds entries between these bounds, with room for their sums and products.
 _PLAIN = 1e-12, 1e12
+# Rows this far back are in the cache, and their last store has long been done.
 _NEAR = 16
 
 

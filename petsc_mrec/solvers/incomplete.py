@@ -29,7 +29,7 @@ class IncompleteCholesky(Solver):
         return Price(setup, _USE * traits.stored, 2 if traits.is_banded else _HOPED_SHARE * traits.jacobi, is_hope=True)
 
     def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
-        return self, Price(*self.price(traits)[:2], on_patch.forecast(self, problem.sparse, 1))
+        return self, Price(*self.price(traits)[:2], on_patch.forecast(self, problem.sparse, 1) * traits.bending)
 
     def build(self, problem: Problem) -> Inverse:
         A, last = problem.sparse, _SHIFTS[0]

@@ -68,7 +68,7 @@ class Ledger:
         self._overspent: dict[Route, Cost] = {}
         self._running: tuple[Route, Task, Cost] | None = None
         self._counts: list[int] = []
-        self._has_graph, self._plain_is_in_doubt = True, False
+        self._plain_is_in_doubt = False
 
     def _recall(self, task: Task) -> None:
         known, smoothness = self.experience, 0.0 if task.sparse is None else task.sparse.smoothness
@@ -80,8 +80,8 @@ class Ledger:
 
     def _limit_products(self) -> None:
         A, cap = self._task.A, min(self._n + tuning.BEYOND_COLUMNS, tuning.MOST_PRODUCTS)
-        is_free = A.stored or self.solves > 1 or self.experience.is_strong
-        A.tally.budget = self._task.settings.max_products or (math.inf if is_free else cap)
+        cap = tuning.MARGIN * tuning.MOST_PRODUCTS if self.experience.is_strong else cap
+        A.tally.budget = self._task.settings.max_products or (math.inf if A.stored or self.solves > 1 else cap)
 
     # ---- Comparing offers
 
@@ -101,7 +101,8 @@ class Ledger:
     def _total(self, offer: Offer) -> Cost:
         vectors = tuning.GMRES_VECTORS if self._is_gmres else tuning.CG_VECTORS
         step, steps = Cost(1, offer.price.use + vectors * self._n + tuning.APPLICATION), self.expected_iterations(offer)
-        if not (offer.solver.is_direct or offer.culprit in self.experience.corrections or self._has_graph):
+        is_known = offer.solver.is_direct or offer.culprit in self.experience.corrections
+        if not is_known and offer.task.sparse is not None and not offer.task.sparse.is_graph:
             steps *= tuning.DOUBT
         if self.experience.is_strong:  # a stationary method takes κ steps where CG takes √κ
             step, steps = step + Cost(tuning.OUTER_PRODUCTS), max(steps, steps**2 / EXACT_ITERATIONS)
@@ -144,8 +145,6 @@ class Ledger:
         self._offers.remove(offer)
         rivals = [self.choice, *(other for other in (*self._offers, hope) if other and not other.price.is_hope)]
         counted = offer.counted(min(self._work(self._total(other)) for other in rivals))
-        if tuning.DEBUG:
-            offer.task.report(f"count: {offer.solver.name}: {counted.price if counted else 'too dear'}")
         self._offers += [counted] if counted else []
 
     def _count_plain(self) -> None:
@@ -176,9 +175,7 @@ class Ledger:
 
     def _hope(self, route: Route, task: Task, cost: Cost) -> Offer:
         """If its engine costs this much, and gives the graph that is hoped for."""
-        if self._task.A.stored:
-            cost += Cost(work=tuning.RECOVERY)
-        elif not task.stored and route.hope > 1:
+        if not task.stored and route.hope > 1:
             cost += Cost(CHECK_GRAPH)
         if task.A.tally is not self._task.A.tally:  # products with a copy
             cost = Cost(work=cost.work + cost.products * task.A.entries)
@@ -225,9 +222,9 @@ class Ledger:
                 self._offers.append(offer)
 
     def offer_direct(self, task: Task) -> None:
-        """Before any graph is sought, unless A is a plain graph already or may be the inverse of one."""
-        has_positive = task.sparse is not None and task.sparse.census.positive
-        if (has_positive and task.structure == "laplacian") or (task.dense is not None and task.signs.graphless):
+        """Before any graph is sought, unless A is a graph already or may be the inverse of one."""
+        is_other = task.sparse is not None and not task.sparse.is_graph and task.structure == "laplacian"
+        if is_other or (task.dense is not None and task.signs.graphless):
             self._offer_factor(task)
             self._add(offers.quoted(table.UNGUIDED, task, traits.of(task)))
 
@@ -250,7 +247,7 @@ class Ledger:
         """Take the offers that a fit makes."""
         fit, task, found = verdict.fit, verdict.task, replace(verdict.traits, jacobi=self.look.forecast)
         assert task is not None
-        self._has_graph, self._plain_is_in_doubt = found.has_graph, not found.has_graph
+        self._plain_is_in_doubt = not found.has_graph
         if verdict.patch is not None:
             self.experience.traits = found
         if fit.jacobi and task.A.stored:  # it is the plain route
@@ -274,7 +271,7 @@ class Ledger:
     def expect_another_solve(self) -> bool:
         """True if the solves have grown by enough to go through the decision again."""
         done = self.experience.solves
-        expected = done + min(1 + done / 2, tuning.MOST_AHEAD)
+        expected = done + min(1 + done, tuning.MOST_AHEAD)
         if expected < (1 + 1 / tuning.MOST_AHEAD) * self.solves and done != 1:
             return False
         self.solves = max(self.solves, expected)

@@ -20,7 +20,7 @@ def of(task: Task) -> Traits:
     if A is None:
         return traits
     is_mesh = A.smoothness < tuning.MESH_SMOOTHNESS
-    return replace(traits, is_mesh=is_mesh, is_banded=A.is_banded, is_symmetric=A.unsymmetric is None)
+    return replace(traits, is_mesh=is_mesh, is_banded=A.is_banded, is_symmetric=A.unsymmetric is None, system=task.system)
 
 
 def hoped(task: Task, condition: float) -> Traits:
@@ -52,4 +52,4 @@ def measured(task: Task, fit: Fit, A: SparseOperator, last: Traits | None) -> Tr
         return traits
     condition = patch.condition(graph)
     has_graph = condition <= PATCH_CONDITION and not (task.system.fields == 1 and patch.mixes_fields(graph))
-    return replace(traits, condition=condition, has_graph=has_graph, system=task.system)
+    return replace(traits, condition=condition, has_graph=has_graph)

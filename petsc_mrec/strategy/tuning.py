@@ -11,12 +11,13 @@ MOST_PRODUCTS, BEYOND_COLUMNS = 320, 12
 LEAST_PRODUCTS, LEAST_PRODUCTS_AGAIN = 72, 10
 # A run of this many iterations is a long one: it was no fixed sweep, and a small operator is factorised instead.
 LONG_SOLVE = 100
-# A host that has solved several times will probably go on: once more, and half as often again, up to this many.
+# A host that has solved several times will probably go on: as often again and once more, up to this many.
 MOST_AHEAD = 8
 # A forecast is trusted within this factor. It is how far an engine may overrun what it can save, how much an estimated
 # diagonal must promise, how much room a KSP's limit must leave, and how alike two operators must be to share one.
 MARGIN = 2.0
-# Where no graph fits, CG stalls late, and a forecast from its first steps may be too low by this factor.
+# CG stalls late, so unless A is a graph, forecasts fall short as a rule. A factor, whose price is known, may cost this
+# many times as much.
 DOUBT = 1.5
 
 # ---- The look at CG with the diagonal alone
@@ -37,9 +38,8 @@ MESH_SMOOTHNESS = 0.01
 
 # The operations on each row of CG, and of GMRES(30), by which an operator that is unsymmetric as given is solved.
 CG_VECTORS, GMRES_VECTORS = 5, 30
-# What the interpreter takes whatever the size: for an application of the PC, and for making and judging a graph. A
-# shell is not charged the latter, as a small one that is badly scaled may never converge without its graph.
-APPLICATION, RECOVERY = 8_000, 5_000_000
+# What the interpreter takes for an application of the PC, whatever the size.
+APPLICATION = 8_000
 # A shell is priced as a sparse matrix with as many entries as its rows reach, within these bounds.
 # The upper one is about a sparse factorisation's solve, which is the cheapest way to get a full row.
 SHELL_ROW = 8, 150
@@ -63,4 +63,3 @@ CHECK_DIGITS = 0.3
 # A graph must gain this many times Jacobi's digits in a trial, as an iteration with it costs more. A solve takes as
 # many times the steps for each digit that a factor's check did.
 LEAD = 1.3
-DEBUG = False

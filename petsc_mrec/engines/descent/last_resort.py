@@ -31,7 +31,7 @@ class LastResort(Engine):
     """For an operator that looks like an inverse, after probing has left a poor fit."""
 
     def applies(self, task: Task) -> bool:
-        probed = task.best is not None and task.best.inverse and task.best.method == "probing"
+        probed = task.best is not None and task.best.structure in ("inverse", "pinv") and task.best.method == "probing"
         unnamed = task.settings.method == "auto" and task.A.remaining > _LEAST_PRODUCTS
         return probed and unnamed and task.is_symmetric and task.structure == task.signs.structure
 
