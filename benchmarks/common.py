@@ -10,12 +10,14 @@ import numpy as np
 import scipy.sparse as sp
 from problems import covariance, factorised
 
-from petsc_mrec.cli import peers
+from petsc_mrec.cli import comparison, peers
 from petsc_mrec.compat import MPI, PETSc, default_options, has_package
 from petsc_mrec.parallel.layout import Layout
 
 WORLD = MPI.COMM_WORLD
 MULTIGRID = "boomeramg_tuned" if has_package("hypre") else "gamg_tuned"
+# A factor with a wider separator takes several seconds, and is no rival at these sizes.
+WIDEST, CLOSE = 4_000, 1.3
 
 
 def arguments(doc: str, *parts: str) -> argparse.Namespace:
@@ -44,6 +46,26 @@ def best(name: str, A: PETSc.Mat, repeats: int = 3, in_range: bool = False, **ke
     while len(runs) < repeats and sum(run.total for run in runs) < 15:
         runs.append(peers.run(name, A, b, **keywords))
     b.destroy()
+    return min(runs, key=lambda run: (not run.converged, run.total))
+
+
+def stock(A: PETSc.Mat) -> dict[str, dict[str, str]]:
+    """Every stock solver for a sparse matrix, with its options; those that cannot be stopped in their set-up last."""
+    order = "jacobi", "icc", "block_icc", MULTIGRID, "sparse_cholesky", "gamg", "boomeramg"
+    names = [name for name in order if name in peers.applicable(A)]
+    systems = {"pc_hypre_boomeramg_strong_threshold": "0.5"} if A.getBlockSize() > 1 else {}
+    names = [name for name in names if name != "sparse_cholesky" or comparison.may_factor(A, WIDEST)]
+    return {name: systems if name == MULTIGRID else {} for name in names}
+
+
+def leader(A: PETSc.Mat, rivals: dict[str, dict[str, str]], seconds: float, **keywords: object) -> peers.Run:
+    """The fastest of them. Each is stopped once it is slower than one before it, and only close ones are repeated."""
+    runs: list[peers.Run] = []
+    for name, options in rivals.items():
+        limit = min([seconds, *(run.total for run in runs if run.converged)])
+        runs.append(best(name, A, 1, **keywords, time_limit=CLOSE * limit, options=options))
+        if runs[-1].converged and runs[-1].total < CLOSE * limit:
+            runs.append(best(name, A, 2, **keywords, time_limit=CLOSE * limit, options=options))
     return min(runs, key=lambda run: (not run.converged, run.total))
 
 

@@ -1,12 +1,11 @@
-"""Elastic bodies whose Mat has its rigid-body modes, beside GAMG with those modes and beside BoomerAMG. One thread."""
+"""Elastic bodies whose Mat has its rigid-body modes, which GAMG uses, beside the best stock solver. One thread."""
 
 import os
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
-import numpy as np
 import problems
-from common import MULTIGRID, PETSc, arguments, best, cell, header, row, sparse_mat
+from common import PETSc, arguments, best, cell, header, leader, row, sparse_mat, stock
 from meshes import assemble
 
 from petsc_mrec.warm import warm
@@ -27,18 +26,16 @@ BODIES = {
 def main() -> None:
     options = arguments(__doc__)
     warm()
-    header("body", "n", "route", "mrec", "GAMG with the modes", "speed", "BoomerAMG", "speed")
+    header("body", "n", "route", "mrec", "best peer", "its time", "speed")
     for name, build in BODIES.items():
         matrix, points = build(7 if options.quick else 1)
         A = sparse_mat(matrix, points.shape[1])
         positions = A.createVecRight()
         positions.array_w[:] = points.ravel()[slice(*A.getOwnershipRange())]
         A.setNearNullSpace(PETSc.NullSpace().createRigidBody(positions))
-        ours, cells = best("mrec", A, rtol=RTOL), []
-        for peer, settings in (("gamg", {}), (MULTIGRID, {"pc_hypre_boomeramg_strong_threshold": "0.5"})):
-            run = best(peer, A, rtol=RTOL, options=settings)
-            cells += [cell(run), run.total / ours.total if ours.converged and run.converged else np.nan]
-        row(name, matrix.shape[0], ours.route["route"], cell(ours), *cells)
+        ours = best("mrec", A, rtol=RTOL)
+        peer = leader(A, stock(A), 8 * ours.total + 1, rtol=RTOL)
+        row(name, matrix.shape[0], ours.route["route"], cell(ours), peer.name, cell(peer), peer.total / ours.total)
 
 
 if __name__ == "__main__":

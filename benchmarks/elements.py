@@ -1,9 +1,6 @@
-"""Assembled finite-element Poisson problems beside Jacobi, BoomerAMG and GAMG, each with defaults and tuned.
+"""Assembled finite-element Poisson problems of high and low order, beside the best stock solver."""
 
-"Tuned" is the settings that mrec gives its own inner PC. A peer is stopped once it is clearly not the best.
-"""
-
-from common import WORLD, arguments, best, cell, header, peers, row, sparse_mat
+from common import WORLD, arguments, best, cell, header, leader, peers, row, sparse_mat, stock
 
 from petsc_mrec import gallery
 
@@ -19,16 +16,12 @@ PROBLEMS = {
 def main() -> None:
     options = arguments(__doc__, *PROBLEMS)
     peers.warm(WORLD)
-    for number, name in enumerate(options.parts):
+    header("problem", "n", "mrec", "best peer", "its time", "speed")
+    for name in options.parts:
         A = sparse_mat(PROBLEMS[name](options.quick))
-        rivals = [peer for peer in peers.applicable(A) if peer == "jacobi" or "amg" in peer]
-        if not number:
-            header("problem", "n", "mrec", *rivals, "speed-up")
         ours = best("mrec", A)
-        runs = {peer: best(peer, A, 1, time_limit=4 * ours.total + 1) for peer in rivals}
-        leader = min(runs.values(), key=lambda run: (not run.converged, run.total))
-        runs[leader.name] = leader = min(leader, best(leader.name, A, 2), key=lambda run: run.total)
-        row(name, A.getSize()[0], cell(ours), *map(cell, runs.values()), leader.total / ours.total)
+        peer = leader(A, stock(A), 8 * ours.total + 1)
+        row(name, A.getSize()[0], cell(ours), peer.name, cell(peer), peer.total / ours.total)
         A.destroy()
 
 

@@ -1,7 +1,7 @@
 """-pc_type mrec, with no other option, beside the best stock method on each kind of problem. One thread.
 
 A speed is the peer's time over ours, for set-up plus CG. A row that mrec refuses or does not finish counts as 0.01.
-The part "repeated" solves fifty right-hand sides on one set-up, beside the best of the fixed routes.
+The part "repeated" solves twenty right-hand sides on one set-up, beside the best of the fixed routes.
 """
 
 import os
@@ -21,11 +21,13 @@ from common import (
     cell,
     function_shell,
     header,
+    leader,
     peers,
     row,
     shell,
     solves,
     sparse_mat,
+    stock,
 )
 from meshes import SHAPES, assemble
 
@@ -33,7 +35,7 @@ from petsc_mrec import MrecError, gallery
 from petsc_mrec.io.inputs import distribute
 from petsc_mrec.warm import warm
 
-FAILED, SECONDS, SOLVES = 0.01, 10, 50
+FAILED, SECONDS, SOLVES = 0.01, 10, 20
 SCALAR = [
     ("poisson", "tri", 4, 70),
     ("poisson", "tri", 6, 45),
@@ -67,12 +69,13 @@ GROUPS = {
         ("expander", lambda k: problems.random_graph(50_000 // k**2), {}),
         ("grid with shortcuts", lambda k: problems.shortcuts(316 // k), {}),
         ("hubs, contrast 1e4", lambda k: gallery.hubs(100_000 // k**2, 3, 1e4), {}),
-        ("matting", lambda k: problems.matting(220 // k), {}),
         ("negative Laplacian", lambda k: -gallery.grid((300 // k,) * 2), {}),
+        ("3D grid, contrast 1e4", lambda k: gallery.grid((50 // k,) * 3, 1e4), {}),
         ("two-way fixed effects", lambda k: problems.fixed_effects(1500 // k**2), {"in_range": True}),
     ],
     "elasticity": [elements(*spec) for spec in VECTOR],
     "no-graph": [
+        ("matting", lambda k: problems.matting(220 // k), {}),
         ("space frame", lambda k: problems.space_frame(60 // k, 6), {}),
         ("clamped plate", lambda k: problems.clamped_plate(120 // k), {}),
         ("interior point, banded", lambda k: problems.normal_equations(20_000 // k, 8, 60), {}),
@@ -104,7 +107,7 @@ REPEATED = [
     elements("poisson", "tet", 2, 22),
     elements("heat", "hex", 3, 13),
     elements("anisotropic", "tri", 3, 90),
-    *GROUPS["graphs"][:3],
+    *GROUPS["graphs"][:5],
     elements("poisson", "hex", 2, 15, matrix_free=True),
     GROUPS["shells"][0],
     ("Darcy", lambda k: problems.darcy(6 if k == 1 else 3), {}),
@@ -120,8 +123,7 @@ def posed(operator, matrix_free=False, block=1):
     """Our Mat, the peers' Mat, and the peers. For matrix-free elements they show what having the matrix would give."""
     if sp.issparse(operator):
         A = sparse_mat(operator, block)
-        systems = {"pc_hypre_boomeramg_strong_threshold": "0.5"} if block > 1 else {}
-        rivals = {MULTIGRID: systems} if matrix_free else {MULTIGRID: systems, "jacobi": {}}
+        rivals = {MULTIGRID: stock(A)[MULTIGRID]} if matrix_free else stock(A)
         return shell(A.mult, operator.shape[0]) if matrix_free else A, A, rivals
     if isinstance(operator, np.ndarray):
         A = distribute(WORLD, operator)
@@ -132,13 +134,10 @@ def posed(operator, matrix_free=False, block=1):
 
 def score(name, operator, rtol=1e-8, in_range=False, **pose):
     ours_mat, A, rivals = posed(operator, **pose)
-    limits, runs = {"rtol": rtol, "max_it": 10**5, "in_range": in_range, "time_limit": SECONDS}, []
-    for rival, options in rivals.items():
-        limit = min([SECONDS, *(run.total for run in runs if run.converged)])
-        runs.append(best(rival, A, **limits | {"time_limit": limit}, options=options))
-    peer = min(runs, key=lambda run: (not run.converged, run.total))
+    limits = {"rtol": rtol, "max_it": 10**5, "in_range": in_range}
+    peer = leader(A, rivals, SECONDS, **limits)
     try:
-        ours = best("mrec", ours_mat, **limits)
+        ours = best("mrec", ours_mat, **limits, time_limit=SECONDS)
     except MrecError:
         row(name, operator.shape[0], "refused", "", "", peer.name, cell(peer), FAILED)
         return FAILED
@@ -151,13 +150,13 @@ def repeated(name, operator, **pose):
     A, _, _ = posed(operator, **pose)
     stored = A.getType() != "python"
     fixed = {"graph": {"pc_type": "mrec", "pc_mrec_method": "entries" if stored else "probing"}}
-    fixed |= {stock: peers.PEERS[stock] for stock in ((MULTIGRID, "jacobi") if stored else ("none",))}
+    fixed |= {name: peers.options_of(name, A) | extra for name, extra in (stock(A) if stored else {"none": {}}).items()}
     (ours, route, _), totals = solves(A, {"pc_type": "mrec"}, SOLVES), {}
     for way, options in fixed.items():
         totals[way] = solves(A, options, SOLVES, min([2 * ours, *totals.values()])).seconds
-    leader = min(totals, key=totals.get)
-    row(name, operator.shape[0], route, f"{ours:.3g} s", leader, f"{totals[leader]:.3g} s", totals[leader] / ours)
-    return totals[leader] / ours
+    way = min(totals, key=totals.get)
+    row(name, operator.shape[0], route, f"{ours:.3g} s", way, f"{totals[way]:.3g} s", totals[way] / ours)
+    return totals[way] / ours
 
 
 def main() -> None:

@@ -33,6 +33,7 @@ def warm() -> None:
     recover(kernel, "factor", coordinates=np.random.default_rng(0).random((300, 2)))
     recover(-sp.kron(elements, np.eye(2) + 0.2, "csr"))
     _contraction()
+    _systems()
 
 
 def _contraction() -> None:
@@ -42,6 +43,16 @@ def _contraction() -> None:
         with Contraction().build(Problem(graph, last=last)) as last:
             for columns in (1, 2):
                 last(np.ones((graph.layout.m, columns)))
+
+
+def _systems() -> None:
+    """One whose fields are numbered in blocks, and one that is factorised."""
+    step, line = sp.diags([-1.0, 1.0], [-1, 1], (40, 40)), sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (40, 40))
+    along, across, mixed = sp.kron(line, sp.eye(40)), sp.kron(sp.eye(40), line), sp.kron(step, step) / 2
+    body = sp.bmat([[3 * along + across, mixed], [mixed, along + 3 * across]], format="csr")
+    recover(body)
+    for A in (body, sp.csr_matrix((along + across) @ (along + across))):
+        solve(A, np.ones(A.shape[0]), 1e-4, solves=100)
 
 
 def main() -> None:

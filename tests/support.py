@@ -2,6 +2,7 @@
 
 import os
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -110,6 +111,20 @@ def cg(mat, text="-pc_type mrec", rtol=1e-8, in_range=False, pc=None):
     assert residual.norm() <= 2 * rtol * b.norm(), f"{residual.norm() / b.norm()} after {ksp.getIterationNumber()}"
     recovery = ksp.getPC().getPythonContext().recovery if "mrec" in text.lower() else None
     return SimpleNamespace(iterations=ksp.getIterationNumber(), recovery=recovery, x=whole(x), ksp=ksp)
+
+
+def nested_cg(mat, **keywords):
+    """The default PC as an outer method would get it: first applied with no Krylov method of its own."""
+    pc = PETSc.PC().create(mat.comm)
+    pc.setOperators(mat)
+    pc.setType("mrec")
+    pc.apply(*mat.createVecs())
+    return cg(mat, pc=pc, **keywords)
+
+
+def by_default_and_as(text):
+    """Parametrises `solve`: `nested_cg`, and `cg` with these options."""
+    return pytest.mark.parametrize("solve", [nested_cg, partial(cg, text=text)], ids=["default", "named"])
 
 
 def dense(A):

@@ -6,7 +6,18 @@ import scipy.io
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, splu
 from scipy.sparse.linalg import cg as scipy_cg
-from support import PETSc, Shell, as_mat, assert_same_graph, cg, data_file, explicit, on_all_rank_counts, power_grid
+from support import (
+    PETSc,
+    Shell,
+    as_mat,
+    assert_same_graph,
+    by_default_and_as,
+    cg,
+    data_file,
+    explicit,
+    on_all_rank_counts,
+    power_grid,
+)
 
 from petsc_mrec import gallery, recover
 from petsc_mrec.graphs import sparse
@@ -90,9 +101,10 @@ def test_decoded_elements_take_the_assembled_path():
         (lambda: scipy.io.mmread(data_file("1138_bus.mtx")).tocsr(), 260),
     ],
 )
-def test_inverses(build, most):
+@by_default_and_as(PROBING)
+def test_inverses(build, most, solve):
     M = build()
-    result = cg(inverse_shell(M, uneven=True).mat, PROBING)
+    result = solve(inverse_shell(M, uneven=True).mat)
     assert result.recovery.structure == "inverse" and result.recovery.products <= most and result.iterations <= 3
     assert_same_graph(result.recovery, M, rtol=1e-3)
 
@@ -105,12 +117,13 @@ def test_the_power_grid_from_products_with_its_pseudoinverse():
 
 
 @on_all_rank_counts
-def test_a_disconnected_pseudoinverse():
+@by_default_and_as(PROBING)
+def test_a_disconnected_pseudoinverse(solve):
     paths = [gallery.grid((size,), grounded=False) for size in [2, 3, 4, 5] * 6]
     L = gallery.shuffled(
         sp.block_diag([gallery.grid((18, 18), 100, grounded=False), sp.csr_matrix((2, 2)), *paths], "csr")
     )
-    result = cg(pinv_shell(L).mat, PROBING, in_range=True)
+    result = solve(pinv_shell(L).mat, in_range=True)
     assert result.iterations <= 3 and result.recovery.products <= 160
     assert_same_graph(result.recovery, L)
 
@@ -122,9 +135,11 @@ def test_an_inverse_behind_an_iterative_solve():
     assert recovery.products <= 130 and abs(recovery.to_scipy() - M).max() <= 1e-3 * M.max()
 
 
-def test_an_inverse_whose_m_is_dense():
-    result = cg(Shell(gallery.inverse(gallery.fractional_laplacian(20))).mat, "-pc_type mrec_inverse")
-    assert result.recovery.structure == "inverse" and result.iterations <= 25
+@by_default_and_as("-pc_type mrec_inverse")
+def test_an_inverse_whose_m_is_dense(solve):
+    result = solve(Shell(gallery.inverse(gallery.fractional_laplacian(20))).mat)
+    is_factored = result.ksp.getPC().getPythonContext().route == "cholesky"
+    assert result.iterations <= 2 if is_factored else result.recovery.structure == "inverse" and result.iterations <= 25
 
 
 @on_all_rank_counts

@@ -3,7 +3,19 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support import WORLD, Shell, as_mat, cg, explicit, on_all_rank_counts, options, row_range, viewed, whole
+from support import (
+    WORLD,
+    Shell,
+    as_mat,
+    by_default_and_as,
+    cg,
+    explicit,
+    on_all_rank_counts,
+    options,
+    row_range,
+    viewed,
+    whole,
+)
 
 import petsc_mrec
 from petsc_mrec import InputError, gallery
@@ -160,11 +172,12 @@ def nest(A):
 
 @on_all_rank_counts
 @pytest.mark.parametrize("kind", ["baij", "sbaij", "dense", "nest", "shell", "python"])
-def test_matrix_types(kind):
+@by_default_and_as("-pc_type mrec_laplacian")
+def test_matrix_types(kind, solve):
     aij = as_mat(GRID)
     aij.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     mat = nest(GRID) if kind == "nest" else Shell(GRID).mat if kind == "python" else aij.convert(kind, PETSc.Mat())
-    solved = cg(mat, "-pc_type mrec_laplacian")
+    solved = solve(mat)
     assert kind in mat.getType() and solved.iterations <= 25 and solved.recovery.edge_count == 264
 
 

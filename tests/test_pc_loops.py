@@ -6,7 +6,7 @@ import resource
 
 import numpy as np
 import pytest
-from support import WORLD, Shell, as_mat, cg, on_all_rank_counts, options, whole
+from support import WORLD, Shell, as_mat, by_default_and_as, on_all_rank_counts, options, whole
 
 from petsc_mrec import gallery
 from petsc_mrec.compat import PETSc
@@ -59,26 +59,27 @@ def test_backward_euler():
 
 
 @on_all_rank_counts
-def test_a_changing_shell_starts_from_its_last_graph_unless_the_pc_is_reused():
+@by_default_and_as("-pc_type mrec_laplacian")
+def test_a_changing_shell_starts_from_its_last_graph_unless_the_pc_is_reused(solve):
     shell = Shell(gallery.grid((24, 24), 100))
-    first = cg(shell.mat, "-pc_type mrec_laplacian")
+    first = solve(shell.mat)
     ksp, (x, b) = first.ksp, shell.mat.createVecs()
     b.set(1)
 
-    def solve(A):
+    def again(A):
         shell.product = A.dot
         shell.mat.assemble()
         ksp.solve(b, x)
         assert np.linalg.norm(A @ whole(x) - 1) < 2e-8 * b.norm()
         return ksp.getPC().getPythonContext().recovery
 
-    assert solve(gallery.grid((24, 24), 100, seed=1)).products <= 25 < first.recovery.products
+    assert again(gallery.grid((24, 24), 100, seed=1)).products <= 25 < first.recovery.products
     moved = gallery.shuffled(gallery.grid((24, 24), 100))
-    recovery = solve(moved)
+    recovery = again(moved)
     assert abs(recovery.to_scipy() - moved).max() < 1e-6
     with options("-ksp_reuse_preconditioner"):
         ksp.setFromOptions()
-    assert solve(2 * moved) is recovery
+    assert again(2 * moved) is recovery
 
 
 def live_objects(path):

@@ -95,7 +95,7 @@ STORED = {
     "normal equations": (lambda: problems.normal_equations(5000, 8, 300), "icc", 450),
     "plate": (lambda: problems.clamped_plate(100), "multigrid", 150),
 }
-FACTORED = "nearly incompressible", "frame", "plate"
+FACTORED = "elasticity", "nearly incompressible", "frame", "plate"
 """Those take their route above only if there is no memory for a factor."""
 # GAMG, the multigrid of a build without hypre, takes up to this many times the iterations.
 SLACK = 1 if PETSc.Sys.hasExternalPackage("hypre") else 3

@@ -16,11 +16,11 @@ _WIDEST = 10_000
 _LEVELS = 300
 
 
-def may_factor(A: PETSc.Mat) -> bool:
+def may_factor(A: PETSc.Mat, widest: int = _WIDEST) -> bool:
     """Whether the levels of a breadth-first search are narrow. A factorisation cannot be stopped once begun."""
     operator = as_operator(A)
     layout = operator.layout
-    if layout.n <= _WIDEST or operator.sparse is None:
+    if layout.n <= widest or operator.sparse is None:
         return True
     seen, level = operator.sparse.lone_diagonal() != 0, np.zeros(layout.m, bool)
     heights = 1 + np.random.default_rng(0).random(layout.m)
@@ -29,7 +29,7 @@ def may_factor(A: PETSc.Mat) -> bool:
             if (root := layout.first(~seen)) is None:
                 break
             level = layout.rows == root
-        if width > _WIDEST:
+        if width > widest:
             return False
         seen |= level
         level = (by_columns(layout, A.mult, (level * heights)[:, None])[:, 0] != 0) & ~seen

@@ -121,6 +121,10 @@ def _factorisation(A: PETSc.Mat) -> dict[str, str]:
     return {"pc_factor_mat_solver_type": "mumps"} if has_package("mumps") else {"pc_factor_mat_ordering_type": "nd"}
 
 
+def options_of(name: str, A: PETSc.Mat) -> dict[str, str]:
+    return PEERS[name] | (_factorisation(A) if name == "sparse_cholesky" else {})
+
+
 def warm(comm: Any) -> None:
     """Load the compiled kernels by a few small solves, so that a timed run does not."""
     green = gallery.inverse(gallery.shuffled(gallery.grid((16, 16), 1e4)))
@@ -170,7 +174,7 @@ class _Solve:
             for petsc_object in (ksp, pc):
                 stack.callback(petsc_object.destroy)
             stack.enter_context(limited_blas())
-            chosen = PEERS[self.name] | (_factorisation(self.A) if self.name == "sparse_cholesky" else {})
+            chosen = options_of(self.name, self.A)
             stack.enter_context(default_options(self.prefix, chosen | options))
             try:
                 context = self._configure(ksp, pc, rtol, max_it)

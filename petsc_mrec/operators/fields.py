@@ -1,6 +1,6 @@
 """Systems such as elasticity: which fields a sparse operator has, and its rigid-body modes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
@@ -40,7 +40,7 @@ def system(A: SparseOperator, coordinates: np.ndarray | None) -> System:
     for count in [given] if given > 1 else _GUESSES:
         in_turn = (layout.rows % count).astype(np.uint8)
         best, share = in_turn, _fitting(A, sample, entries, in_turn, count)[0] * (layout.n % count == 0)
-        for labels in () if given > 1 else chain(by_nodes(A, sample, count), in_blocks(A, sample, count)):
+        for labels in () if given > 1 else chain(by_nodes(A, count), in_blocks(A, sample, count)):
             # Taking the fields in turn fits most rows even if a missing one has shifted all that come after it.
             differs = layout.count((labels != best) & (labels != UNKNOWN))
             if differs and _fitting(A, sample, entries, labels, count)[1] > max(2 * SHARE, share - SHARE):

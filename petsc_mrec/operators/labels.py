@@ -17,8 +17,9 @@ CANCELS, COUPLED, SHARE = 1e-4, 1e-2, 0.25
 being all below the second. Rows next to a clamped side do not, so the third fraction of a sample decides."""
 UNKNOWN = 3
 """The label of a row whose field has not been guessed. No guess has more fields."""
-# A row changes its field for one whose entries are more negative by this fraction of its diagonal.
-_CLEARLY, _SWEEPS = 0.05, 12
+# A row takes a field that misses by less than this fraction of its diagonal, and of what its own field does. The second
+# serves while some rows have none.
+_MISSES, _SWEEPS = (0.5, 0.99), 12
 
 
 def in_blocks(A: SparseOperator, sample: np.ndarray, count: int) -> Iterator[np.ndarray]:
@@ -47,43 +48,56 @@ def in_blocks(A: SparseOperator, sample: np.ndarray, count: int) -> Iterator[np.
         yield np.searchsorted(np.sort(last + first) / 2, layout.rows).astype(np.uint8)
 
 
-def by_nodes(A: SparseOperator, sample: np.ndarray, count: int) -> Iterator[np.ndarray]:
-    """A guess for interleaved fields, of which some nodes lack some. A node's rows begin and end at the same nodes."""
-    layout, (indptr, columns, _, _) = A.layout, A.parts[0]
+@scalar_kernel
+def _label_nodes(part: Part, count: int, labels: np.ndarray) -> None:
+    """A node's rows begin and end at the same nodes. Those of a whole number of complete nodes get their fields."""
+    head = first = last = 0
+    for i in range(len(labels) + 1):
+        begins = i == len(labels) or part.indptr[i] == part.indptr[i + 1]
+        if not begins:
+            low, high = part.columns[part.indptr[i]], part.columns[part.indptr[i + 1] - 1]
+            begins, first, last = not (-count < low - first <= 0 and -count < high - last <= 0), low, high
+        if begins:
+            for row in range(head, i if (i - head) % count == 0 else head):
+                labels[row] = (row - head) % count
+            head = i
 
-    def begin_nodes(rows: np.ndarray) -> np.ndarray:
-        ends = np.clip([indptr[rows], indptr[rows + 1] - 1, indptr[rows - 1], indptr[rows] - 1], 0, len(columns) - 1)
-        steps = columns[ends[:2]] - columns[ends[2:]] if len(columns) else ends[:2]
-        return ((steps > 0) | (steps <= -count)).any(axis=0) | (rows == 0)
 
-    if layout.count(begin_nodes(sample)) > (1 - SHARE) * layout.sum(len(sample)):
-        return
-    heads = np.flatnonzero(begin_nodes(np.arange(layout.m)))
-    lengths = np.diff(heads, append=layout.m)
-    if layout.sum(lengths[lengths % count == 0].sum()) > layout.n / 2:
-        places = np.arange(layout.m) - np.repeat(heads, lengths)
-        yield np.where(np.repeat(lengths % count == 0, lengths), places % count, UNKNOWN).astype(np.uint8)
+def by_nodes(A: SparseOperator, count: int) -> Iterator[np.ndarray]:
+    """A guess for interleaved fields, of which some nodes lack some."""
+    labels = np.full(A.layout.m, UNKNOWN, np.uint8)
+    _label_nodes(A.parts[0], count, labels)
+    if A.layout.count(labels != UNKNOWN) > A.layout.n / 2:
+        yield labels
 
 
 @scalar_kernel
-def _add_sums(part: Part, labels: np.ndarray, sums: np.ndarray) -> None:
-    for i in range(len(sums)):
-        for p in range(np.uint64(part.indptr[i]), np.uint64(part.indptr[i + 1])):
-            j = part.columns[p] + part.offset
-            sums[i, labels[np.uint64(j)]] += part.values[p] if j != i else 0.0
+def _relabel(parts: tuple[Part, ...], diagonal: np.ndarray, count: int, most: float, labels: np.ndarray) -> int:
+    """One sweep in place, so that a row sees what those before it have taken. Returns how many changed."""
+    changed, misses = 0, np.empty(UNKNOWN + 1)
+    for i in range(len(diagonal)):
+        misses[:] = diagonal[i]
+        for part in parts:
+            for p in range(np.uint64(part.indptr[i]), np.uint64(part.indptr[i + 1])):
+                j = part.columns[p] + part.offset
+                misses[labels[np.uint64(j)]] += part.values[p] if j != i else 0.0
+        best = 0
+        for field in range(1, count):
+            best = field if abs(misses[field]) < abs(misses[best]) else best
+        bar = most * (diagonal[i] if labels[i] == UNKNOWN else min(abs(misses[labels[i]]), diagonal[i]))
+        if abs(misses[best]) < bar - CANCELS * diagonal[i]:
+            labels[i], changed = best, changed + 1
+    return changed
 
 
 def mended(A: SparseOperator, labels: np.ndarray, count: int) -> np.ndarray:
-    """A row that has no field, or whose entries in another field are clearly the more negative, takes that one."""
-    layout, margin = A.layout, _CLEARLY * A.diagonal()
-    for _ in range(_SWEEPS):
-        sums, extended = np.zeros((layout.m, UNKNOWN + 1)), A.halo.extend(labels)
-        for part in A.parts:
-            _add_sums(part, extended, sums)
-        best, sums[:, UNKNOWN] = sums[:, :count].argmin(axis=1), margin * (1 - COUPLED)
-        rows = np.arange(layout.m)
-        changing = sums[rows, best] < sums[rows, labels] - margin
-        labels = np.where(changing, best, labels).astype(np.uint8)
-        if not layout.count(changing):
+    """Each row takes the field whose entries come clearly the nearest to minus its diagonal."""
+    for most in _MISSES:
+        for _ in range(_SWEEPS):
+            extended = A.halo.extend(labels.copy())
+            changed, labels = _relabel(tuple(A.parts), A.diagonal(), count, most, extended), extended[: A.layout.m]
+            if not A.layout.sum(changed):
+                break
+        if not A.layout.count(labels == UNKNOWN):
             break
     return np.where(labels == UNKNOWN, 0, labels).astype(np.uint8)

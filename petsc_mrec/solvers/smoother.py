@@ -17,7 +17,7 @@ from ..parallel.indices import distinct
 from ..parallel.jit import scalar_kernel
 from .base import Around, Inverse, Price, Problem, Solver, read_only, say, scaled
 from .gauss_seidel import INDEX, GaussSeidel, Rows, blend, single_scale
-from .traits import Traits
+from .traits import CALL, Traits
 
 SMALL = 0.005
 """Entries below this fraction of the diagonal add to the cost of a sweep, and hardly to its effect."""
@@ -119,7 +119,7 @@ class Smoothed(Solver):
 
     def _around(self, price: Price, traits: Traits) -> Price:
         setup, use, iterations, is_hope = price
-        return Price(setup + _SETUP * traits.stored, use + _USE * traits.smoothed, _LEFT * iterations, is_hope)
+        return Price(setup + _SETUP * traits.stored, use + CALL + _USE * traits.smoothed, _LEFT * iterations, is_hope)
 
     def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
         found = self.inner.counted(problem, traits, budget)

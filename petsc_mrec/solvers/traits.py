@@ -11,6 +11,8 @@ EXACT_ITERATIONS = 9.0
 """CG's over √κ, which is ln(2·10^DIGITS) / 2."""
 CYCLE_ITERATIONS = 11.0
 """The same, where κ is that of a graph which one strong cycle inverts."""
+CALL = 7_000
+"""The work of entering one layer of a solver from the interpreter, whatever the size."""
 # High-order elements stay under this κ on any patch. Where no graph fits, κ grows with the patch's diameter.
 PATCH_CONDITION = 30
 # A patch is clamped all round, which hides this factor of Korn's constant.

@@ -18,7 +18,7 @@ from ..engines.base import FREE, Cost, Task
 from ..engines.budgets import CHECK_GRAPH
 from ..solvers import Price, Traits, table
 from ..solvers.product import DENSE_ENTRY
-from ..solvers.traits import DIGITS, EXACT_ITERATIONS
+from ..solvers.traits import CALL, DIGITS, EXACT_ITERATIONS
 from . import offers, traits, tuning
 from .judge import Verdict
 from .look import Look
@@ -100,7 +100,7 @@ class Ledger:
 
     def _total(self, offer: Offer) -> Cost:
         vectors = tuning.GMRES_VECTORS if self._is_gmres else tuning.CG_VECTORS
-        step, steps = Cost(1, offer.price.use + vectors * self._n + tuning.APPLICATION), self.expected_iterations(offer)
+        step, steps = Cost(1, offer.price.use + vectors * self._n + CALL), self.expected_iterations(offer)
         is_known = offer.solver.is_direct or offer.culprit in self.experience.corrections
         if not is_known and offer.task.sparse is not None and not offer.task.sparse.is_graph:
             steps *= tuning.DOUBT

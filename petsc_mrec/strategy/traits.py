@@ -20,7 +20,9 @@ def of(task: Task) -> Traits:
     if A is None:
         return traits
     is_mesh = A.smoothness < tuning.MESH_SMOOTHNESS
-    return replace(traits, is_mesh=is_mesh, is_banded=A.is_banded, is_symmetric=A.unsymmetric is None, system=task.system)
+    return replace(
+        traits, is_mesh=is_mesh, is_banded=A.is_banded, is_symmetric=A.unsymmetric is None, system=task.system
+    )
 
 
 def hoped(task: Task, condition: float) -> Traits:

@@ -38,8 +38,6 @@ MESH_SMOOTHNESS = 0.01
 
 # The operations on each row of CG, and of GMRES(30), by which an operator that is unsymmetric as given is solved.
 CG_VECTORS, GMRES_VECTORS = 5, 30
-# What the interpreter takes for an application of the PC, whatever the size.
-APPLICATION = 8_000
 # A shell is priced as a sparse matrix with as many entries as its rows reach, within these bounds.
 # The upper one is about a sparse factorisation's solve, which is the cheapest way to get a full row.
 SHELL_ROW = 8, 150

@@ -9,7 +9,7 @@ from ...errors import InputError
 from ...graphs.graph import Graph
 from ...parallel.layout import Layout
 from ..base import Around, Inverse, Price, Problem, Solver, read_only, scaled
-from ..traits import CYCLE_ITERATIONS, Traits
+from ..traits import CALL, CYCLE_ITERATIONS, Traits
 from .hierarchy import Hierarchy
 
 # The worst flaw that a group may have: see `pairing`. The first is under that of a line of four on a square grid.
@@ -39,7 +39,7 @@ class Contraction(Solver):
 
     def price(self, traits: Traits) -> Price:
         """What a single visit adds to the iterations matters less, the larger κ is."""
-        use = _USE * (1 + self.twice) * traits.entries
+        use = (1 + self.twice) * (CALL + _USE * traits.entries)
         iterations = CYCLE_ITERATIONS * math.hypot(traits.root_condition, not self.twice)
         return Price(_SETUP * traits.entries, use, iterations)
 
