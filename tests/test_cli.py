@@ -214,10 +214,9 @@ def test_a_small_ratio_keeps_its_digits():
 
 
 @on_all_rank_counts
-def test_a_factorisation_that_would_fill_in_is_not_begun(monkeypatch):
-    monkeypatch.setattr(comparison, "_WIDEST", 100)
-    assert comparison.may_factor(as_mat(gallery.grid((30, 30))))
-    assert not comparison.may_factor(as_mat(gallery.hubs(900)))
+def test_a_factorisation_that_would_fill_in_is_not_begun():
+    assert comparison.may_factor(as_mat(gallery.grid((30, 30))), widest=100)
+    assert not comparison.may_factor(as_mat(gallery.hubs(900)), widest=100)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Multigrid by contraction: by a dense eigensolve on small graphs, and by its iterations on large ones."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import problems
@@ -10,6 +11,7 @@ import scipy.sparse as sp
 from support import NO_FACTOR, WORLD, PETSc, as_mat, cg, on_all_rank_counts, options, viewed
 
 from petsc_mrec import InputError, gallery, recover
+from petsc_mrec.graphs import sparse
 from petsc_mrec.recovery import parts
 from petsc_mrec.solvers import Problem, accurate
 from petsc_mrec.solvers.contraction import Contraction, hierarchy
@@ -278,3 +280,17 @@ def test_another_solver_is_bought_where_it_wins(text, solver, lacking):
         b.array_w[:] = np.random.default_rng(seed).standard_normal(b.getLocalSize())
         first.ksp.solve(b, x)
     assert f"with {solver}" in context.reason and first.ksp.getIterationNumber() < first.iterations / 2
+
+
+@on_all_rank_counts
+def test_a_graph_whose_rows_are_sorted_in_place_after_its_first_use(deep):
+    """SciPy does that unasked."""
+    A = gallery.shuffled(gallery.grid((12, 12), 100))
+    graph = graph_of(A)
+    i, j, values = (each[::-1].copy() for each in sparse.entries(graph.layout, graph.off))
+    graph = replace(graph, off=sparse.from_distinct(graph.layout, i, j, values))
+    assert (graph.floating < 0).all()
+    graph.off.sort_indices()
+    with Contraction(twice=True).build(Problem(graph)) as inverse:
+        values = spectrum(inverse, A)
+    assert values[0] > 0.3 and values[-1] < 1.001

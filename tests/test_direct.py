@@ -12,10 +12,11 @@ from petsc_mrec.operators import as_operator
 from petsc_mrec.solvers.cholesky import counts
 from petsc_mrec.solvers.cholesky.factor import Factor
 
-PLATE = problems.clamped_plate(70)
+PLATE, _KEPT = problems.clamped_plate(70), []
 
 
 def context(result):
+    _KEPT[:] = [result]  # a KSP that is collected resets its PC
     return result.ksp.getPC().getPythonContext()
 
 

@@ -135,11 +135,10 @@ def test_an_inverse_behind_an_iterative_solve():
     assert recovery.products <= 130 and abs(recovery.to_scipy() - M).max() <= 1e-3 * M.max()
 
 
-@by_default_and_as("-pc_type mrec_inverse")
-def test_an_inverse_whose_m_is_dense(solve):
-    result = solve(Shell(gallery.inverse(gallery.fractional_laplacian(20))).mat)
-    is_factored = result.ksp.getPC().getPythonContext().route == "cholesky"
-    assert result.iterations <= 2 if is_factored else result.recovery.structure == "inverse" and result.iterations <= 25
+def test_an_inverse_whose_m_is_dense():
+    mat = Shell(gallery.inverse(gallery.fractional_laplacian(20))).mat
+    result = cg(mat, "-pc_type mrec_inverse")
+    assert result.recovery.structure == "inverse" and result.iterations <= 25 and cg(mat).iterations <= 25
 
 
 @on_all_rank_counts

@@ -148,10 +148,15 @@ def test_without_a_graph_it_does_not_end_at_jacobi(build):
     assert result.iterations <= 0.5 * cg(mat, "-pc_type jacobi", rtol=1e-6).iterations
 
 
-def test_an_incomplete_factor_that_breaks_down_is_shifted():
-    A = problems.normal_equations(600, 8, 20)
+@pytest.mark.parametrize(
+    "build",
+    [lambda: problems.normal_equations(600, 8, 20), lambda: problems.clamped_plate(36)],
+    ids=["pivot", "growth"],
+)
+def test_an_incomplete_factor_that_breaks_down_is_shifted(build):
+    A = build()
     operator = as_operator(A)
     with IncompleteCholesky().build(Problem(Graph.diagonal(operator.layout, A.diagonal()), operator)) as solver:
-        inverse = solver(np.eye(600))
+        inverse = solver(np.eye(A.shape[0]))
     values = np.linalg.eigvals(inverse @ A.toarray()).real
     assert values.min() > 0 and values.max() < 20

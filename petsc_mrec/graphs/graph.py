@@ -49,9 +49,8 @@ class Graph:
         """The least and the greatest entry of `off`, on all ranks."""
         return sparse.extremes(self.layout, self.off.data)
 
-    @cached_property
     def cut(self) -> tuple[np.ndarray, np.ndarray]:
-        """The local row, and the place in `off`, of each edge to another rank."""
+        """The local row, and the place in `off`, of each edge to another rank. SciPy may sort `off` and move those."""
         if self.layout.comm.size == 1:
             return np.empty(0, np.int64), np.empty(0, np.int64)
         return sparse.beyond(self.off.indptr, self.off.indices, self.layout.lo, self.layout.hi)
@@ -59,7 +58,7 @@ class Graph:
     @cached_property
     def floating(self) -> np.ndarray:
         """The labels of the components that have no ground, and -1 elsewhere."""
-        return floating_labels(self.layout, self.off, self.ground, self.cut)
+        return floating_labels(self.layout, self.off, self.ground, self.cut())
 
     def rows(self) -> sp.csr_matrix:
         """This rank's rows of the matrix."""

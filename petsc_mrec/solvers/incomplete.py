@@ -1,6 +1,7 @@
 """Incomplete Cholesky of the operator, without fill, on each rank's diagonal block."""
 
 from ..compat import least_pivot
+from ..parallel.random import white
 from . import on_patch
 from .base import Inverse, Price, Problem, Solver, scaled
 from .inner_pc import InnerPC
@@ -11,6 +12,8 @@ from .traits import Traits
 _SHIFTS = (0.0, 0.003, 0.02, 0.1, 0.3, 1.0, 4.0)
 # An exact factor's pivots would be above the shift. An incomplete one is kept if they are above this fraction of it.
 _PIVOT = 0.9
+# And if M⁻¹A raises the energy of noise by less than this. Sound factors stay under 1.2, and unstable ones pass 10,000.
+_GROWTH = 4
 # For each entry of A: its set-up, and more for each entry in a row; and one use.
 _SETUP, _SETUP_A_ROW, _USE = 12, 0.08, 1.7
 # It is hoped to take this share of Jacobi's iterations.
@@ -37,8 +40,19 @@ class IncompleteCholesky(Solver):
         options = {"pc_type": "bjacobi", f"{sub}pc_type": "icc", f"{sub}pc_factor_shift_type": "none"}
         pc = InnerPC(A.layout, rows).set_up(options, problem.prefix)
         for shift in _SHIFTS[1:]:
-            if not A.layout.count(pc.has_failed() or not least_pivot(pc.pc) > _PIVOT * last):
+            if not A.layout.count(pc.has_failed() or not least_pivot(pc.pc) > _PIVOT * last) and _is_stable(pc):
                 break
             pc.shift(shift - last)
             last = shift
         return scaled(pc, x, problem.model.null)
+
+
+def _is_stable(pc: InnerPC) -> bool:
+    """Good pivots do not prevent the triangular solves from growing without bound, as they do on a plate."""
+    x, image = pc.vectors
+    x.array_w[:] = white(0, pc.layout.rows, 1)[:, 0]
+    pc.mat.mult(x, image)
+    before = x.dot(image)
+    pc.pc.apply(image, x)
+    pc.mat.mult(x, image)
+    return bool(x.dot(image) < _GROWTH * before)

@@ -79,7 +79,7 @@ class Ledger:
             known.smoothness, known.traits = smoothness, None
 
     def _limit_products(self) -> None:
-        A, cap = self._task.A, min(self._n + tuning.BEYOND_COLUMNS, tuning.MOST_PRODUCTS)
+        A, cap = self._task.A, float(min(self._n + tuning.BEYOND_COLUMNS, tuning.MOST_PRODUCTS))
         cap = tuning.MARGIN * tuning.MOST_PRODUCTS if self.experience.is_strong else cap
         A.tally.budget = self._task.settings.max_products or (math.inf if A.stored or self.solves > 1 else cap)
 

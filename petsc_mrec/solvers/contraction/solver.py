@@ -14,6 +14,8 @@ from .hierarchy import Hierarchy
 
 # The worst flaw that a group may have: see `pairing`. The first is under that of a line of four on a square grid.
 _FLAW, _LOOSE_FLAW = 3.3, 5.0
+# Loose groups are for a graph with this many times fewer entries than the operator.
+_THINNED = 2
 # For each entry of the graph: the set-up, and a visit to the finest level with all that is below it.
 _SETUP, _USE = 35, 5.5
 
@@ -35,7 +37,7 @@ class Contraction(Solver):
         return "two cycles of contraction" if self.twice else "contraction"
 
     def applies(self, traits: Traits) -> bool:
-        return traits.has_graph
+        return traits.has_graph and (not self.loose or traits.stored > _THINNED * traits.entries)
 
     def price(self, traits: Traits) -> Price:
         """What a single visit adds to the iterations matters less, the larger κ is."""

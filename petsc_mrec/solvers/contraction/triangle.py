@@ -229,7 +229,7 @@ class Triangle:
         inner, ground = int(start[-1]), graph.ground if scale == 1 else scale * graph.ground
         if layout.comm.size == 1:
             return cls(layout, Rows(start, ends[:inner], weights[:inner]), ground, NO_ROWS)
-        t, places = graph.cut
+        t, places = graph.cut()
         mine = np.flatnonzero(is_mine(i := t + layout.lo, j := off.indices[places].astype(np.int64)))
         sizes = np.maximum(-scale * off.data[places[mine]], _LEAST_WEIGHT).astype(np.float32)
         outer = joined(layout, np.empty(0), Edges.listed(NO_ROWS, NO_ROWS, sizes), i[mine], j[mine], sizes)
