@@ -26,7 +26,9 @@ ELEMENTS = {
 @pytest.mark.parametrize("name", ELEMENTS)
 def test_finite_elements_by_default(name):
     build, most = ELEMENTS[name]
-    assert cg(as_mat(build(), uneven=name == "P2")).iterations <= most
+    mat = as_mat(build(), uneven=name == "P2")
+    assert cg(mat, f"-pc_type mrec -ksp_max_it {most}").iterations <= most
+    assert cg(mat).iterations <= (most if WORLD.size == 1 else 1.5 * most)  # with no limit, cheaper steps may win
 
 
 @on_all_rank_counts

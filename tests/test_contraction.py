@@ -279,7 +279,11 @@ def test_another_solver_is_bought_where_it_wins(text, solver, lacking):
     for seed in range(12):
         b.array_w[:] = np.random.default_rng(seed).standard_normal(b.getLocalSize())
         first.ksp.solve(b, x)
-    assert f"with {solver}" in context.reason and first.ksp.getIterationNumber() < first.iterations / 2
+    rivals = [solver] if WORLD.size == 1 else [solver, "BoomerAMG"]  # ranks share a factor less well
+    assert (
+        any(f"with {rival}" in context.reason for rival in rivals)
+        and first.ksp.getIterationNumber() < first.iterations / 2
+    )
 
 
 @on_all_rank_counts

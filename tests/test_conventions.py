@@ -12,6 +12,7 @@ from support import MPI, WORLD, PETSc, Shell, as_mat, cg, on_all_rank_counts, op
 
 from petsc_mrec import InputError, compat, gallery, recover
 from petsc_mrec.parallel.communicators import private
+from petsc_mrec.parallel.ghosts import Ghosts
 from petsc_mrec.parallel.layout import Layout
 
 GRID = gallery.grid((14, 14), 10)
@@ -165,11 +166,17 @@ def test_there_is_one_private_communicator_for_each_group():
 @pytest.mark.parallel([3])
 def test_an_application_exchanges_with_neighbours_alone(monkeypatch):
     pc, peers = cg(as_mat(gallery.spectral_poisson(6, 12, 2)), "-pc_type mrec -pc_mrec_smooth").ksp.getPC(), set()
-    plain, (x, y) = Layout.transfer, pc.getOperators()[1].createVecs()
+    plain, (x, y) = Ghosts.copying, pc.getOperators()[1].createVecs()
+
+    def copying(ghosts, *arrays):
+        peers.update(ghosts._forest.getGraph()[2][:, 0].tolist())
+        return plain(ghosts, *arrays)
+
     monkeypatch.setattr(Layout, "plan", None)
-    monkeypatch.setattr(Layout, "transfer", lambda *given: peers.update(dict(given[2])) or plain(*given))
+    monkeypatch.setattr(Layout, "transfer", None)
+    monkeypatch.setattr(Ghosts, "copying", copying)
     pc.apply(x, y)
-    assert peers == {WORLD.rank - 1, WORLD.rank + 1} & {0, 1, 2}
+    assert peers - {WORLD.rank} == {WORLD.rank - 1, WORLD.rank + 1} & {0, 1, 2}
 
 
 @pytest.mark.parallel([1, 2])

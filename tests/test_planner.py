@@ -107,7 +107,7 @@ SLACK = 1 if PETSc.Sys.hasExternalPackage("hypre") else 3
 )
 def test_the_route_of_a_stored_operator(name, text, solvers):
     build, route, most = STORED[name]
-    if name in FACTORED and not text:
+    if name in FACTORED and not text and (name != "elasticity" or WORLD.size == 1):  # MUMPS takes longer than its graph
         route, most = "cholesky", 3
     result = cg(as_mat(build(), uneven=name in ("triangles", "expander", "elasticity")), f"-pc_type mrec {text}")
     assert context(result.ksp).route == route
@@ -347,7 +347,8 @@ def test_a_fixed_sweep_keeps_its_pc(text):
     with options(f"-pc_type mrec -ksp_rtol 1e-14 {text}"):
         ksp.setFromOptions()
     first = again(ksp).x
-    assert all(np.array_equal(again(ksp).x, first) for _ in range(12)) and context(ksp).route == "graph"
+    rounding = 1e-12 * abs(first).max()  # MUMPS adds in the order in which its messages arrive
+    assert all(abs(again(ksp).x - first).max() <= rounding for _ in range(12)) and context(ksp).route == "graph"
 
 
 @on_all_rank_counts

@@ -115,7 +115,7 @@ def test_multigrid_with_rigid_body_modes_takes_over_on_a_slender_body(cells, sou
     if source == "coordinates":
         pc.setCoordinates(points[slice(*(end // d for end in mat.getOwnershipRange()))])
     result = cg(mat, f"-pc_type mrec {NO_FACTOR}", pc=pc, rtol=1e-6)
-    assert source == "coordinates" or route(cg(mat, rtol=1e-6)) == "cholesky"
+    assert source == "coordinates" or WORLD.size > 1 or route(cg(mat, rtol=1e-6)) == "cholesky"
     assert route(result) == "multigrid" and "near null space" in viewed(pc, tmp_path)
     assert result.iterations <= 0.5 * cg(mat, "-pc_type mrec_laplacian", rtol=1e-6).iterations
     assert bool(mat.getNearNullSpace()) == (source != "coordinates")

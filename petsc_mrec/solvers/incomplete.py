@@ -1,12 +1,14 @@
 """Incomplete Cholesky of the operator, without fill, on each rank's diagonal block."""
 
+import math
+
 from ..compat import least_pivot
 from ..parallel.random import white
 from . import on_patch
 from .base import Inverse, Price, Problem, Solver, scaled
 from .inner_pc import InnerPC
 from .matrices import unit_diagonal
-from .traits import Traits
+from .traits import EXACT_ITERATIONS, Traits
 
 # The factor of a matrix that is no M-matrix can break down. These shifts of a unit diagonal are tried in turn.
 _SHIFTS = (0.0, 0.003, 0.02, 0.1, 0.3, 1.0, 4.0)
@@ -32,7 +34,10 @@ class IncompleteCholesky(Solver):
         return Price(setup, _USE * traits.stored, 2 if traits.is_banded else _HOPED_SHARE * traits.jacobi, is_hope=True)
 
     def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
-        return self, Price(*self.price(traits)[:2], on_patch.forecast(self, problem.sparse, 1) * traits.bending)
+        """The patch has no cuts between ranks. With those, even exact blocks would only take the root of Jacobi's κ."""
+        least = math.sqrt(EXACT_ITERATIONS * traits.jacobi) if traits.ranks > 1 else 0
+        iterations = max(on_patch.forecast(self, problem.sparse, 1) * traits.bending, least)
+        return self, Price(*self.price(traits)[:2], iterations)
 
     def build(self, problem: Problem) -> Inverse:
         A, last = problem.sparse, _SHIFTS[0]

@@ -52,7 +52,7 @@ class Multigrid(Solver):
         setup, use = (a * traits.entries + b * weak for a, b in zip(_STRONG_ENTRY, _WEAK_ENTRY, strict=True))
         fill, system = 1 if traits.is_mesh else _FILL, traits.system
         if not self.on_operator:
-            return Price(fill * setup, math.sqrt(fill) * use, EXACT_ITERATIONS * traits.root_condition)
+            return Price(fill * setup, math.sqrt(fill) * use, traits.multigrid_iterations)
         if system.fields == 1:
             hoped = EXACT_ITERATIONS * math.sqrt(1 if traits.has_graph else PATCH_CONDITION)
             return Price(fill * setup, math.sqrt(fill) * use, hoped, is_hope=traits.condition > 1)

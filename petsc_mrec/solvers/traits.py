@@ -57,6 +57,11 @@ class Traits:
         return math.sqrt(self.condition * (_KORN if self.system.fields > 1 else 1)) * self.bending
 
     @property
+    def multigrid_iterations(self) -> float:
+        """With classical multigrid on the recovered matrix. Its lead over contraction does not grow with κ."""
+        return EXACT_ITERATIONS + CYCLE_ITERATIONS * (self.root_condition - 1)
+
+    @property
     def exact_iterations(self) -> float:
         """With the exact inverse of the recovered matrix."""
-        return 2 if self.condition == 1 else EXACT_ITERATIONS * self.root_condition
+        return 2 if self.condition == 1 else self.multigrid_iterations

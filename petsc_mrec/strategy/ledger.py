@@ -192,7 +192,8 @@ class Ledger:
         if not task.stored and route.hope > 1:  # its own work is sure, and the products that it saves may be cheap
             cost += Cost((tuning.MARGIN - 1) * cost.products)
         hope = self._hope(route, task, cost)
-        if task.sparse is not None and not task.sparse.is_graph:  # a search may cost more than a stock method would
+        # A search may cost more than a stock method would, unless the ranks cut that into blocks.
+        if task.sparse is not None and not task.sparse.is_graph and task.layout.comm.size == 1:
             doubting = replace(traits.of(task), has_graph=False, jacobi=self.look.forecast)
             self._add([each for each in offers.quoted(table.UNGUIDED, task, doubting) if each.price.setup < cost.work])
         self.review(hope)
