@@ -5,7 +5,17 @@ import problems
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from support import PETSc, as_mat, assert_same_graph, cg, data_file, explicit, on_all_rank_counts, relative_spectrum
+from support import (
+    WORLD,
+    PETSc,
+    as_mat,
+    assert_same_graph,
+    cg,
+    data_file,
+    explicit,
+    on_all_rank_counts,
+    relative_spectrum,
+)
 
 from petsc_mrec import gallery, recover
 
