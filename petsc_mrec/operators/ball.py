@@ -3,8 +3,6 @@
 The ball depends on the global numbering alone, so it is the same on any number of ranks. Every rank gets its entries.
 """
 
-from functools import cached_property
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -21,7 +19,15 @@ _RADIUS = 40
 
 class Ball:
     def __init__(self, A: SparseOperator, size: int = SIZE) -> None:
-        self.A, layout, size = A, A.layout, max(1, min(size, int(_SHARE * A.layout.n)))
+        self.A, size = A, max(1, min(size, int(_SHARE * A.layout.n)))
+        if size not in A.balls:
+            A.balls[size] = self._grown(size)
+        self.members, self.entries, self.matrix = A.balls[size]
+        self.local = self._mine(self.members)
+
+    def _grown(self, size: int) -> tuple[np.ndarray, tuple[np.ndarray, ...], sp.csr_matrix]:
+        """Its rows, the entries of this rank's, and A on the ball."""
+        A, layout = self.A, self.A.layout
         self.members = layer = self._centre()
         for _ in range(_RADIUS):
             _, columns, values = A.entries_of(self._mine(layer))
@@ -30,8 +36,8 @@ class Ball:
             self.members = np.union1d(self.members, layer)
             if not len(layer) or len(self.members) == size:
                 break
-        self.local = self._mine(self.members)
-        self.entries = A.entries_of(self.local)
+        entries = A.entries_of(self._mine(self.members))
+        return self.members, entries, self.restricted(*entries)
 
     def _mine(self, rows: np.ndarray) -> np.ndarray:
         layout = self.A.layout
@@ -52,11 +58,6 @@ class Ball:
         inside = members[place] == columns
         i, j, kept = (layout.gather(array[inside]) for array in (t + layout.lo, place, values))
         return sp.csr_matrix((kept, (np.searchsorted(members, i), j)), (len(members),) * 2)
-
-    @cached_property
-    def matrix(self) -> sp.csr_matrix:
-        """A on the ball."""
-        return self.restricted(*self.entries)
 
     def depth(self) -> float:
         """How many times as deep as the ball the whole is, from the share of each one's diagonal that is grounded.

@@ -135,6 +135,8 @@ class SparseOperator(Operator):
             self.halo = Halo(layout, ghosts)
             self.parts = [Part(*block, offset) for block, offset in zip(blocks, (0, layout.m), strict=False)]
         self.entries = layout.sum(sum(len(part.values) for part in self.parts))
+        self.balls: dict[int, tuple] = {}
+        """What each `Ball` has found, by its size."""
 
     @property
     def block_size(self) -> int:
