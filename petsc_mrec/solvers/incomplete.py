@@ -45,9 +45,8 @@ class IncompleteCholesky(Solver):
         options = {"pc_type": "bjacobi", f"{sub}pc_type": "icc", f"{sub}pc_factor_shift_type": "none"}
         pc = InnerPC(A.layout, rows).set_up(options, problem.prefix)
         for shift in _SHIFTS[1:]:
-            if not A.layout.count(pc.has_failed() or not least_pivot(pc.pc) > _PIVOT * last) and (
-                A.is_banded or _is_stable(pc)
-            ):
+            has_pivots = not A.layout.count(pc.has_failed() or not least_pivot(pc.pc) > _PIVOT * last)
+            if has_pivots and (A.is_banded or _is_stable(pc)):
                 break
             pc.shift(shift - last)
             last = shift
