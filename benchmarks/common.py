@@ -18,6 +18,8 @@ WORLD = MPI.COMM_WORLD
 MULTIGRID = "boomeramg_tuned" if has_package("hypre") else "gamg_tuned"
 # A factor with a wider separator takes several seconds, and is no rival at these sizes.
 WIDEST, CLOSE = 4_000, 1.3
+# With a row this many times as long as the mean, untuned multigrid takes minutes to set up.
+HUB = 30
 
 
 def arguments(doc: str, *parts: str) -> argparse.Namespace:
@@ -55,6 +57,9 @@ def stock(A: PETSc.Mat) -> dict[str, dict[str, str]]:
     names = [name for name in order if name in peers.applicable(A)]
     systems = {"pc_hypre_boomeramg_strong_threshold": "0.5"} if A.getBlockSize() > 1 else {}
     names = [name for name in names if name != "sparse_cholesky" or comparison.may_factor(A, WIDEST)]
+    lengths = np.diff(A.getValuesCSR()[0])
+    if WORLD.allreduce(lengths.max(initial=0), MPI.MAX) > HUB * WORLD.allreduce(lengths.sum()) / A.getSize()[0]:
+        names = [name for name in names if name not in ("gamg", "boomeramg")]
     return {name: systems if name == MULTIGRID else {} for name in names}
 
 
