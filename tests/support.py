@@ -26,6 +26,10 @@ NO_FACTOR = "-pc_mrec_max_factor_memory 0"
 on_all_rank_counts = pytest.mark.parallel([1, 2, 3])
 
 
+PLATE_ROUTE = "multigrid" if PETSc.Sys.hasExternalPackage("hypre") else "icc"
+"""Where there is no memory for a factor. GAMG takes as many iterations on a plate as incomplete Cholesky."""
+
+
 def data_file(name):
     if not (DATA / name).exists():
         pytest.skip(f"{name} is not distributed with the project; set PETSC_MREC_DATA to a folder that has it")

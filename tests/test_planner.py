@@ -11,7 +11,20 @@ import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
 from meshes import assemble
-from support import NO_FACTOR, WORLD, PETSc, Shell, as_mat, cg, explicit, on_all_rank_counts, options, viewed, whole
+from support import (
+    NO_FACTOR,
+    PLATE_ROUTE,
+    WORLD,
+    PETSc,
+    Shell,
+    as_mat,
+    cg,
+    explicit,
+    on_all_rank_counts,
+    options,
+    viewed,
+    whole,
+)
 
 from petsc_mrec import InputError, gallery, load, recover, solve
 from petsc_mrec.operators import as_operator
@@ -93,7 +106,7 @@ STORED = {
     "matting": (lambda: problems.matting(130), "icc", 220),
     "frame": (lambda: problems.space_frame(30, 5), "icc", 900),
     "normal equations": (lambda: problems.normal_equations(5000, 8, 300), "icc", 450),
-    "plate": (lambda: problems.clamped_plate(100), "multigrid", 150),
+    "plate": (lambda: problems.clamped_plate(100), PLATE_ROUTE, 150 if PLATE_ROUTE == "multigrid" else 800),
 }
 FACTORED = "elasticity", "nearly incompressible", "frame", "plate"
 """Those take their route above only if there is no memory for a factor."""
@@ -113,7 +126,10 @@ def test_the_route_of_a_stored_operator(name, text, solvers):
     assert context(result.ksp).route == route
     assert result.iterations <= most * (1 if route in ("jacobi", "icc") else SLACK)
     assert result.recovery.products <= (8 if route == "jacobi" else 40)
-    assert solvers.count(result.recovery.size) == (route != "jacobi" and result.recovery.structure == "laplacian")
+    built = solvers.count(result.recovery.size)  # an incomplete factor is made anew for each shift that it tries
+    assert (
+        1 <= built <= 5 if route == "icc" else built == (route != "jacobi" and result.recovery.structure == "laplacian")
+    )
     assert (result.recovery.method == "stock") == (route != "graph") == ("no graph is used" in str(result.recovery))
 
 
@@ -271,7 +287,7 @@ def test_stock_routes_keep_to_the_range(route):
 
 @on_all_rank_counts
 @pytest.mark.parametrize("scale", [1, 1e-100])
-@pytest.mark.parametrize(("route", "memory"), [("cholesky", 4000), ("multigrid", 0)])
+@pytest.mark.parametrize(("route", "memory"), [("cholesky", 4000), (PLATE_ROUTE, 0)])
 def test_a_stock_method_on_an_operator_whose_dirichlet_columns_were_kept(scale, route, memory):
     A = problems.clamped_plate(90)
     free = (np.arange(A.shape[0]) % 997 != 0) * 1.0

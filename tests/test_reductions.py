@@ -10,6 +10,7 @@ from meshes import assemble
 from scipy.sparse.linalg import aslinearoperator
 from support import (
     NO_FACTOR,
+    PLATE_ROUTE,
     WORLD,
     PETSc,
     Shell,
@@ -131,7 +132,7 @@ def test_a_negative_operator_gets_a_negative_preconditioner(A, structure, form):
         (lambda: assemble("poisson", "quad", 4, 25), "graph"),
         (lambda: gallery.mass(2, 5), "jacobi"),
         (lambda: problems.clamped_plate(100), "cholesky"),
-        (lambda: problems.clamped_plate(100), "multigrid"),
+        (lambda: problems.clamped_plate(100), PLATE_ROUTE),
         (lambda: problems.matting(100), "icc"),
         (lambda: gallery.perturbed(gallery.grid((20, 20))), "graph"),
     ],

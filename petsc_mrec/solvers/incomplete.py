@@ -40,16 +40,15 @@ class IncompleteCholesky(Solver):
         return self, Price(*self.price(traits)[:2], iterations)
 
     def build(self, problem: Problem) -> Inverse:
-        A, last = problem.sparse, _SHIFTS[0]
-        (rows, x), sub = unit_diagonal(A, last), "" if A.layout.comm.size == 1 else "sub_"
+        A, sub = problem.sparse, "" if problem.model.layout.comm.size == 1 else "sub_"
         options = {"pc_type": "bjacobi", f"{sub}pc_type": "icc", f"{sub}pc_factor_shift_type": "none"}
-        pc = InnerPC(A.layout, rows).set_up(options, problem.prefix)
-        for shift in _SHIFTS[1:]:
-            has_pivots = not A.layout.count(pc.has_failed() or not least_pivot(pc.pc) > _PIVOT * last)
-            if has_pivots and (A.is_banded or _is_stable(pc)):
+        for shift in _SHIFTS:  # each has a new Mat, as not every PETSc refactors the blocks of one that was shifted
+            rows, x = unit_diagonal(A, shift)
+            pc = InnerPC(A.layout, rows).set_up(options, problem.prefix)
+            has_pivots = not A.layout.count(pc.has_failed() or not least_pivot(pc.pc) > _PIVOT * shift)
+            if shift == _SHIFTS[-1] or (has_pivots and (A.is_banded or _is_stable(pc))):
                 break
-            pc.shift(shift - last)
-            last = shift
+            pc.destroy()
         return scaled(pc, x, problem.model.null)
 
 

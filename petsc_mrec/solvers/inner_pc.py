@@ -90,11 +90,6 @@ class InnerPC(OnVectors):
         self.pc.setUpOnBlocks()
         self.pc.setReusePreconditioner(True)  # a shared Mat's owner may change it and keep the preconditioner
 
-    def shift(self, amount: float) -> None:
-        """Add to the diagonal of a matrix of its own, and set the PC up again."""
-        self.mat.shift(amount * self._factor)
-        self._set_up()
-
     def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self.pc.apply(b, x)
         if self._factor != 1:
