@@ -91,7 +91,10 @@ def solves(A: PETSc.Mat, options: dict, count: int, limit: float = np.inf, P: PE
         started, seconds = time.perf_counter(), 0.0
         for _ in range(count):
             b.array_w[:] = rng.standard_normal(b.getLocalSize())
-            ksp.solve(b, x)
+            try:
+                ksp.solve(b, x)
+            except PETSc.Error:  # CHOLMOD refuses a negative matrix so
+                return Solves(np.inf, None, 0)
             seconds = max(WORLD.allgather(time.perf_counter() - started))
             if seconds > limit or ksp.getConvergedReason() < 0:
                 seconds = np.inf

@@ -78,17 +78,13 @@ class InnerPC(OnVectors):
             self.pc.setOptionsPrefix(prefix)
             with default_options(prefix, options):
                 self.pc.setFromOptions()
-                self._set_up()
+                self.pc.setUp()
+                self.pc.setUpOnBlocks()
         except Exception:
             self.destroy()
             raise
-        return self
-
-    def _set_up(self) -> None:
-        self.pc.setReusePreconditioner(False)
-        self.pc.setUp()
-        self.pc.setUpOnBlocks()
         self.pc.setReusePreconditioner(True)  # a shared Mat's owner may change it and keep the preconditioner
+        return self
 
     def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self.pc.apply(b, x)
