@@ -167,11 +167,12 @@ class SparseOperator(Operator):
     @cached_property
     def is_banded(self) -> bool:
         """Whether its entries nearly fill their envelope, as far as a sample shows, and it is on one rank."""
+        if self.layout.comm.size > 1:
+            return False
         (indptr, columns, _, _), sample = self.parts[0], self.layout.sample(_SAMPLE)
         sample = sample[indptr[sample + 1] > indptr[sample]]
         spans = columns[indptr[sample + 1] - 1] - columns[indptr[sample]] + 1
-        is_full = np.abs(spans).sum() < _GAPS * (indptr[sample + 1] - indptr[sample]).sum()
-        return self.layout.comm.size == 1 and bool(is_full)
+        return bool(np.abs(spans).sum() < _GAPS * (indptr[sample + 1] - indptr[sample]).sum())
 
     def diagonal(self) -> np.ndarray:
         return self.totals.diagonal

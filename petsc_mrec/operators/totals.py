@@ -52,7 +52,6 @@ class Census(NamedTuple):
     """By how much a row's sum falls below zero, beside its diagonal."""
     strong: float
     """About how many negative entries are comparable to their row's strongest."""
-    trace: float
 
 
 @scalar_kernel
@@ -85,7 +84,7 @@ def row_totals(layout: Layout, parts: list[Part]) -> RowTotals:
 
 @kernel
 def _census(diagonals: np.ndarray, negatives: np.ndarray, positives: np.ndarray, strongest: np.ndarray) -> tuple:
-    odd = negative = lone = any_positive = positive = not_dominant = shortfall = strong = trace = 0.0
+    odd = negative = lone = any_positive = positive = not_dominant = shortfall = strong = 0.0
     for i in range(len(diagonals)):
         d, below, above = diagonals[i], negatives[i], positives[i]
         odd += 0.0 if 0 < abs(d) < np.inf else 1.0
@@ -96,8 +95,7 @@ def _census(diagonals: np.ndarray, negatives: np.ndarray, positives: np.ndarray,
         not_dominant += 1.0 if below + above > (1 + ROUNDED_SUM) * d else 0.0
         shortfall += (below - above - d) / d if (d > 0) & (below - above > d) else 0.0
         strong += below / strongest[i] if below > 0 else 0.0
-        trace += abs(d)
-    return odd, negative, lone, any_positive, positive, not_dominant, shortfall, strong, trace
+    return odd, negative, lone, any_positive, positive, not_dominant, shortfall, strong
 
 
 def census(layout: Layout, totals: RowTotals) -> Census:
