@@ -27,6 +27,7 @@ def recover(
     dictionary: Any = None,
     pattern: Any = None,
     coordinates: Any = None,
+    entries: Callable[[np.ndarray, np.ndarray], Any] | None = None,
     start: Recovery | None = None,
     comm: Any = None,
     method: str = "auto",
@@ -53,6 +54,7 @@ def recover(
     dictionary    a `Dictionary`, a list of matrices, or ``edges``, ``signed``, ``pattern`` or ``diagonal``
     pattern       a matrix whose non-zeros should include the graph's edges
     coordinates   a point for each unknown
+    entries       for a covariance that is not stored: a function from row and column indices to that submatrix
     start         an earlier recovery of a similar operator, whose graph is tried first
     method        ``auto``, ``entries``, ``probing``, ``descent`` or ``barrier``
     eps           optimise to within 1 + O(eps) of the best condition number; None aims at the least total time
@@ -69,7 +71,7 @@ def recover(
     180
     """
     settings = Settings(method, eps, max_products, max_degree, solves, seed, monitor, gamma, lam, mu, schedule, sketch)
-    request = Request(settings, structure, dictionary, pattern, coordinates, start, factors="last")
+    request = Request(settings, structure, dictionary, pattern, coordinates, start, entries, factors="last")
     return recovered(as_operator(A, comm), request)
 
 

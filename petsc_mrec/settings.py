@@ -48,6 +48,11 @@ class Settings:
     def factor_bytes(self) -> float:
         return 1e6 * self.max_factor_memory
 
+    @property
+    def optimises(self) -> bool:
+        """Whether descent is asked for, by name or by an accuracy."""
+        return self.method == "descent" or self.eps is not None
+
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
         real, whole = numbers.Real, numbers.Integral

@@ -6,15 +6,13 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
-from scipy.sparse.linalg import aslinearoperator
-from support import WORLD, Shell, as_mat, cg, dense, on_all_rank_counts, relative_spectrum, task_for, true_condition
+from support import WORLD, Shell, as_mat, cg, dense, on_all_rank_counts, relative_spectrum, true_condition
 
-from petsc_mrec import Recovery, gallery, recover, solve
+from petsc_mrec import gallery, recover, solve
 from petsc_mrec.dictionaries import AllEdges, Diagonal, Dictionary, PatternEdges
 from petsc_mrec.engines.barrier import two_sided
 from petsc_mrec.engines.barrier.exact import ExactCase
 from petsc_mrec.engines.barrier.potential import least_distance
-from petsc_mrec.engines.descent.last_resort import last_resort
 from petsc_mrec.errors import ConvergenceError, InputError
 from petsc_mrec.parallel.random import Stream
 
@@ -266,29 +264,3 @@ def test_the_perturbed_solver_takes_a_distributed_operator():
             solve(as_mat(A), A @ x, **{"least_eigenvalue": 0.1, **wrong})
     with pytest.raises(InputError, match="semidefinite"):
         solve(as_mat(-A), A @ x, least_eigenvalue=0.1)
-
-
-def dense_graph_inverse(structure, side):
-    M = gallery.fractional_laplacian(side)
-    if structure == "inverse":
-        return gallery.inverse(M)
-    L = sp.csr_matrix(M - np.diag(M.sum(axis=1)))
-    return gallery.pseudoinverse(sp.block_diag([L, gallery.grid((2,), grounded=False)], "csr"))
-
-
-@pytest.mark.parametrize("structure", ["inverse", "pinv"])
-def test_the_homotopy_runs_over_descent(structure):
-    A, lines = dense_graph_inverse(structure, 12), []
-    task = task_for(aslinearoperator(A), monitor=lines.append)
-    fit = last_resort(task, structure)
-    values = relative_spectrum(Recovery(fit.model, structure, fit.method), A)
-    assert any("homotopy" in line for line in lines) and task.A.products <= 15_000
-    assert fit.graph.edge_count <= 8 * len(A)
-    assert 0.3 <= values[0] <= values[-1] <= 1.01
-
-
-@on_all_rank_counts
-def test_the_homotopy_over_descent_on_divided_rows():
-    A = dense_graph_inverse("pinv", 3)
-    fit = last_resort(task_for(aslinearoperator(A), WORLD), "pinv")
-    assert true_condition(Recovery(fit.model, "pinv", fit.method), A) <= 1.5

@@ -378,7 +378,7 @@ def test_a_reused_pc_is_not_replaced_for_an_operator_that_has_changed():
 
 def test_an_engine_that_overspends_is_stopped_and_not_soon_tried_again():
     lines, ksp = [], PETSc.KSP().create()
-    ksp.setOperators(Shell(problems.covariance(1500, "exponential", 0.2)).mat)
+    ksp.setOperators(Shell(problems.factorised(gallery.hubs(3000)), 3000).mat)
     with options("-ksp_type cg -pc_type mrec -ksp_rtol 1e-8"):
         ksp.setFromOptions()
     context(ksp).configure(monitor=lines.append)

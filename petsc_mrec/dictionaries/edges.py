@@ -1,5 +1,6 @@
 """Dictionaries of rank-one matrices bₑbₑᵀ: edges eᵢ - eⱼ, signed edges eᵢ + eⱼ, and diagonal entries eᵢ."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..graphs.components import Components
 from ..graphs.graph import Graph
 from ..operators.hints import pattern_rows
 from ..parallel.jit import kernel
-from ..parallel.layout import Halo
+from ..parallel.layout import Halo, Layout
 from ..parallel.threads import in_parallel
 from .protocol import Dictionary, as_layout
 
@@ -18,16 +19,44 @@ from .protocol import Dictionary, as_layout
 @kernel
 def _squares(start: int, stop: int, ends: np.ndarray, sign: np.ndarray, X: np.ndarray, out: np.ndarray) -> None:
     for e in range(start, stop):
-        a, b, total = X[ends[0, e]], X[ends[1, e]], 0.0
-        for k in range(len(a)):
-            total += (a[k] + sign[e] * b[k]) ** 2
+        i, j, s, total = np.uint64(ends[0, e]), np.uint64(ends[1, e]), sign[e], 0.0
+        for k in range(X.shape[1]):
+            total += (X[i, k] + s * X[j, k]) ** 2
         out[e] = total
+
+
+@kernel
+def _flow(ends: np.ndarray, sign: np.ndarray, w: np.ndarray, X: np.ndarray, Y: np.ndarray) -> None:
+    current = np.empty(X.shape[1])
+    for e in range(len(w)):
+        i, j, s, weight = np.uint64(ends[0, e]), np.uint64(ends[1, e]), sign[e], w[e]
+        for k in range(len(current)):
+            current[k] = weight * (X[i, k] + s * X[j, k])
+        for k in range(len(current)):
+            Y[i, k] += current[k]
+        for k in range(len(current)):
+            Y[j, k] += s * current[k]
+
+
+@kernel
+def _spread(ends: np.ndarray, sign: np.ndarray, w: np.ndarray, Z: np.ndarray, Y: np.ndarray) -> None:
+    for e in range(len(w)):
+        i, j, root = np.uint64(ends[0, e]), np.uint64(ends[1, e]), np.sqrt(w[e])
+        for k in range(Z.shape[1]):
+            Y[i, k] += root * Z[e, k]
+        for k in range(Z.shape[1]):
+            Y[j, k] += sign[e] * root * Z[e, k]
+
+
+def _plain(array: np.ndarray) -> np.ndarray:
+    return np.require(array, float, ["C", "W"])
 
 
 class Edges(Dictionary):
     """Listed entries with bₑ = eᵢ + sign·eⱼ. A rank lists entries whose vertex i it owns.
 
-    `sign` is -1 for an edge and +1 for a signed edge. An entry with i = j is the diagonal entry eᵢeᵢᵀ.
+    `sign` is -1 for an edge and +1 for a signed edge. An entry with i = j is the diagonal entry eᵢeᵢᵀ. None is listed
+    twice.
     """
 
     def __init__(self, like: Any, i: np.ndarray, j: np.ndarray, sign: np.ndarray | float = -1.0) -> None:
@@ -37,33 +66,47 @@ class Edges(Dictionary):
         self.root_size = self.size
         self._halo = Halo(self.layout, np.concatenate((self.i, self.j)))
         self._ends = self._halo.slots.reshape(2, self.size)
-        values = np.stack([np.ones(self.size), self.sign], axis=1).ravel()
-        self._incidence = sparse.csr(values, self._ends.T.ravel(), 2 * np.arange(self.size + 1), self._halo.size)
 
     def apply(self, w: np.ndarray, X: np.ndarray) -> np.ndarray:
-        return self._halo.fold(self._incidence.T @ (w[:, None] * (self._incidence @ self._halo.extend(X))))
+        Y = np.zeros((self._halo.size, X.shape[1]))
+        _flow(self._ends, self.sign, _plain(w), _plain(self._halo.extend(X)), Y)
+        return self._halo.fold(Y)
 
     def quadratic(self, X: np.ndarray) -> np.ndarray:
-        out, extended = np.empty(self.size), np.ascontiguousarray(self._halo.extend(X))
+        out, extended = np.empty(self.size), _plain(self._halo.extend(X))
         in_parallel(_squares, self.size, self.size * X.shape[1], self._ends, self.sign, extended, out)
         return out
 
     def root(self, w: np.ndarray, Z: np.ndarray) -> np.ndarray:
-        return self._halo.fold(self._incidence.T @ (np.sqrt(w)[:, None] * Z))
+        Y = np.zeros((self._halo.size, Z.shape[1]))
+        _spread(self._ends, self.sign, _plain(w), _plain(Z), Y)
+        return self._halo.fold(Y)
 
     def matrix(self, w: np.ndarray) -> sp.csr_matrix:
         return self.combination(w).rows()
 
+    @cached_property
+    def _places(self) -> tuple[sp.csr_matrix, np.ndarray, Halo]:
+        """The rows' pattern; for each of its places, the entry; and how those of other ranks are fetched."""
+        layout, numbers = self.layout, Layout(self.layout.comm, self.size)
+        edge = np.flatnonzero(self.sign)
+        i, j, names = self.i[edge], self.j[edge], edge + float(numbers.lo)
+        both = map(np.concatenate, zip((i, j, names), layout.route(j, i, names), strict=True))
+        pattern = sparse.from_distinct(layout, *both)
+        halo = Halo(numbers, pattern.data.astype(np.int64))
+        return pattern, halo.slots, halo
+
     def combination(self, w: np.ndarray) -> Graph:
-        layout, loop = self.layout, self.i == self.j
+        layout, loop, (pattern, slots, halo) = self.layout, self.sign == 0, self._places
         ground = np.bincount(self.i[loop] - layout.lo, w[loop], layout.m).astype(float)
-        edge = ~loop & (w > 0)
-        half = sparse.from_entries(layout, self.i[edge], self.j[edge], (self.sign * w)[edge])
-        graph = Graph(layout, half + sparse.transpose(layout, half), ground, null=self.null)
-        if layout.count(self.sign > 0):  # where both signs join one pair, what cancels is left on the diagonal
-            degrees = self._halo.fold(abs(self._incidence).T @ w)
-            return Graph(layout, graph.off, ground + np.maximum(degrees - graph.degrees, 0), null=self.null)
-        return graph
+        off = sparse.csr(halo.extend(self.sign * w)[slots], pattern.indices.copy(), pattern.indptr.copy(), layout.n)
+        if is_signed := layout.count(self.sign > 0):
+            degrees = sparse.row_sums(off, np.abs(off.data))
+            off.sum_duplicates()
+        off.eliminate_zeros()
+        if is_signed:  # where both signs join one pair, what cancels is left on the diagonal
+            ground += np.maximum(degrees - sparse.row_sums(off, np.abs(off.data)), 0)
+        return Graph(layout, off, ground, null=self.null)
 
 
 class Diagonal(Edges):

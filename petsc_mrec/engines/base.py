@@ -12,12 +12,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..dictionaries import AllEdges, Combination, Dictionary
+from ..graphs.components import Components
 from ..graphs.factor import Factor
 from ..graphs.graph import Graph
 from ..iterations.lanczos import Spectrum
 from ..operators import DenseOperator, Operator, SparseOperator
+from ..operators.blocks import separate_blocks
+from ..operators.entries import Oracle
 from ..operators.fields import System, system
 from ..operators.neighbourhoods import Neighbourhoods
+from ..operators.samples import Samples
 from ..operators.survey import Survey, survey
 from ..parallel.layout import Layout
 from ..parallel.random import Stream
@@ -64,9 +68,11 @@ class Signs(NamedTuple):
     graphless: bool = False
     """Whether a dense one is evidently neither near a Laplacian nor an inverse M-matrix, whatever its signs."""
     smooth: bool = False
-    """Whether a shell's columns are flat around the diagonal, as those of a smooth kernel are."""
+    """Whether a shell's columns are flatter around the diagonal than potentials are, as those of a covariance."""
     flips: np.ndarray | None = None
     """For a shell: signs S for which the sampled columns of S A S are those of an inverse, if A's own are not."""
+    finest: float = 0.0
+    """For a shell whose columns are positive and peaked: about the Rayleigh quotient of a difference of neighbours."""
 
 
 @dataclass
@@ -84,6 +90,8 @@ class Fit:
     """The engine's estimate of A's diagonal, for a trial to use where that cannot be read."""
     jacobi: bool = False
     """Whether the model is that diagonal, because no graph did better."""
+    may_be_exact: bool = False
+    """Whether the engine saw that another might find an exact graph."""
 
     @property
     def graph(self) -> Graph:
@@ -107,6 +115,8 @@ class Attempt:
     for_inverse: bool
     fits: list[Fit] = field(default_factory=list)
     """As they were judged."""
+    is_telling: bool = False
+    """Whether, if there are none, that shows that A lacks the structure. A search of a shell may only have stopped."""
 
 
 @dataclass
@@ -128,6 +138,8 @@ class Task:
     """Whether A may be slightly unsymmetric."""
     factors: str = "never"
     """See `Request`."""
+    entries: Oracle | None = None
+    """For an operator that is not stored, if a factor is to be made from them."""
     notes: list[str] = field(default_factory=list)
     """What the user should know about the result."""
 
@@ -150,7 +162,8 @@ class Task:
     @property
     def found_no_inverse(self) -> bool:
         """Whether one has been sought, and nothing has been found that beats Jacobi."""
-        return any(attempt.for_inverse for attempt in self.attempts) and (self.best is None or self.best.jacobi)
+        sought = any(attempt.for_inverse and (attempt.fits or attempt.is_telling) for attempt in self.attempts)
+        return sought and (self.best is None or self.best.jacobi)
 
     @cached_property
     def decoded(self) -> SparseOperator | None:
@@ -185,6 +198,20 @@ class Task:
     def signs(self) -> Signs:
         """Found on first use, which takes a shell a few products."""
         return self.detect(self)
+
+    @cached_property
+    def samples(self) -> Samples:
+        return Samples(self.A, self.settings.seed)
+
+    def forget_samples(self) -> None:
+        vars(self).pop("samples", None)
+
+    @cached_property
+    def blocks(self) -> Components | None:
+        """The diagonal blocks of a pseudoinverse, on each of which it vanishes on the constants. It takes products."""
+        return (
+            Components(self.layout, separate_blocks(self.A, self.survey, self.stream)) if self.survey.singular else None
+        )
 
     @cached_property
     def system(self) -> System:

@@ -11,6 +11,7 @@ import numpy as np
 from ..graphs import sparse
 from ..operators import DenseOperator, SparseOperator
 from ..operators.columns import unit_columns
+from ..operators.entries import StoredEntries
 from ..operators.neighbourhoods import neighbourhoods
 from ..parallel.layout import Halo
 from .base import Signs, Task
@@ -25,8 +26,11 @@ _INVERSE_MASS, _AGREEMENT = 3.0, 0.8
 # A dense operator has no graph if this share of the sampled rows are not those of an inverse M-matrix, unless the cubes
 # of its correlations are more negative than the second share, or it has both signs and rows as peaked as the third.
 _OUTSIDE, _LAPLACIAN_SKEW, _LAPLACIAN_PEAK = 0.25, 0.3, 3.0
-# A shell is like a smooth kernel if its columns fall by steps that grow by this factor. In a plane they grow by 4.
-_SMOOTH_STEPS = 2.0
+# A shell is like a covariance if its columns fall by steps that grow by this factor. An exponential kernel's grow by 2
+# in space and by more in a plane, and a potential's by at most 1.
+_SMOOTH_STEPS = 1.4
+# Its columns are peaked if the nearest unknown has this share of the diagonal's height above a far one.
+_PEAKED = 0.25
 # An entry above this fraction of its diagonal counts as large.
 _LARGE_ENTRY = 0.01
 
@@ -54,7 +58,7 @@ def _of_dense(task: Task, A: DenseOperator) -> Signs:
     mixed = not task.survey.singular and ends.min() > _MIXED_SIGNS * ends.max()
     cubes = correlations**2 * correlations
     skew, total = layout.sum(np.array([cubes.sum(), np.abs(cubes).sum()]))
-    near = None if task.survey.singular else neighbourhoods(A, unit)
+    near = None if task.survey.singular else neighbourhoods(StoredEntries(A), unit)
     graphless = near is not None and near.outside >= _OUTSIDE and skew > -_LAPLACIAN_SKEW * total
     if near is not None and mixed and near.peak > _LAPLACIAN_PEAK and near.mass < _INVERSE_MASS:
         graphless = False  # it may be a Laplacian up to signs
@@ -109,17 +113,20 @@ def _by_products(task: Task) -> Signs:
     inexact, flips = structure == "laplacian" and layout.count(ratios > floor) > 0, None
     if not task.survey.singular and layout.count(ratios < -floor):
         flips = _flips(task, reached, np.where(np.abs(ratios) > floor, ratios, own))
-    return Signs(structure, length, reach, large, inexact, smooth=_is_smooth(task, ratios), flips=flips)
+    first, near, middle, far = _profile(task, ratios)
+    smooth = bool(far > 0 and middle - far > _SMOOTH_STEPS * (near - middle) > 0)
+    is_peaked = far > 0 and first - far > _PEAKED * (1 - far) and not layout.count(ratios < -_LARGE_ENTRY)
+    finest = float(diagonal.mean() * (1 - first)) if is_peaked else 0.0
+    return Signs(structure, length, reach, large, inexact, smooth=smooth, flips=flips, finest=finest)
 
 
-def _is_smooth(task: Task, ratios: np.ndarray) -> bool:
-    """From the 4th nearest unknown to the 16th, and on to the 64th, a potential falls by steps that do not grow."""
-    layout, places = task.layout, np.array([3, 15, 63])
+def _profile(task: Task, ratios: np.ndarray) -> np.ndarray:
+    """The columns at the nearest unknown, and at three more of which each is some times as far down as the last."""
+    layout, places = task.layout, np.array([0, 2, 23, 191] if task.layout.n > 1_000 else [0, 1, 9, 49])
     if layout.count(ratios > 0) <= places[-1] * ratios.shape[1]:
-        return False
+        return np.zeros(len(places))
     highest = -np.partition(-ratios, places[-1], axis=0)[: places[-1] + 1] if len(ratios) > places[-1] else ratios
-    near, middle, far = np.sort(layout.gather(highest), axis=0)[::-1][places].sum(axis=1)
-    return bool(far > 0 and middle - far > _SMOOTH_STEPS * (near - middle) > 0)
+    return np.sort(layout.gather(highest), axis=0)[::-1][places].mean(axis=1)
 
 
 def _flips(task: Task, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | None:

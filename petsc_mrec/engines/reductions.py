@@ -8,13 +8,12 @@
 dropped from the result. No edge joins two components, so one run does the work of the paper's one run for each.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..dictionaries import AllEdges, Dictionary, Edges
 from ..graphs.components import Components, null_space
-from ..graphs.graph import Graph
 from ..iterations.lanczos import BlockMap
 from ..parallel.random import uniform
 from .base import Task
@@ -24,8 +23,6 @@ from .structure import require_positive
 _ROUNDED = 1e-11
 # Row sums above this fraction of a typical product are not rounding, even when they cancel.
 _ROW_SUM = 1e-4
-# The union of this many random cycles has a condition number of about 5.
-_CYCLES = 4
 
 
 @dataclass
@@ -128,24 +125,3 @@ def identity_weights(edges: Edges, reduction: Reduction) -> np.ndarray:
         return (edges.sign == 0).astype(float)
     orders = np.bincount(layout.gather(reduction.labels))[reduction.labels]
     return np.where(null.labels >= 0, 1 / orders, 0)[edges.i - layout.lo] + (edges.sign == 0)
-
-
-def sparse_identity(task: Task, reduction: Reduction) -> Graph:
-    """A graph with O(n) edges that is within a constant factor of I - Π, if Π is zero or covers every component.
-
-    In place of the complete graph on a component it takes a few random cycles through it, which form an expander.
-    """
-    layout, null = task.layout, reduction.null
-    if null is None:
-        return Graph.diagonal(layout, np.ones(layout.m))
-    labels, ends = layout.gather(reduction.labels), []
-    for keys in uniform(task.stream.key(), np.arange(layout.n), _CYCLES).T:
-        order = np.lexsort((keys, labels))
-        following = np.roll(order, -1)
-        last = np.append(np.diff(labels[order]) != 0, True)
-        following[last] = order[np.roll(last, 1)]
-        ends.append((order, following))
-    i, j = np.hstack(ends)
-    mine = (i >= layout.lo) & (i < layout.hi) & (i != j)
-    edges = Edges(layout, i[mine], j[mine])
-    return replace(edges.combination(np.full(edges.size, 0.5 / _CYCLES)), null=null)

@@ -11,11 +11,50 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ..parallel.layout import Layout
+from ..parallel.jit import scalar_kernel
+from ..parallel.layout import Halo, Layout
 from . import sparse
 from .components import Components
 
 _COLUMNS = 256
+
+
+@scalar_kernel
+def _gram_product(indptr: np.ndarray, slots: np.ndarray, values: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+    """y += SᵀS x, in one pass over S."""
+    for r in range(len(indptr) - 1):
+        start, stop, even, odd = np.uint64(indptr[r]), np.uint64(indptr[r + 1]), 0.0, 0.0
+        for p in range(start, stop):
+            even, odd = odd, even + values[p] * x[np.uint32(slots[p])]
+        for p in range(start, stop):
+            y[np.uint32(slots[p])] += values[p] * (even + odd)
+
+
+class SparsePart:
+    """Some rows of a matrix with n columns, whichever ranks own those."""
+
+    def __init__(self, layout: Layout, S: sp.csr_matrix) -> None:
+        if layout.comm.size == 1:
+            self._halo, self._rows = Halo(layout, S.indices[:0]), S
+            return
+        places = np.zeros(layout.n, np.int32)
+        places[S.indices] = 1
+        self._halo = Halo(layout, used := np.flatnonzero(places))
+        places[used] = self._halo.slots
+        self._rows = sparse.csr(S.data, places[S.indices], S.indptr, self._halo.size)
+
+    def times(self, X: np.ndarray) -> np.ndarray:
+        return self._rows @ self._halo.extend(X)
+
+    def transposed_times(self, Z: np.ndarray) -> np.ndarray:
+        return self._halo.fold(self._rows.T @ Z)
+
+    def gram_times(self, X: np.ndarray) -> np.ndarray:
+        if X.shape[1] > 1:
+            return self.transposed_times(self.times(X))
+        x, y, S = np.require(self._halo.extend(X[:, 0]), float, ["C", "W"]), np.zeros(self._halo.size), self._rows
+        _gram_product(S.indptr, S.indices, S.data, x, y)
+        return self._halo.fold(y)[:, None]
 
 
 @dataclass
@@ -28,11 +67,12 @@ class Factor:
     """The local rows on which T is not zero, and T on those."""
     d: np.ndarray
     S: sp.csr_matrix | None = None
-    """Some of its rows, in any order. Only a dense operator has one, so its products may handle whole vectors."""
+    """Some of its rows, in any order."""
     null: Components | None = None
 
     def __post_init__(self) -> None:
         self.sparse_entries: int = self.layout.sum(0 if self.S is None else self.S.nnz)
+        self._sparse = None if self.S is None else SparsePart(self.layout, self.S)
         self.dense_entries: int = self.layout.sum(self.F.size + self.T.size)
 
     @property
@@ -46,8 +86,8 @@ class Factor:
             coarse = layout.sum(self.T.T @ X[self.support])
             X = X - self.F @ coarse
         Y = self.d[:, None] * X
-        if self.S is not None:
-            Y += layout.sum(self.S.T @ (self.S @ layout.gather(X)))[layout.lo : layout.hi]
+        if self._sparse is not None:
+            Y += self._sparse.gram_times(X)
         if self.rank:
             Y[self.support] += self.T @ (coarse - layout.sum(self.F.T @ Y))
         return Y if self.null is None else self.null.project(Y)

@@ -7,27 +7,28 @@ import numpy as np
 
 from ..parallel.jit import kernel
 from ..parallel.layout import Layout
-from ..parallel.threads import in_parallel, thread_count
+from ..parallel.threads import in_parallel
 from .select import empty_lists, keep_best, merge_lists
+from .tree import Tree, tree_order
 
 # A tile of scores: wide enough for the selection to cost little beside the product, and small beside n².
 _TILE_ROWS, _TILE_COLUMNS = 128, 8192
-_QUERIES = 32_768
 
 
-def nearest(layout: Layout, names: np.ndarray, points: np.ndarray, k: int) -> np.ndarray:
+def nearest(layout: Layout, names: np.ndarray, points: np.ndarray, k: int, slack: float = 1.0) -> np.ndarray:
     """The names of the k points nearest to each local one, itself included, by k-d trees; padded with -1."""
-    from scipy.spatial import cKDTree
-
-    index, value = empty_lists(len(names), k)
-    for their_names, their_points in layout.ring((names, points)):
-        if len(their_names):
-            tree, ranks = cKDTree(their_points, balanced_tree=False), range(1, min(k, len(their_names)) + 1)
-            for start in range(0, len(names), _QUERIES):
-                piece = slice(start, start + _QUERIES)
-                distance, place = tree.query(points[piece], list(ranks), workers=thread_count())
-                merge_lists(index[piece], value[piece], their_names[place], -distance)
-    return index
+    order = tree_order(points)
+    names, points = names[order], np.require(points, float)[order]
+    for turn, (their_names, their_points) in enumerate(layout.ring((names, points))):
+        places, scores = Tree(their_points).nearest(points, k, slack=slack)
+        found = np.append(their_names, -1)[places]
+        if not turn:
+            index, value = found, scores
+        else:
+            merge_lists(index, value, found, scores)
+    lists = np.empty_like(index)
+    lists[order] = index
+    return lists
 
 
 @kernel

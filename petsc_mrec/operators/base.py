@@ -2,9 +2,10 @@
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -49,6 +50,8 @@ class Operator:
     """How many are stored, on all ranks."""
     is_decoded = False
     """Whether it is a stored copy of an operator that was probed."""
+    oracle: Callable[[np.ndarray, np.ndarray], Any] | None = None
+    """The method ``mrec_entries`` of a shell as it was given."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.tally, self.frame = layout, Tally(), Frame()
@@ -173,6 +176,8 @@ class MatOperator(Operator):
         super().__init__(layout)
         self.mat = mat
         self._blocks = has_block_product(mat)
+        if mat.getType() == "python":
+            self.oracle = getattr(mat.getPythonContext(), "mrec_entries", None)
 
     def offered_diagonal(self) -> np.ndarray | None:
         return self._offered

@@ -1,4 +1,4 @@
-"""What a few rows of a dense operator show when each is regressed on those most correlated with it."""
+"""What a few rows of a full operator show when each is regressed on those most correlated with it."""
 
 from contextlib import suppress
 from typing import NamedTuple
@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..graphs.select import empty_lists, keep_best, reduce_lists
-from .dense import DenseOperator
-from .submatrices import submatrices
+from .entries import Entries
 
 # From order 64 on, OpenBLAS would wake its threads, which then spin on the cores that our kernels need.
 _ROWS, _NEAREST = 16, 62
@@ -29,7 +28,7 @@ class Neighbourhoods(NamedTuple):
     """Typically: the largest correlation over the least among the neighbours; and the sum of them all, by size."""
 
 
-def neighbourhoods(A: DenseOperator, unit: np.ndarray) -> Neighbourhoods | None:
+def neighbourhoods(A: Entries, unit: np.ndarray) -> Neighbourhoods | None:
     """None if A has too few rows that are not zero, or shows itself indefinite."""
     layout, whole = A.layout, A.layout.gather(unit)
     live = np.flatnonzero(whole)
@@ -45,9 +44,9 @@ def neighbourhoods(A: DenseOperator, unit: np.ndarray) -> Neighbourhoods | None:
             index[t],
             value[t],
         )
-    shares = np.diff(np.linspace(0, _ROWS, layout.comm.size + 1).astype(int))
-    sets = np.column_stack([layout.gather(reduce_lists(layout, shares, index, value)), rows])
-    lower = np.tril(layout.gather(submatrices(A, sets, shares, whole)))
+    bounds, rank = np.linspace(0, _ROWS, layout.comm.size + 1).astype(int), layout.comm.rank
+    mine = np.column_stack([reduce_lists(layout, np.diff(bounds), index, value), rows[bounds[rank] : bounds[rank + 1]]])
+    sets, lower = layout.gather(mine), np.tril(layout.gather(A.submatrices(mine, whole)))
     for jitter in _JITTERS:
         with suppress(np.linalg.LinAlgError):
             L = np.linalg.cholesky(lower + jitter * np.eye(_NEAREST + 1))

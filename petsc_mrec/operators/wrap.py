@@ -58,7 +58,9 @@ def from_whole(layout: Layout, A: Any) -> Operator:
             return np.stack([np.array(product.matvec(column.copy())) for column in whole.T], axis=1)[mine]
         return product.matmat(whole)[mine]
 
-    return FunctionOperator(layout, multiply)
+    operator = FunctionOperator(layout, multiply)
+    operator.oracle = getattr(A, "mrec_entries", None)
+    return operator
 
 
 def _check_shape(shape: tuple[int, ...]) -> None:

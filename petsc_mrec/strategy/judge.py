@@ -61,6 +61,8 @@ def assess(task: Task, fits: list[Fit], for_ledger: bool, last: Traits | None) -
     fit = next((fit for fit in fits if fit.exact), fits[0])
     if isinstance(fit.model, Factor):
         return _alone(task, fit, fit.model)
+    if fit.inverse and fit.method == "descent" and not fit.trusted:  # the diagonal was among what it could choose
+        return _alone(task, fit, range_product(fit.model))
     if fit.exact and not fit.trusted:
         plain = _trial(task, fit, [])  # which raises if it finds A indefinite
         if plain.condition < tuning.MASS_CONDITION and not task.layout.count(fit.graph.off.data < 0):
@@ -80,16 +82,17 @@ def assess(task: Task, fits: list[Fit], for_ledger: bool, last: Traits | None) -
     return _trial(task, fit, fits)
 
 
-def _alone(task: Task, fit: Fit, factor: Factor) -> Verdict:
-    """A step or two of CG with a good factor, and a few with any other, until it has gained a digit."""
+def _alone(task: Task, fit: Fit, inverse: BlockMap) -> Verdict:
+    """A step or two of CG with a good approximate inverse, and a few with any other, until it has gained a digit."""
     layout, unit = task.layout, task.survey.unit
     b = task.stream.white(layout.rows, 1) / (1 if unit is None else np.where(unit > 0, unit, np.inf)[:, None])
+    b = b if fit.model.null is None else fit.model.null.project(b)
     steps = int(min(CHECK_FACTOR, task.A.remaining))
-    digits, taken = lanczos.digits(layout, task.A, factor, b, steps, 1.0)
+    digits, taken = lanczos.digits(layout, task.A, inverse, b, steps, 1.0)
     if not taken:
         return Verdict(fit, iterations=EXACT_ITERATIONS * tuning.HOPED_CONDITION**0.5)
     iterations = max(tuning.LEAD * taken * DIGITS / max(digits, 1e-3), 2)
-    task.report(f"check: the factor gains {digits:.2g} digits in {taken} steps")
+    task.report(f"check: it gains {digits:.2g} digits in {taken} steps")
     condition = max(iterations / EXACT_ITERATIONS, 1) ** 2
     return Verdict(replace(fit, spectrum=lanczos.Spectrum(1, condition, False)), iterations=iterations)
 

@@ -116,8 +116,11 @@ class Ledger:
         return max(self._work(mine) / self._work(theirs), by_products)
 
     def _wins(self, offer: Offer) -> bool:
-        ratio = self._ratio(offer, self.choice)
-        if self.choice is not self._plain:
+        # A host that cannot iterate, or hardly may, counts on an exact inverse if there is one.
+        is_owed = offer.solver is table.ON_INVERSE and offer.traits.condition == 1 and self.experience.is_strong
+        is_owed &= offer.verdict is None and self.choice.verdict is not None and self.choice.verdict.fit.may_be_exact
+        ratio = self._ratio(offer, rival := self._plain if is_owed else self.choice)
+        if rival is not self._plain:
             return ratio < 1
         return self.look.reaches(self.look.forecast * (math.sqrt(ratio) if self.experience.is_strong else ratio))
 
@@ -189,7 +192,8 @@ class Ledger:
         cost = self._overspent.get(route) or route.engine.cost(task)
         if cost.products > task.A.remaining and not task.settings.max_products:
             return False
-        if not task.stored and route.hope > 1:  # its own work is sure, and the products that it saves may be cheap
+        if not task.stored and route.hope > 1 and route.solvers is table.ON_GRAPHS:
+            # Its own work is sure, and the products that it saves may be cheap.
             cost += Cost((tuning.MARGIN - 1) * cost.products)
         hope = self._hope(route, task, cost)
         # A search may cost more than a stock method would, unless the ranks cut that into blocks.

@@ -89,6 +89,11 @@ class Look:
 
     def reaches(self, iterations: float) -> bool:
         """Whether the forecast is above this many iterations, after looking on for as long as that is in doubt."""
+        task = self._task
+        if task.detected and task.signs.finest > 0 and self._most_steps and not self.has_diagonal:
+            # Such an operator has eigenvalues all the way from that quotient to the constants'.
+            condition = max(task.layout.sum(task.survey.ones.sum()), 0) / task.layout.n / task.signs.finest
+            self.expect_at_least(EXACT_ITERATIONS / tuning.MARGIN * math.sqrt(condition))
         while self.steps < self._most_steps and self._A.remaining >= 1 and self._in_doubt(iterations):
             self._step()
         return self.forecast > iterations

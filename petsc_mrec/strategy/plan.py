@@ -25,7 +25,7 @@ class Plan:
         """Survey A and decide. A `demand` is the reason why a graph is wanted whatever it costs."""
         A.tally = Tally(budget=request.settings.max_products or math.inf)
         self.original = self.task = request.task(A)
-        demand = demand or request.demand
+        demand = demand or request.demand or (self.task.entries and "its entries were given")
         self.is_small = not demand and A.stored and A.layout.n <= tuning.SMALL
         self.demand = "the operator is small" if self.is_small else demand
         self.ledger: Ledger | None = None
@@ -57,6 +57,8 @@ class Plan:
                         self._go_down_the_table()
                 except BudgetSpent:
                     self.task.note_budget()
+                for task in (self.original, self.task):
+                    task.forget_samples()
                 if self.ledger is not None:
                     self.ledger.review()
         except BaseException:
@@ -117,7 +119,7 @@ class Plan:
 
     def _run(self, route: Route) -> None:
         task, known = self.task, self.ledger.experience.traits if self.ledger else None
-        task.attempts.append(Attempt(table.ON_INVERSE in route.solvers))
+        task.attempts.append(attempt := Attempt(table.ON_INVERSE in route.solvers, is_telling=task.stored))
         try:
             for found in route.engine.fit(task):
                 if isinstance(found, Operator):
@@ -126,6 +128,7 @@ class Plan:
                 if self._keep(route, judge.assess(task, found, self.ledger is not None, known)):
                     return
         except StructureError:
+            attempt.is_telling = True
             if task.asked != "auto":
                 raise
 

@@ -10,6 +10,7 @@ from ..engines import detect
 from ..engines.base import Task
 from ..errors import InputError
 from ..operators import Operator
+from ..operators.entries import Oracle
 from ..operators.hints import coordinate_rows, pattern_rows
 from ..operators.survey import Survey
 from ..parallel.random import Stream
@@ -25,13 +26,14 @@ class Request:
     pattern: Any = None
     coordinates: Any = None
     start: Recovery | None = None
+    entries: Oracle | None = None
     lenient: bool = False
     """Whether the operator may be slightly unsymmetric. The user's Krylov method may allow that, but ours does not."""
     factors: str = "first"
     """When a factor may stand in for a graph: ``first``, if A looks as if it had none; ``last``, if that proves poor;
     or ``never``. Any keyword that asks for a graph means the last of those."""
 
-    KEYWORDS: ClassVar = frozenset(("structure", "dictionary", "pattern", "coordinates", "start"))
+    KEYWORDS: ClassVar = frozenset(("structure", "dictionary", "pattern", "coordinates", "start", "entries"))
     """The user's keywords that are not `Settings`."""
 
     @classmethod
@@ -57,11 +59,12 @@ class Request:
     @property
     def _optimises(self) -> bool:
         """Descent and the barrier rest on Lanczos, so they need a symmetric part, which products do not give."""
-        return (
-            self.settings.method in ("descent", "barrier")
-            or self.settings.eps is not None
-            or self.dictionary is not None
-        )
+        return self.settings.optimises or self.settings.method == "barrier" or self.dictionary is not None
+
+    def oracle(self, A: Operator) -> Oracle | None:
+        """For the entries of an operator that is not stored, unless the user has asked for a graph."""
+        is_wanted = self.structure == "factor" or not (self.demand or self.factors == "never")
+        return (self.entries or A.oracle) if is_wanted and not A.stored else None
 
     def task(self, A: Operator) -> Task:
         """Checked against the operator, and cut to this rank's rows. It takes no products, so its survey is blank."""
@@ -73,6 +76,8 @@ class Request:
             raise InputError(f"method '{method}' cannot fit a dictionary; use 'descent' or 'barrier'")
         if self.structure == "factor" and (other := replace(self, structure="auto").demand):
             raise InputError(f"the structure 'factor' is not a graph, but {other}")
+        if self.entries is not None and not callable(self.entries):
+            raise InputError("entries must be a function from two arrays of indices to the submatrix on them")
         pattern = None if self.pattern is None else pattern_rows(layout, self.pattern)
         return Task(
             A,
@@ -86,5 +91,6 @@ class Request:
             start if start and np.array_equal(parts(start).model.layout.ranges, layout.ranges) else None,
             lenient=self.lenient and (A.stored or not self._optimises),
             factors="never" if self.demand else self.factors,
+            entries=self.oracle(A),
             detect=detect.signs,
         )

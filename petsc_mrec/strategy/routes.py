@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from ..engines import entries, probing
+from ..engines import entries, probing, secant
 from ..engines.barrier import Proved
-from ..engines.base import Engine, Task
-from ..engines.descent import LastResort, OverDictionary, Refine
-from ..engines.factored import FromEntries, FromProducts
+from ..engines.base import Engine, Fit, Task
+from ..engines.descent import OverDictionary, Refine
+from ..engines.factored import FromEntries, FromOracle, FromProducts
 from ..engines.flips import FullFlips, SparseFlips
 from ..solvers import Solver, table
 from ..solvers.traits import EXACT_ITERATIONS
@@ -50,15 +50,30 @@ def _looks_smooth(task: Task) -> bool:
 
 
 @_factor_if
-def _has_no_sparse_inverse(task: Task) -> bool:
-    return task.factors == "first" and not task.A.stored and task.found_no_inverse and not task.signs.smooth
-
-
-@_factor_if
 def _graph_is_poor(task: Task) -> bool:
     best = task.best
     is_poor = best is not None and best.structure != "factor" and (best.jacobi or best.condition > POOR)
     return task.factors != "never" and is_poor
+
+
+def _inverse_fits(task: Task) -> list[Fit]:
+    return [fit for attempt in task.attempts if attempt.for_inverse for fit in attempt.fits]
+
+
+@_factor_if
+def _has_no_sparse_inverse(task: Task) -> bool:
+    has_factor = any(fit.structure == "factor" for attempt in task.attempts for fit in attempt.fits)
+    return not task.A.stored and not has_factor and bool(_inverse_fits(task)) and _graph_is_poor(task)
+
+
+def _has_nothing_else(task: Task) -> bool:
+    """A few rows spoke against an exact inverse, and yet no other engine has given a graph."""
+    return _for_a_graph(task) and task.meter is None and task.best is None and bool(task.samples.count)
+
+
+def _may_be_exact_after_all(task: Task) -> bool:
+    fits = _inverse_fits(task)
+    return any(fit.may_be_exact for fit in fits) and not any(fit.method == "probing" for fit in fits)
 
 
 def _is_weighed(task: Task) -> bool:
@@ -70,10 +85,13 @@ def _refining_pays(task: Task) -> bool:
     if task.best is None or task.meter is not None:
         return _for_a_graph(task)
     saved = EXACT_ITERATIONS * (math.sqrt(task.best.condition) - math.sqrt(REFINED_CONDITION)) * task.settings.solves
-    return _for_a_graph(task) and _QUICK.applies(task) and saved > _QUICK.in_vector_products(task)
+    share = _DENSE_BLOCK if task.A.dense else 1
+    return _for_a_graph(task) and _REWEIGHTED.applies(task) and saved > share * _REWEIGHTED.cost(task).products
 
 
-_QUICK = Refine(on_request=False)
+# A dense product with a block costs about this much a column, beside one with a vector.
+_DENSE_BLOCK = 0.15
+_REWEIGHTED = secant.Reweighted()
 _INVERSE = partial(Route, solvers=(table.ON_INVERSE,))
 _FACTOR = partial(Route, "a factor", hope=HOPED_CONDITION, solvers=(table.ON_FACTOR,))
 
@@ -81,9 +99,11 @@ SEARCH = (
     # On request.
     Route("barrier", Proved()),
     Route("descent over a dictionary", OverDictionary()),
+    _FACTOR(FromOracle(), when=lambda _: True),
     # From products. Those that find every entry of A hand a copy to the routes for stored operators.
     Route("all the columns", probing.Columns()),
     Route("the last pattern", probing.OnPattern(again=True)),
+    Route("the last fit", secant.Refitted(), POOR / 2, REFINED_CONDITION),
     Route("the last graph", probing.LastGraph(), POOR / 4, HOPED_CONDITION),
     _INVERSE("the last inverse", probing.LastInverse(), POOR),
     Route("the given pattern", probing.OnPattern()),
@@ -98,10 +118,11 @@ SEARCH = (
     Route("heavy entries", entries.Heavy(), POOR / 2, HOPED_CONDITION),
     Route("strong entries", entries.Strong(), POOR / 2, HOPED_CONDITION),
     # From products again, where A is not exactly sparse.
-    _FACTOR(FromProducts(), POOR / 4, when=_looks_smooth),
-    _INVERSE("potentials", probing.Potentials(), POOR),
-    _FACTOR(FromProducts(), POOR / 4, when=_has_no_sparse_inverse),
-    _INVERSE("the homotopy", LastResort(), POOR, REFINED_CONDITION),
+    _INVERSE("potentials", probing.Potentials(if_promising=True), POOR / 4),
+    _FACTOR(FromProducts(), when=_looks_smooth),
+    _INVERSE("a secant fit", secant.NearlyInverse(), POOR, REFINED_CONDITION),
+    _INVERSE("potentials", probing.Potentials(), POOR, when=_has_nothing_else),
+    _FACTOR(FromProducts(), POOR, when=_has_no_sparse_inverse),
     Route("all the columns", probing.Columns(last_chance=True)),
     Route("landmarks", probing.Landmarks(), POOR, HOPED_CONDITION),
     Route("hashed probes", probing.HashedAfterAll(), hope=REFINED_CONDITION, when=_is_weighed),
@@ -109,8 +130,9 @@ SEARCH = (
 """Until one gives a graph that is good enough."""
 
 AFTERWARDS = (
+    _INVERSE("potentials", probing.Potentials(), when=_may_be_exact_after_all),
     _FACTOR(FromEntries(), when=_graph_is_poor),
-    Route("descent", Refine(on_request=True)),
-    Route("descent", _QUICK, hope=REFINED_CONDITION, when=_refining_pays),
+    Route("descent", Refine()),
+    Route("a secant fit", _REWEIGHTED, hope=REFINED_CONDITION, when=_refining_pays),
 )
 """These go by the best graph that the search has found."""

@@ -19,7 +19,7 @@ class OverDictionary(Engine):
         return isinstance(task.dictionary, Dictionary) and task.settings.method != "barrier"
 
     def cost(self, task: Task) -> Cost:
-        return steps.cost(task, steps.ASKED_EPS)
+        return steps.cost(task)
 
     def fit(self, task: Task) -> Findings:
         layout, dictionary, inverse = task.layout, task.dictionary, task.asked in INVERSE_STRUCTURES

@@ -1,49 +1,28 @@
 """descent over all edges, from the best graph that another engine has found."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from ...dictionaries import AllEdges
 from ..base import Cost, Engine, Findings, Fit, Task
 from . import steps
 
-# With a smaller budget not one step could be taken and measured.
-_LEAST_PRODUCTS = 100
-# The accuracy of a descent that is run to save time.
-_QUICK_EPS = 0.5
-# A dense product with a block costs about this much a column, beside one with a vector.
-_DENSE_BLOCK = 0.15
+# With a smaller budget not one round could be taken and measured.
+_LEAST_PRODUCTS = 32
 
 
-@dataclass(frozen=True)
 class Refine(Engine):
-    on_request: bool
-    """Whether this is the descent that the user asks for, or the one that is run to save time."""
+    """On request."""
 
     refines = True
 
-    @property
-    def eps(self) -> float:
-        """Unless the user sets one."""
-        return steps.ASKED_EPS if self.on_request else _QUICK_EPS
-
-    def in_vector_products(self, task: Task) -> float:
-        return self.cost(task).products * (_DENSE_BLOCK if task.A.dense else 1)
-
     def applies(self, task: Task) -> bool:
-        settings, best, edges = task.settings, task.best, isinstance(task.dictionary, AllEdges)
-        if (
-            best is None
-            or best.structure == "factor"
-            or settings.method not in ("auto", "descent")
-            or not (edges or task.dictionary is None)
-        ):
+        best, method = task.best, task.settings.method
+        if best is None or best.structure == "factor" or method not in ("auto", "descent"):
             return False
-        if edges or settings.method == "descent" or settings.eps is not None:
-            return self.on_request
-        return task.is_symmetric and not (self.on_request or best.exact or best.jacobi)
+        return isinstance(task.dictionary, AllEdges) or (task.dictionary is None and task.settings.optimises)
 
     def cost(self, task: Task) -> Cost:
-        return steps.cost(task, self.eps)
+        return steps.cost(task)
 
     def fit(self, task: Task) -> Findings:
         settings, best = task.settings, task.best
@@ -54,6 +33,6 @@ class Refine(Engine):
         elif task.A.remaining < _LEAST_PRODUCTS:
             task.note_budget()
         else:
-            signed = isinstance(task.dictionary, AllEdges) and task.dictionary.signed
-            graph, found = steps.adapt(task, task.A, best.graph, best.inverse, settings.eps or self.eps, signed)
+            is_near = task.start is not None and task.start.method == best.method == "descent"
+            graph, found = steps.adapt(task, best.graph, best.inverse, settings.eps or steps.ASKED_EPS, is_near)
             yield [Fit(graph, best.structure, "descent", trusted=True, spectrum=found)]

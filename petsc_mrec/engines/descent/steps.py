@@ -16,19 +16,22 @@ from ...dictionaries import Dictionary
 from ...graphs.graph import Graph
 from ...iterations.lanczos import BlockMap, Krylov, Spectrum, spectrum
 from ...parallel.layout import Layout
-from ...solvers.cholesky import DIRECT_LIMIT
+from .. import pricing
+from ..active_edges import ActiveEdges
 from ..base import Cost, Task
+from ..secant import Effort, OverEdges, over_dictionary
 from . import dense
-from .active_edges import CLIP, ActiveEdges, Samples
 
 _STEPS_BETWEEN_CHECKS = 4
 _CHECK_STEPS, _CHECK_RTOL = 60, 0.02
 ASKED_EPS = 0.05
 """The accuracy of a descent that the user asked for without one."""
-# The mean degree allowed when the user sets none.
-_DEGREE = 12.0
-# For each product and each entry of the graph: a solve with the graph, and a share of the pricing of edges.
-_FACTORED_WORK, _ITERATED_WORK = 80, 250
+# A semicircle is four standard deviations wide. A spectrum has tails if it is wider than this.
+_TAILS = 5.5
+# The most that a step multiplies or divides a weight by.
+_CLIP = 4.0
+# The ratio of forms at which an edge enters, the leverage that it enters with, and that at which it leaves.
+_WORTH_ADDING, _ENTERING_LEVERAGE, _FADED_LEVERAGE = 1.3, 0.3, 0.01
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,16 @@ class Step:
         return int(3.5 + self.power / 2)
 
 
+@dataclass
+class Samples:
+    X: np.ndarray
+    """Scaled so that ‖Xᵀb‖² estimates bᵀL⁻¹b."""
+    U: np.ndarray
+    V: np.ndarray
+    factor: np.ndarray
+    """What the step multiplies each weight by."""
+
+
 def schedule(eps: float) -> list[Step]:
     """Broad steps on the whole spectrum first; then a higher power, for its ends, with smaller and quieter steps."""
     count = int(np.clip(17 / np.sqrt(eps) - 12, 12, 150))
@@ -52,11 +65,10 @@ def schedule(eps: float) -> list[Step]:
     return [Step(last_power**t, 0.9 - 0.15 * t, samples * (1 + int(t > 0.7)), t) for t in fractions]
 
 
-def cost(task: Task, eps: float) -> Cost:
-    """Of a whole schedule, for the user's eps or else this one."""
-    products = sum(step.samples * step.lanczos for step in schedule(task.settings.eps or eps))
-    n, edges = task.layout.n, 0 if task.best is None else task.best.graph.edge_count
-    return Cost(products, products * (n + 2 * edges) * (_FACTORED_WORK if n <= DIRECT_LIMIT else _ITERATED_WORK))
+def cost(task: Task) -> Cost:
+    """Of the secant fit, which as a rule is all."""
+    edges = 0 if task.best is None else task.best.graph.edge_count
+    return Effort.of(task.settings.eps or ASKED_EPS).cost(task.layout.n + 2 * edges) + Cost(_CHECK_STEPS)
 
 
 def _sample(task: Task, A: BlockMap, dictionary: Dictionary, w: np.ndarray, inverse: bool, step: Step) -> Samples:
@@ -75,8 +87,8 @@ def _sample(task: Task, A: BlockMap, dictionary: Dictionary, w: np.ndarray, inve
     c, d = dictionary.quadratic(U), dictionary.quadratic(V)
     up, down = layout.dot(w, c), layout.dot(w, d)
     ratio = np.divide(c / up, d / down, out=np.ones(len(w)), where=d > 0)
-    factor = np.clip(ratio ** (step.rate / step.power), 1 / CLIP, CLIP)
-    return Samples(X / np.sqrt(step.samples), U / np.sqrt(up), V / np.sqrt(down), factor, step.power)
+    factor = np.clip(ratio ** (step.rate / step.power), 1 / _CLIP, _CLIP)
+    return Samples(X / np.sqrt(step.samples), U / np.sqrt(up), V / np.sqrt(down), factor)
 
 
 def _measure(task: Task, A: BlockMap, dictionary: Dictionary, w: np.ndarray, inverse: bool) -> Spectrum:
@@ -108,6 +120,13 @@ def _under_target(found: Spectrum, inverse: bool) -> tuple[float, Spectrum]:
     return 1 / end if inverse else end, Spectrum(found.lo / end, found.hi / end, found.converged)
 
 
+def _stands_out(task: Task, found: Spectrum, misfit: float, eps: float) -> bool:
+    """Whether a secant fit has left these steps something to do. It has minimised the variance of log θ, so they can
+    only draw in the ends of a spectrum that reach beyond its bulk, as those of a semicircle do not."""
+    is_thorough = task.settings.method == "descent" or eps < ASKED_EPS
+    return found.condition > 1 + eps and (is_thorough or np.log(found.condition) > _TAILS * np.sqrt(misfit))
+
+
 def descend(
     task: Task, A: BlockMap, dictionary: Dictionary, w: np.ndarray, inverse: bool, eps: float
 ) -> tuple[np.ndarray, Spectrum]:
@@ -116,52 +135,65 @@ def descend(
         if dense.applies(task):
             best = dense.descend(task, A, dictionary, w, inverse, eps)
         else:
+            with task.reserving(_CHECK_STEPS):
+                w, misfit = over_dictionary(task, A, dictionary, w, inverse, Effort.of(eps))
             best = w, _measure(task, A, dictionary, w, inverse)
-            for number, (step, check) in enumerate(_affordable(task, eps), 1):
-                if best[1].condition <= 1 + eps:
-                    break
+            steps = _affordable(task, eps) if _stands_out(task, best[1], misfit, eps) else ()
+            for number, (step, check) in enumerate(steps, 1):
                 w = w * _sample(task, A, dictionary, w, inverse, step).factor
                 if check:
                     found = _measure(task, A, dictionary, w, inverse)
                     task.report(f"descent step {number}: κ ≈ {found.condition:.4g}")
                     best = min(best, (w, found), key=lambda pair: pair[1].condition)
+                    if best[1].condition <= 1 + eps:
+                        break
     finally:
         dictionary.release()
     factor, found = _under_target(best[1], inverse)
     return best[0] * factor, found
 
 
-def adapt(
-    task: Task, A: BlockMap, start: Graph, inverse: bool, eps: float, signed: bool = False
-) -> tuple[Graph, Spectrum]:
-    """The same over all edges and the diagonal. Only the edges in use have weights; the others are priced."""
-    A = _in_graph_units(A, start, inverse)
-    active = ActiveEdges(
-        task, start, signed, task.settings.max_degree or max(_DEGREE, 2 * start.edge_count / start.layout.n)
-    )
+def adapt(task: Task, start: Graph, inverse: bool, eps: float, is_near: bool = False) -> tuple[Graph, Spectrum]:
+    """The same over all edges and the diagonal. A start that `is_near` was itself fitted to a similar operator."""
+    active = ActiveEdges(task, start, inverse)
+    A = active.A
     if active.list_all():
         w, _ = descend(task, A, active.dictionary, active.w, inverse, eps)
         if active.keep_significant(w, eps):
             active.w = descend(task, A, active.dictionary, active.w, inverse, eps)[0]
         best = active.graph(), _measure(task, A, active.dictionary, active.w, inverse)
     else:
+        with task.reserving(_CHECK_STEPS):
+            misfit = OverEdges(active).run(Effort.of(eps), is_near)
         best = active.graph(), _measure(task, A, active.dictionary, active.w, inverse)
-        for number, (step, check) in enumerate(_affordable(task, eps), 1):
-            if best[1].condition <= 1 + eps:
-                break
+        task.report(f"secant fit: κ ≈ {best[1].condition:.4g}")
+        steps = _affordable(task, eps) if _stands_out(task, best[1], misfit, eps) else ()
+        for number, (step, check) in enumerate(steps, 1):
             samples = _sample(task, A, active.dictionary, active.w, inverse, step)
-            active.update(samples, grow=step.progress < 0.75 and not check)
+            _update(active, samples, step.power, grow=step.progress < 0.75 and not check)
             if check:
                 found = _measure(task, A, active.dictionary, active.w, inverse)
                 task.report(f"descent step {number}: κ ≈ {found.condition:.4g}, mean degree {active.degree():.1f}")
                 if found.condition < best[1].condition:
                     best = active.graph(), found
+                if best[1].condition <= 1 + eps:
+                    break
     active.dictionary.release()
     factor, found = _under_target(best[1], inverse)
     return best[0].times(factor), found
 
 
-def _in_graph_units(A: BlockMap, graph: Graph, inverse: bool) -> BlockMap:
-    """A under the graph's scaling."""
-    x = 1.0 if graph.x is None else graph.x[:, None] ** (-1 if inverse else 1)
-    return lambda X: x * A(x * X)
+def _update(active: ActiveEdges, samples: Samples, power: float, grow: bool) -> None:
+    layout, resistance = active.layout, active.dictionary.quadratic(samples.X)
+    # The less of the spectrum an edge carries, the further it can move.
+    boldness = np.where(active.dictionary.sign != 0, 0.9 / (np.minimum(active.w * resistance, 1) + 0.35), 1)
+    active.w = active.w * np.clip(samples.factor**boldness, 1 / _CLIP, _CLIP)
+    leverage = active.w * resistance
+    active.prune(leverage, (leverage > _FADED_LEVERAGE) | (samples.factor > 1))
+    if grow:
+        pools = [active.nearby()]
+        if active.hints is None and layout.n <= pricing.ALL_PAIRS:
+            pools += [pricing.anywhere(layout, np.ones(layout.m, bool), samples.U, samples.V, s) for s in active.signs]
+        offers = active.offers(np.hstack(pools), samples.U, samples.V, 1)
+        offers = offers.where(offers.ratio > _WORTH_ADDING)
+        active.add(offers, _ENTERING_LEVERAGE * np.minimum(offers.ratio ** (0.5 / power) - 1, 2), samples.X)

@@ -1,6 +1,6 @@
-"""The engines that give A⁻¹ in factored form (`linalg.factor`), for operators that hide no graph."""
+"""The engines that give A⁻¹ in factored form (`graphs.factor`), for operators that hide no graph."""
 
-from .from_entries import FromEntries
+from .from_entries import FromEntries, FromOracle
 from .from_products import FromProducts
 
-__all__ = ["FromEntries", "FromProducts"]
+__all__ = ["FromEntries", "FromOracle", "FromProducts"]

@@ -1,33 +1,43 @@
-"""A⁻¹ ≈ GᵀG for a dense covariance or boundary-element matrix, from one pass over its entries.
+"""A⁻¹ ≈ GᵀG for a covariance or boundary-element matrix, from its entries: stored, or given on demand.
 
 Where neighbours do not screen a row from the rest, as with smooth kernels under noise and in many dimensions, a
 low-rank part comes first and the sparse factor takes what it leaves (after Zhao, Xu, Huang, Chow and Xi).
 """
 
 import math
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import scipy
 
 from ...graphs.factor import Factor
+from ...operators.entries import Entries, GivenEntries, StoredEntries
+from ...operators.neighbourhoods import Neighbourhoods, neighbourhoods
+from ...operators.samples import FEW
 from ..base import Cost, Engine, Findings, Fit, Task
 from ..stock import null_of
-from .groups import Groups
+from .coordinates import agreeing_points
+from .groups import Batch, ByPosition, by_correlation
 from .pivoted import pivoted
 from .regress import regress
 
+_NEIGHBOURS = 128
 # A low-rank part is made if the farther neighbours lower the logarithm of a row's variance by more than this.
 _UNSCREENED = 0.025
 # Its rank is at most the first figure times √n, where it costs about four products, and the second share of n.
 _RANK, _RANK_SHARE = 4.5, 0.25
 # For each row: the sparse part; and the low-rank part, for each unit of the rank and of its square.
 _ROW_WORK, _RANK_WORK = 12_000, (22, 0.03)
+# An operator that is not stored gets no higher a rank than this, so that the memory of a row does not grow with n.
+_GIVEN_RANK = 256
+# An oracle is compared with a product on so many rows, and may be off by this much.
+_COMPARED, _MISMATCH = 8, 0.05
 
 
-def _most_rank(task: Task) -> int:
-    sample, n = task.signs.neighbourhoods, task.layout.n
+def _most_rank(task: Task, sample: Neighbourhoods | None) -> int:
     if sample is None or sample.unscreened <= _UNSCREENED:
         return 0
+    n = task.layout.n
     return int(min(_RANK * math.sqrt(n) * min(task.settings.solves, 8) ** (1 / 3), _RANK_SHARE * n))
 
 
@@ -36,25 +46,72 @@ class FromEntries(Engine):
         return task.dense is not None
 
     def cost(self, task: Task) -> Cost:
-        rank = _most_rank(task)
+        rank = _most_rank(task, task.signs.neighbourhoods)
         return Cost(
             work=0.5 * task.A.entries + task.layout.n * (_ROW_WORK + rank * (_RANK_WORK[0] + _RANK_WORK[1] * rank))
         )
 
     def fit(self, task: Task) -> Findings:
-        A, layout, own = task.dense, task.layout, task.survey.unit
-        assert A is not None and own is not None
-        unit = layout.gather(own)
-        F, pivots = pivoted(task, A, unit, _most_rank(task))
-        S = regress(A, unit, Groups(task, A, unit, np.setdiff1d(np.flatnonzero(unit), pivots)), F)
-        mine = np.flatnonzero((pivots >= layout.lo) & (pivots < layout.hi))
-        T = (
-            scipy.linalg.solve_triangular(layout.rows_at(F, pivots), np.eye(len(pivots))[:, mine], lower=True).T
-            if len(pivots)
-            else F[:0]
-        )
-        F *= np.divide(1, own, out=np.zeros(layout.m), where=own > 0)[:, None]
-        model = Factor(
-            layout, F, pivots[mine] - layout.lo, T * unit[pivots[mine], None], 1.0 * (own == 0), S, null_of(task)
-        )
-        yield [Fit(model, "factor", "entries")]
+        A, sample = task.dense, task.signs.neighbourhoods
+        assert A is not None and task.survey.unit is not None
+        points, unit = agreeing_points(task, sample), task.layout.gather(task.survey.unit)
+
+        def batches(free: np.ndarray) -> Iterable[Batch]:
+            if points is None:
+                return by_correlation(task, A, unit, free, _NEIGHBOURS)
+            return ByPosition(task.layout, points, free).batches(_NEIGHBOURS)
+
+        yield [_fit(task, StoredEntries(A), unit, _most_rank(task, sample), batches)]
+
+
+class FromOracle(Engine):
+    """Without coordinates that agree with the entries, a few products place the unknowns."""
+
+    def applies(self, task: Task) -> bool:
+        return task.entries is not None
+
+    def cost(self, task: Task) -> Cost:
+        return Cost(FEW * (task.coordinates is None), 2 * _ROW_WORK * task.layout.n)
+
+    def fit(self, task: Task) -> Findings:
+        assert task.entries is not None
+        layout, entries = task.layout, GivenEntries(task.A, task.entries)
+        unit = layout.gather(own := entries.unit())
+        _compare(task, entries, unit)
+        points = agreeing_points(task, sample := neighbourhoods(entries, own))
+        if points is None and sample is not None:
+            if task.coordinates is not None:
+                task.note("the coordinates do not agree with the entries, so products placed the unknowns")
+            points = layout.gather(task.samples.widen(FEW).directions()[0])
+        places, most = np.zeros((layout.n, 1)) if points is None else points, min(_most_rank(task, sample), _GIVEN_RANK)
+        yield [_fit(task, entries, unit, most, lambda free: ByPosition(layout, places, free).batches(_NEIGHBOURS))]
+
+
+def _compare(task: Task, entries: Entries, unit: np.ndarray) -> None:
+    layout, survey = task.layout, task.survey
+    rows = layout.gather(layout.lo + layout.sample(_COMPARED))
+    given, found = layout.sum(entries.whole_rows(rows) @ survey.probes), layout.rows_at(survey.images, rows)
+    miss, size = (np.linalg.norm(each * unit[rows, None]) for each in (given - found, found))
+    if miss > _MISMATCH * size:
+        task.note(f"the entries that were given differ from the operator's by a relative {miss / (size or 1):.0e}")
+
+
+def _fit(
+    task: Task, entries: Entries, unit: np.ndarray, most: int, batches: Callable[[np.ndarray], Iterable[Batch]]
+) -> Fit:
+    """With a rank of at `most` so much. The `batches` are of the unknowns that are neither pivots nor zero."""
+    layout, own = task.layout, unit[task.layout.lo : task.layout.hi]
+    F, pivots = pivoted(task, entries, unit, most)
+    free = np.setdiff1d(np.flatnonzero(unit), pivots, assume_unique=True)
+    S = regress(layout, batches(free), lambda sets: entries.submatrices(sets, unit), unit, F)
+    mine = np.flatnonzero((pivots >= layout.lo) & (pivots < layout.hi))
+    T = (
+        scipy.linalg.solve_triangular(layout.rows_at(F, pivots), np.eye(len(pivots))[:, mine], lower=True).T
+        if len(pivots)
+        else F[:0]
+    )
+    F *= np.divide(1, own, out=np.zeros(layout.m), where=own > 0)[:, None]
+    model = Factor(
+        layout, F, pivots[mine] - layout.lo, T * unit[pivots[mine], None], 1.0 * (own == 0), S, null_of(task)
+    )
+    return Fit(model, "factor", "entries")

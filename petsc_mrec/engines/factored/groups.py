@@ -1,14 +1,20 @@
 """An order from coarse to fine, in groups of nearby unknowns, and for each group the earlier unknowns nearest to it.
 
 Each level is a sample of the next, and a quarter of its size. Coarse unknowns then screen fine ones from all that is
-far away (Schäfer, Katzfuss and Owhadi). Nearness is correlation, or distance where coordinates agree with that.
+far away (Schäfer, Katzfuss and Owhadi). Nearness is correlation, or the distance between points.
 """
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from ...graphs.edges import buckets
 from ...graphs.select import empty_lists, keep_best, reduce_lists
+from ...graphs.tree import Tree, tree_order
 from ...operators import DenseOperator
 from ...parallel.jit import kernel
+from ...parallel.layout import Layout
 from ...parallel.random import uniform
 from ...parallel.threads import in_parallel
 from ..base import Task
@@ -16,8 +22,29 @@ from ..base import Task
 # The usual size of a group; the largest has twice that.
 SIZE = 16
 _RATIO = 4
-# Coordinates are used if they name this share of the sampled rows' most correlated neighbours.
-_AGREEMENT = 0.6
+# The neighbours that each member names for itself. Those of the centre alone would fail it at the edge of a cluster.
+_OWN = 6
+# The most entries in the submatrices of one batch, on a rank.
+_BATCH = 600_000
+
+
+class Batch(NamedTuple):
+    """Some of this rank's groups."""
+
+    sets: np.ndarray
+    """Each one's neighbours and then its members, padded with -1."""
+    known: np.ndarray
+    """How many are neighbours."""
+
+    @classmethod
+    def of(cls, neighbours: np.ndarray, members: np.ndarray) -> "Batch":
+        sets = np.hstack([neighbours, members])
+        sets = np.take_along_axis(sets, np.argsort(sets < 0, axis=1, kind="stable"), 1)
+        return cls(sets, np.count_nonzero(neighbours >= 0, axis=1))
+
+
+def _batch_size(neighbours: int) -> int:
+    return _BATCH // (neighbours + 2 * SIZE) ** 2
 
 
 @kernel
@@ -63,91 +90,96 @@ def _nearest(
         keep_best(score, own, names, index[t], value[t])
 
 
-@kernel
-def _nearest_points(
-    start: int,
-    stop: int,
-    points: np.ndarray,
-    centres: np.ndarray,
-    names: np.ndarray,
-    turn: np.ndarray,
-    first: int,
-    index: np.ndarray,
-    value: np.ndarray,
-) -> None:
-    score, ones = np.empty(len(names)), np.ones(len(names))
-    for t in range(start, stop):
-        score[:] = 1e-30
-        for axis in range(len(points)):
-            for s in range(len(score)):
-                score[s] += (points[axis, s] - centres[t, axis]) ** 2
-        for s in range(len(score)):
-            score[s] = 1 / score[s] if turn[s] < first + t else 0.0
-        keep_best(score, ones, names, index[t], value[t])
+def by_correlation(task: Task, A: DenseOperator, unit: np.ndarray, free: np.ndarray, count: int) -> Iterator[Batch]:
+    """Of the unknowns `free`, with `count` neighbours. Every rank has those and `unit` whole."""
+    layout, ranks, rank = A.layout, A.layout.comm.size, A.layout.comm.rank
+    cells = _cells(task, A, unit, free)
+    pieces = [cell[start : start + 2 * SIZE] for cell in cells for start in range(0, len(cell), 2 * SIZE)]
+    members, turn = np.full((len(pieces), 2 * SIZE), -1), np.full(layout.n, len(pieces))
+    for g, piece in enumerate(pieces):
+        members[g, : len(piece)], turn[piece] = piece, g
+    for first in range(0, len(pieces), step := ranks * _batch_size(count)):
+        groups = members[first : first + step]
+        bounds, lists = np.linspace(0, len(groups), ranks + 1).astype(int), empty_lists(len(groups), count, 0.0)
+        arguments = A.data, A.stride, groups, unit, layout.rows, turn[layout.lo : layout.hi], first, *lists
+        in_parallel(_nearest, len(groups), SIZE * len(groups) * layout.m, *arguments)
+        yield Batch.of(reduce_lists(layout, np.diff(bounds), *lists), groups[bounds[rank] : bounds[rank + 1]])
 
 
-def _agreeing_points(task: Task) -> np.ndarray | None:
-    """All the coordinates, scaled to a unit box. Those of an anisotropic kernel, or of something else, are ignored."""
-    if task.coordinates is None or (sample := task.signs.neighbourhoods) is None:
-        return None
-    points = task.layout.gather(task.coordinates)
-    points = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1)
-    k, agreeing = sample.sets.shape[1], 0
-    for members in sample.sets:
-        distances = ((points - points[members[-1]]) ** 2).sum(axis=1)
-        agreeing += np.count_nonzero(distances[members] <= np.partition(distances, k - 1)[k - 1])
-    return points if agreeing >= _AGREEMENT * sample.sets.size else None
-
-
-class Groups:
-    def __init__(self, task: Task, A: DenseOperator, unit: np.ndarray, free: np.ndarray) -> None:
-        """Of the unknowns `free`. Every rank has those, `unit` and `members` whole."""
-        self._A, self._unit, self._points = A, unit, _agreeing_points(task)
-        cells = self._by_correlation(task, free) if self._points is None else _by_position(self._points, free)
-        pieces = [cell[start : start + 2 * SIZE] for cell in cells for start in range(0, len(cell), 2 * SIZE)]
-        self.members, turn = np.full((len(pieces), 2 * SIZE), -1), np.full(A.layout.n, len(pieces))
-        """Padded with -1."""
-        for g, piece in enumerate(pieces):
-            self.members[g, : len(piece)], turn[piece] = piece, g
-        self._turn = turn[A.layout.lo : A.layout.hi].copy()
-
-    def _by_correlation(self, task: Task, free: np.ndarray) -> list[np.ndarray]:
-        """Random levels. In each, every unknown joins the closest of a few random leaders."""
-        A, layout, cells = self._A, self._A.layout, list[np.ndarray]()
-        order = free[np.argsort(uniform(task.stream.key(), free, 1)[:, 0])]
-        while len(order) > _RATIO * SIZE:
-            order, level = np.split(order, [len(order) // _RATIO])
-            leaders, level = level[: len(level) // SIZE], np.sort(level)
-            mine = level[(level >= layout.lo) & (level < layout.hi)] - layout.lo
-            cell = layout.gather(_closest(A.data, A.stride, leaders, mine, self._unit))
-            cells = np.split(level[np.argsort(cell, kind="stable")], np.cumsum(np.bincount(cell))[:-1]) + cells
-        return [order, *cells]
-
-    def neighbours(self, first: int, shares: np.ndarray, count: int) -> np.ndarray:
-        """For consecutive groups from the `first`, of which rank p merges `shares[p]`. Padded with -1."""
-        A, layout, groups = self._A, self._A.layout, self.members[first : first + shares.sum()]
-        index, value = empty_lists(len(groups), count, 0.0)
-        rest = layout.rows, self._turn, first, index, value
-        if self._points is None:
-            in_parallel(
-                _nearest, len(groups), SIZE * len(groups) * layout.m, A.data, A.stride, groups, self._unit, *rest
-            )
-        else:
-            centres = np.array([self._points[group[group >= 0]].mean(axis=0) for group in groups])
-            points = np.ascontiguousarray(self._points[layout.lo : layout.hi].T)
-            in_parallel(_nearest_points, len(groups), 4 * len(groups) * layout.m, points, centres, *rest)
-        return layout.gather(reduce_lists(layout, shares, index, value))
-
-
-def _by_position(points: np.ndarray, free: np.ndarray) -> list[np.ndarray]:
-    """Every fourth point along a k-d tree goes to the next level, and the others form groups in that order."""
-    from scipy.spatial import cKDTree
-
-    order, cells = free[cKDTree(points[free], leafsize=2).indices], list[np.ndarray]()
+def _cells(task: Task, A: DenseOperator, unit: np.ndarray, free: np.ndarray) -> list[np.ndarray]:
+    """Random levels. In each, every unknown joins the closest of a few random leaders."""
+    layout, cells = A.layout, list[np.ndarray]()
+    order = free[np.argsort(uniform(task.stream.key(), free, 1)[:, 0])]
     while len(order) > _RATIO * SIZE:
-        order, level = order[::_RATIO], np.delete(order, np.s_[::_RATIO])
-        pieces = [level[cKDTree(points[level], leafsize=1).indices]]
-        while len(pieces[0]) > 1.5 * SIZE:  # the tree splits at medians, so halves are its nodes
-            pieces = [half for piece in pieces for half in np.split(piece, [len(piece) // 2])]
-        cells = pieces + cells
+        order, level = np.split(order, [len(order) // _RATIO])
+        leaders, level = level[: len(level) // SIZE], np.sort(level)
+        mine = level[(level >= layout.lo) & (level < layout.hi)] - layout.lo
+        cell = layout.gather(_closest(A.data, A.stride, leaders, mine, unit))
+        cells = np.split(level[np.argsort(cell, kind="stable")], np.cumsum(np.bincount(cell))[:-1]) + cells
     return [order, *cells]
+
+
+@kernel
+def _unite(lists: np.ndarray, sizes: np.ndarray, central: np.ndarray, seen: np.ndarray, out: np.ndarray) -> None:
+    """For each group every member's nearest, then the second nearest, and so on; and then those of its centre."""
+    first = 0
+    for g in range(len(sizes)):
+        count, own = 0, sizes[g] * lists.shape[1]
+        for k in range(own + central.shape[1]):
+            place = lists[first + k % sizes[g], k // sizes[g]] if k < own else central[g, k - own]
+            if place >= 0 and not seen[place] and count < out.shape[1]:
+                out[g, count], seen[place], count = place, True, count + 1
+        for k in range(count):
+            seen[out[g, k]] = False
+        first += sizes[g]
+
+
+class ByPosition:
+    """Every fourth point along a k-d tree goes to the next level. The others join the nearest of a few leaders."""
+
+    def __init__(self, layout: Layout, points: np.ndarray, free: np.ndarray) -> None:
+        """Of the unknowns `free`. Every rank has those and the points whole, and takes a region of every level."""
+        self._layout, self._order = layout, free[tree_order(points[free], 2)]
+        self._points, n = points[self._order], len(free)
+        places, levels = np.arange(n), list[np.ndarray]()
+        while len(places):
+            is_left = (np.arange(len(places)) % _RATIO == 1) & (len(places) > 2 * SIZE)
+            places, level = places[is_left], places[~is_left]
+            levels.insert(0, self._grouped(level))
+        self._members = np.vstack([np.empty((0, 2 * SIZE), np.int64), *levels])
+        self.levels = np.repeat(np.arange(len(levels)), [len(level) for level in levels])
+        self.sizes = np.count_nonzero(self._members >= 0, axis=1)
+        """Both are for each group, the coarsest first."""
+        self.mine = np.flatnonzero(self._members[:, 0] * layout.comm.size // max(n, 1) == layout.comm.rank)
+        turn = np.empty(n, np.int64)
+        turn[self._members[self._members >= 0]] = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        self._tree, self._seen = Tree(self._points, turn), np.zeros(n, bool)
+
+    def _grouped(self, level: np.ndarray) -> np.ndarray:
+        """A row for each group, padded with -1. A node of the tree would not do: on a curved surface it falls apart."""
+        layout, count = self._layout, max(len(level) // SIZE, 1)
+        leaders, share = (
+            level[(2 * np.arange(count) + 1) * len(level) // (2 * count)],
+            Layout.even(layout.comm, len(level)),
+        )
+        cell = layout.gather(Tree(self._points[leaders]).nearest(self._points[level[share.lo : share.hi]], 1)[0][:, 0])
+        starts, order = buckets(cell, count)
+        pieces = -(-np.diff(starts) // (2 * SIZE))
+        piece, place = np.divmod(np.arange(len(level)) - starts[cell[order]], 2 * SIZE)
+        members = np.full((pieces.sum(), 2 * SIZE), -1)
+        members[(np.cumsum(pieces) - pieces)[cell[order]] + piece, place] = level[order]
+        return members
+
+    def batch(self, groups: np.ndarray, count: int) -> Batch:
+        """Of any groups, with up to `count` earlier points that are near to their members."""
+        members, sizes, neighbours = self._members[groups], self.sizes[groups], np.full((len(groups), count), -1)
+        points = self._points[members[members >= 0]]
+        centres = np.add.reduceat(points, np.cumsum(sizes) - sizes) / sizes[:, None]
+        lists = self._tree.nearest(points, _OWN, np.repeat(groups, sizes))[0]
+        _unite(lists, sizes, self._tree.nearest(centres, count, groups)[0], self._seen, neighbours)
+        return Batch.of(*(np.where(places >= 0, self._order[places], -1) for places in (neighbours, members)))
+
+    def batches(self, count: int) -> Iterator[Batch]:
+        """Of this rank's groups, and as many on every rank."""
+        for first in range(0, self._layout.max(len(self.mine)), step := _batch_size(count)):
+            yield self.batch(self.mine[first : first + step], count)

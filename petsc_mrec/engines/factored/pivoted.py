@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from ...operators import DenseOperator
+from ...operators.entries import Entries
 from ...parallel.random import uniform
 from ..base import Task
 
@@ -15,7 +15,7 @@ _REDUNDANT, _ROUNDING = 1e-2, 1e-11
 _PLATEAU = 0.8
 
 
-def pivoted(task: Task, A: DenseOperator, unit: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+def pivoted(task: Task, A: Entries, unit: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     """F and the pivots, with F Fᵀ ≈ diag(unit) A diag(unit) and F lower triangular on the pivots."""
     layout, own = A.layout, unit[A.layout.lo : A.layout.hi]
     F, pivots, variance = np.empty((layout.m, most)), np.empty(0, np.int64), 1.0 * (own > 0)

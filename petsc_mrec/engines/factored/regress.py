@@ -3,21 +3,18 @@
 A group shares one set of neighbours, and so one small Cholesky factorisation, whose last rows give all of its own.
 """
 
+from collections.abc import Callable, Iterable
+
 import numpy as np
 import scipy.sparse as sp
 
 from ...errors import indefinite
 from ...graphs import sparse
-from ...operators import DenseOperator
-from ...operators.submatrices import submatrices
 from ...parallel.jit import kernel
 from ...parallel.layout import Halo, Layout
 from ...parallel.threads import in_parallel
-from .groups import Groups
+from .groups import Batch
 
-NEIGHBOURS = 128
-# Groups in a batch, for each rank.
-_BATCH = 24
 # Added to a unit diagonal in turn, until a set's matrix factorises. Points may coincide, and entries may be rounded.
 _JITTERS = np.array([1e-13, 1e-11, 1e-9, 1e-7, 1e-5, 1e-3])
 
@@ -82,19 +79,21 @@ def _rows(
     return True
 
 
-def regress(A: DenseOperator, unit: np.ndarray, groups: Groups, F: np.ndarray) -> sp.csr_matrix:
-    """This rank's share of the rows of S, for A less its low-rank part. F is that of diag(unit) A diag(unit)."""
-    layout, ranks, rank, total = A.layout, A.layout.comm.size, A.layout.comm.rank, len(groups.members)
+def regress(
+    layout: Layout,
+    batches: Iterable[Batch],
+    submatrices: Callable[[np.ndarray], np.ndarray],
+    unit: np.ndarray,
+    F: np.ndarray | None = None,
+) -> sp.csr_matrix:
+    """This rank's share of the rows of S, a group at a time, for A less its low-rank part.
+
+    The `submatrices` on some sets, and F, are those of diag(unit) A diag(unit).
+    """
     pieces, definite = [(np.empty(0), np.empty(0, np.int32), np.empty(0, np.int64))], True
-    for first in range(0, total, ranks * _BATCH):
-        bounds = np.linspace(0, min(ranks * _BATCH, total - first), ranks + 1).astype(int)
-        shares, mine = np.diff(bounds), slice(*bounds[rank : rank + 2])
-        neighbours = groups.neighbours(first, shares, NEIGHBOURS)
-        sets = np.hstack([neighbours, groups.members[first : first + bounds[-1]]])
-        sets = np.take_along_axis(sets, np.argsort(sets < 0, axis=1, kind="stable"), 1)
-        matrices, sets = submatrices(A, sets, shares, unit), sets[mine]
-        known, sizes = np.count_nonzero(neighbours[mine] >= 0, axis=1), np.count_nonzero(sets >= 0, axis=1)
-        if F.shape[1]:
+    for sets, known in batches:
+        matrices, sizes = submatrices(sets), np.count_nonzero(sets >= 0, axis=1)
+        if F is not None and F.shape[1]:
             _subtract(layout, F, sets, matrices)
         at = np.append(0, np.cumsum((sizes * (sizes + 1) - known * (known + 1)) // 2))
         values, columns, place = np.empty(at[-1]), np.empty(at[-1], np.int32), np.arange(sets.shape[1])

@@ -7,7 +7,7 @@ from ...operators import SparseOperator
 from ...operators.columns import read_columns
 from .. import budgets
 from ..base import Cost, Engine, Findings, Task
-from .pursuit import ROUNDING
+from ..pursuit import ROUNDING
 
 # The products that it takes to find that no other engine suits.
 _TRYING = 20

@@ -19,9 +19,9 @@ from ...recovery import INVERSE_STRUCTURES
 from .. import budgets
 from ..base import FREE, Cost, Engine, Findings, Task
 from ..candidates import distinct
+from ..pursuit import Rule, pursue
 from . import hashed_kernels as kernels
 from .decoded import completed
-from .pursuit import Rule, pursue
 from .sparsity import FEWEST_BUCKETS, Sparsity, sparsity
 
 _EPS = float(np.finfo(float).eps)

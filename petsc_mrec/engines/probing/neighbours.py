@@ -17,7 +17,7 @@ from ...graphs import search
 from ...parallel.layout import Layout
 from ..base import Cost, Task
 from ..peeling import Peeling
-from .pursuit import Rows
+from ..pursuit import Rows
 
 _DIMENSIONS, _NEAREST = 8, 32
 # For each row: by each measure of the thorough comparison, and by the quick one.

@@ -11,8 +11,8 @@ from ...parallel.layout import Layout
 from ...recovery import INVERSE_STRUCTURES, parts
 from ..base import Cost, Engine, Findings, Task
 from ..peeling import Peeling
+from ..pursuit import ROUNDING, Rule, pursue
 from .decoded import completed
-from .pursuit import ROUNDING, Rule, pursue
 
 # Probes beyond a row's unknowns. They show whether the fit holds.
 _SPARE = 4

@@ -12,16 +12,17 @@ import scipy.sparse as sp
 
 from ...graphs.components import Components
 from ...graphs.graph import Graph
-from ...operators.blocks import separate_blocks
 from ...operators.hints import pattern_rows
+from ...operators.samples import FEW
 from ...parallel.layout import Halo, Layout
-from ..base import Cost, Engine, Findings, Fit, Task
+from ..base import FREE, Cost, Engine, Findings, Fit, Task
+from ..exactness import is_promising
 from ..peeling import Peeling
+from ..pursuit import ROUNDING, Rows, Rule, pursue, work
 from ..structure import pseudoinverse_graph, require_positive, require_row_sums, require_signs
 from .again import last_edges
 from .neighbours import Listed, Proposer, Searching
 from .on_pattern import pattern_probes
-from .pursuit import ROUNDING, Rows, Rule, pursue, work
 
 # The numbers of probes that are tried in turn.
 _PROBES = (64, 112, 176, 240)
@@ -35,17 +36,27 @@ _ROW_WORK, _SEARCH_WORK = 70_000, 20_000
 _ON_PATTERN = 0.2
 
 
+@dataclass(frozen=True)
 class Potentials(Engine):
+    if_promising: bool = False
+    """Whether it first looks at a few rows, and leaves an inverse that is evidently no exact graph to other engines."""
+
     def applies(self, task: Task) -> bool:
         return task.dense is None and task.structure != "laplacian"
 
     def cost(self, task: Task) -> Cost:
+        if self.if_promising and _can_look(task):  # a cheaper engine can take over the probes of that look
+            return Cost(_PROBES[0], _ON_PATTERN * _ROW_WORK * task.layout.n)
         return _usual_cost(task) * (_ON_PATTERN if task.stored else 1)
 
     def fit(self, task: Task) -> Findings:
         require_row_sums(task)
         if task.sparse is not None:  # a block-separable inverse, whose M lies within its own pattern
             require_signs(task)
+        if self.if_promising and _can_look(task):
+            if not is_promising(task):
+                return
+            task.spend(FREE, ahead=_usual_cost(task) + Cost(-FEW))
         pattern = task.pattern if task.sparse is None else pattern_rows(task.layout, task.sparse.rows())
         fit = _recover(task, task.structure, pattern)
         if not fit.trusted:
@@ -65,6 +76,10 @@ class LastInverse(Engine):
 
     def fit(self, task: Task) -> Findings:
         yield [_recover(task, _structure(task), pattern_rows(task.layout, last_edges(task, _structure(task))))]
+
+
+def _can_look(task: Task) -> bool:
+    return not task.stored and task.pattern is None and task.settings.method != "probing" and task.A.remaining >= FEW
 
 
 def _structure(task: Task) -> str:
@@ -87,15 +102,13 @@ class _Probes:
 
     def widen(self, count: int) -> bool:
         """Have `count` probes, or as many as the budget allows. False if that is hardly more than now."""
-        A, x = self.task.A, self.x[:, None]
-        extra = int(min(count - self.F.shape[1], A.remaining))
-        if extra < count - self.F.shape[1]:
+        samples, x, old = self.task.samples, self.x[:, None], self.F.shape[1]
+        if (most := samples.count + self.task.A.remaining) < count:
             self.task.note_budget()
-        if extra < 4:
+        if (count := int(min(count, most))) < old + 4:
             return False
-        self.task.spend(Cost(extra))
-        Z = self.task.stream.white(A.layout.rows, extra)
-        F = A(Z) / (self.unit * x)
+        self.task.spend(Cost(samples.missing(count)))
+        F, Z = samples.widen(count).images[:, old:count] / (self.unit * x), samples.probes[:, old:count]
         G = x * (Z - F) if self.null is None else self.null.project(Z)
         G[np.linalg.norm(G, axis=1) < _ROUNDED * np.linalg.norm(x * Z, axis=1)] = 0  # vertices with no edges
         self.F, self.G = np.hstack([self.F, F]), np.hstack([self.G, G])
@@ -105,9 +118,8 @@ class _Probes:
 def _recover(task: Task, structure: str, pattern: sp.csr_matrix | None) -> Fit:
     """The fit is trusted if every row was finished. A `pattern` is tried before any search."""
     layout, survey = task.layout, task.survey
-    x, null, active = np.ones(layout.m), None, np.ones(layout.m, bool)
-    if structure == "pinv":
-        null = Components(layout, separate_blocks(task.A, survey, task.stream))
+    x, active = np.ones(layout.m), np.ones(layout.m, bool)
+    if (null := task.blocks) is not None:
         active, unit = null.sizes() > 1, layout.max(np.abs(survey.images).max(initial=0.0))
     else:
         require_positive(task, survey.ones)

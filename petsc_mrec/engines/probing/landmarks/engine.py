@@ -1,5 +1,7 @@
 """How many probes of each kind are sent, and in what order."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ....graphs import sparse
@@ -60,7 +62,9 @@ class Landmarks(Engine):
                 break
             search = Search(estimate, near := near + more).run()
         fits = _fits(search)
-        descending = task.settings.eps is not None or task.settings.method == "descent"  # a better use of products
+        descending = task.settings.optimises  # a better use of products
+        if descending:  # which also mends a graph that Jacobi would beat
+            fits = [replace(fits[0], trusted=True)]
         if descending or not (unclear or hinted):
             del search, estimate, near  # before multigrid takes its memory
             yield fits

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ...graphs import sparse
-from ...parallel.jit import kernel
-from ...parallel.layout import Halo, Layout
-from ...parallel.threads import in_parallel
+from ..graphs import sparse
+from ..parallel.jit import kernel
+from ..parallel.layout import Halo, Layout
+from ..parallel.threads import in_parallel
 
 # The relative error of a product that is exact but for rounding.
 ROUNDING = 100 * float(np.finfo(float).eps)

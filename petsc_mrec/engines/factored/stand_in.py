@@ -1,0 +1,134 @@
+"""The sparse part from products alone: Vecchia's factor of a `model` that stands in for A. Heuristic.
+
+The rows of a low-rank part are points, whose distances are a smooth distortion of the true ones. Covariances that are
+equally rough have equivalent spectra under such a distortion, so only the roughness and the noise must be right. They
+are fitted to the energies that A gives a sample of the factor's rows, and the rows are then scaled to equal energies.
+"""
+
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...graphs.factor import SparsePart
+from ...parallel.jit import kernel
+from ...parallel.layout import Layout
+from ..base import Task
+from . import model
+from .groups import ByPosition
+from .regress import regress
+
+_NEIGHBOURS = 40
+# The most dimensions that the points keep, and the groups of each level whose energies are measured.
+_DIMENSIONS, _SAMPLED_GROUPS = 48, 12
+# The probes for the energies, and for each of the rounds of scaling.
+_PROBES, _ROUNDS = 4, 2
+PRODUCTS = _PROBES * (1 + _ROUNDS)
+# The sampled rows are those of this mixture, which cancel slopes as well as constants.
+_PILOT = np.array([1e-12, 0, 1, 0])
+# The unknowns have scales of their own if, among so many, the length of a point differs this many times more from its
+# neighbour's than its direction does.
+_COMPARED, _ROUGH = 32, 2.0
+
+
+@kernel
+def _energies(
+    matrices: np.ndarray, firsts: np.ndarray, indptr: np.ndarray, values: np.ndarray, out: np.ndarray
+) -> None:
+    """sᵀC s for each row s of a batch, from lower triangles. `firsts` has each group's first row."""
+    t = -1
+    for r in range(len(out)):
+        s, total = values[indptr[r] : indptr[r + 1]], 0.0
+        t += t + 1 < len(firsts) and r == firsts[t + 1]
+        for b in range(len(s)):
+            inner = -matrices[t, b, b] * s[b] / 2
+            for a in range(b + 1):
+                inner += matrices[t, b, a] * s[a]
+            total += 2 * inner * s[b]
+        out[r] = max(total, 0.0)
+
+
+class StandIn:
+    def __init__(self, task: Task, F: np.ndarray, unit: np.ndarray) -> None:
+        """F is a low-rank part of diag(unit) A diag(unit). Every rank holds all the points."""
+        layout = self._layout = task.layout
+        self._task, points = task, np.array(layout.gather(F[:, :_DIMENSIONS]), order="C")
+        lengths = np.sqrt(np.einsum("ik,ik->i", points, points))
+        free, sizes = np.flatnonzero(lengths), np.full(layout.n, np.sqrt(np.mean(lengths**2)))
+        sizes[free] = lengths[free] if _has_own_scales(points[free], lengths[free]) else sizes[free]
+        self._points, self._unit = np.divide(points, sizes[:, None], out=points), layout.gather(unit) / sizes
+        self._groups, self.is_zero = ByPosition(layout, self._points, free), lengths[layout.lo : layout.hi] == 0
+        self._fit_mixture()
+
+    def _product(self, S: SparsePart, Z: np.ndarray) -> np.ndarray:
+        return S.times(self._task.A(S.transposed_times(Z)))
+
+    def _signs(self, count: int) -> np.ndarray:
+        return np.sign(self._task.stream.white(Layout(self._layout.comm, count).rows, _PROBES))
+
+    def _fit_mixture(self) -> None:
+        from scipy.optimize import nnls
+
+        layout, groups, count = self._layout, self._groups, self._groups.levels[-1] + 1
+        starts = np.searchsorted(groups.levels, np.arange(count + 1))
+        sample = np.unique(np.linspace(starts[:-1], starts[1:] - 1, _SAMPLED_GROUPS).astype(int))
+        sample = sample[layout.comm.rank :: layout.comm.size]
+        batch, sizes = groups.batch(sample, _NEIGHBOURS), groups.sizes[sample]
+        S = regress(layout, [batch], partial(model.submatrices, self._points, _PILOT), np.ones(layout.n))
+        terms, levels = np.empty((model.TERMS, S.shape[0])), np.repeat(groups.levels[sample], sizes)
+        for mixture, out in zip(np.eye(model.TERMS), terms, strict=True):
+            matrices = model.submatrices(self._points, mixture, batch.sets)
+            _energies(matrices, np.cumsum(sizes) - sizes, S.indptr.astype(np.int64), S.data, out)
+        rough = terms[1] + _PILOT[0] * terms[0]  # rows of one energy under this do not drown each other
+        S.data *= self._unit[S.indices] * np.repeat(rough**-0.5, np.diff(S.indptr))
+        Z, terms, weights = self._signs(len(levels)), terms / rough, np.ones(len(levels))
+        measured = (Z * self._product(SparsePart(layout, S), Z)).mean(axis=1)
+
+        def by_level(*rows: np.ndarray) -> np.ndarray:
+            return layout.sum(np.array([np.bincount(levels, row, count) for row in rows], float))
+
+        rows, mixture = by_level(weights)[0], np.eye(model.TERMS)[1]
+        for _ in range(4):  # relative errors, so the weights follow the fit
+            *sums, found = by_level(*(terms * weights), measured * weights)
+            if not (used := (found > 0) & ((np.arange(count) > 0) | (count < 3))).any():
+                break
+            system = (np.array(sums) * np.sqrt(rows) / np.where(used, found, np.inf)).T
+            norms = np.linalg.norm(system, axis=0) + 1e-300
+            mixture = layout.comm.bcast(nnls(system / norms, np.sqrt(rows) * used)[0] / norms)
+            weights = 1 / (mixture @ terms + 1e-300)
+        shares = by_level(*(terms * mixture[:, None] * weights)) / np.maximum(rows, 1)
+        self._mixture, self._unit = mixture / mixture.sum(), self._unit / np.sqrt(mixture.sum())
+        self.resolved = float((1 - shares[0]) @ np.bincount(groups.levels, groups.sizes))
+        """About how many eigenvalues stand above the noise."""
+        self._task.report(
+            f"a stand-in: noise and three smoothnesses weigh {', '.join(f'{w:.2g}' for w in self._mixture)}"
+        )
+
+    def rows(self) -> tuple[sp.csr_matrix, float]:
+        """This rank's share of S; and the least evenness of S A Sᵀ on a level, which is 1 if that is the identity.
+
+        A group is scaled as one, since so few probes say little of a single row.
+        """
+        layout, sizes = self._layout, self._groups.sizes[self._groups.mine]
+        submatrices = partial(model.submatrices, self._points, self._mixture)
+        S = regress(layout, self._groups.batches(_NEIGHBOURS), submatrices, self._unit)
+        part, group, scale = SparsePart(layout, S), np.repeat(np.arange(len(sizes)), sizes), np.ones((S.shape[0], 1))
+        for _ in range(_ROUNDS):
+            images = scale * self._product(part, scale * (Z := self._signs(len(scale))))
+            squares = np.bincount(group, np.einsum("ik,ik->i", images, images), len(sizes)) / (_PROBES * sizes)
+            scale[:, 0] *= np.where(squares > 0, squares, 1)[group] ** -0.25
+        S.data *= np.repeat(scale[:, 0], np.diff(S.indptr))
+        levels, count = self._groups.levels[self._groups.mine][group], self._groups.levels[-1] + 1
+        moments = [
+            np.bincount(levels, np.einsum("ik,ik->i", a, b), count) for a, b in ((Z, Z), (Z, images), (images, images))
+        ]
+        size, mean, square = layout.sum(np.array(moments, float))[:, 1:]  # the coarsest level is too small to tell
+        return S, float((mean**2 / (size * square + 1e-300)).min(initial=1.0))
+
+
+def _has_own_scales(points: np.ndarray, lengths: np.ndarray) -> bool:
+    sample = np.unique(np.linspace(0, len(points) - 1, _COMPARED).astype(int))
+    cosines = (points[sample] / lengths[sample, None]) @ points.T / lengths
+    cosines[np.arange(len(sample)), sample] = -1
+    nearest, chords = cosines.argmax(axis=1), np.sqrt(np.maximum(2 - 2 * cosines.max(axis=1), 0))
+    return bool(np.mean(np.abs(np.log(lengths[nearest] / lengths[sample])) > _ROUGH * chords) > 0.25)

@@ -1,0 +1,101 @@
+"""A graph near A⁻¹ or A⁺ from a few dozen products, where that is not exactly a graph. Heuristic.
+
+White probes place the unknowns, and each starts with edges to its nearest few. With x = A·1 the graph is sought for
+X A⁻¹ X, whose ground is then known to be x.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...dictionaries import Edges
+from ...graphs import search, sparse
+from ...graphs.graph import Graph
+from ...operators.samples import FEW
+from ...parallel.layout import Halo
+from .. import budgets
+from ..active_edges import ActiveEdges
+from ..base import Cost, Engine, Findings, Fit, Task
+from ..exactness import is_promising, looks_exact
+from ..structure import require_row_sums
+from .rounds import OverEdges, step_work
+from .steps import Secant
+
+# The neighbours that a vertex starts with, and those that it prices.
+_NEIGHBOURS, _CANDIDATES = 8, 16
+# Potentials are rough, so that an exact search for those would cost more than the fit.
+_SLACK = 2.0
+# The pairs of the first round and of the second, and the steps that each takes.
+_FIRST, _SECOND, _STEPS = 8, 16, 3
+# More like the second follow, up to so many, while there are serious offers for this share of the vertices.
+_MORE_ROUNDS, _UNSETTLED = 4, 0.05
+# The entries in a row of the graph; and the work of finding and pricing a row's candidates.
+_ROW, _SEARCH_WORK = 11, 6_000
+
+
+class NearlyInverse(Engine):
+    def applies(self, task: Task) -> bool:
+        enough = task.A.remaining >= task.samples.missing(FEW) + _FIRST + budgets.CHECK_FACTOR
+        if task.stored or task.settings.method not in ("auto", "descent") or not (task.is_symmetric and enough):
+            return False
+        return task.structure == task.signs.structure != "laplacian"
+
+    def cost(self, task: Task) -> Cost:
+        work = (_SEARCH_WORK + _ROW * _STEPS * step_work(_FIRST)) * task.layout.n
+        return Cost(task.samples.missing(FEW) + _FIRST, work) + _round_cost(task)
+
+    def fit(self, task: Task) -> Findings:
+        require_row_sums(task)
+        layout, places = task.layout, task.samples.widen(FEW).directions()[0]
+        near = search.nearest(layout, layout.rows, places, _CANDIDATES + 1, _SLACK)[:, 1:]
+        fit = OverEdges(active := ActiveEdges(task, _start(task, near[:, :_NEIGHBOURS]), inverse=True))
+        with task.reserving(budgets.CHECK_FACTOR):
+            if fit.draw(_FIRST, _FIRST, smooth=False):
+                fit.descend(_STEPS)
+            first, may_be_exact = (fit.secant.U, fit.secant.V), is_promising(task)
+            for number in range(1 + _MORE_ROUNDS):
+                if not fit.draw(_SECOND, _SECOND, smooth=False):
+                    break
+                may_be_exact = may_be_exact or (not number and _looks_exact(task, active.start, first, fit.secant))
+                if fit.round(_STEPS, near) <= _UNSETTLED * layout.n:
+                    break
+                task.spend(_round_cost(task))
+        yield [Fit(active.graph(), task.structure, "descent", may_be_exact=may_be_exact)]
+
+
+def _round_cost(task: Task) -> Cost:
+    return Cost(_SECOND, 2 * _STEPS * _ROW * step_work(_SECOND) * task.layout.n)
+
+
+def _white_pairs(task: Task, graph: Graph) -> tuple[np.ndarray, np.ndarray]:
+    x, probes = 1.0 if graph.x is None else graph.x[:, None], task.samples.probes
+    return task.samples.images / x, (probes if graph.null is None else graph.null.project(probes)) * x
+
+
+def _looks_exact(task: Task, graph: Graph, first: tuple[np.ndarray, np.ndarray], second: Secant) -> bool:
+    """More pairs can show that of longer rows."""
+    U, V = map(np.hstack, zip(_white_pairs(task, graph), first, (second.U, second.V), strict=True))
+    sizes = np.sqrt(task.layout.dot(U, V))
+    return looks_exact(task, U / sizes, V / sizes)
+
+
+def _start(task: Task, near: np.ndarray) -> Graph:
+    """The weights fall with the rank of a neighbour, and are scaled to the energy of the white probes."""
+    layout, null, image = task.layout, task.blocks, task.survey.ones
+    t, rank = np.nonzero((near >= 0) & (near != layout.rows[:, None]))
+    i, j, weights = layout.rows[t], near[t, rank], 1 / (2.0 + rank)
+    if null is not None:
+        weights *= null.labels[t] == Halo(layout, j).fetch(null.labels)
+    half = sparse.from_distinct(layout, i[weights > 0], j[weights > 0], -weights[weights > 0])
+    graph = Graph(layout, half + sparse.transpose(layout, half), np.zeros(layout.m), null=null)
+    if null is None and not layout.count(image <= 0):
+        x = image / layout.max(image.max(initial=0.0))
+        graph = replace(graph, off=sparse.scaled(layout, graph.off, x), ground=x * x / image, x=x)
+    U, V = (np.ascontiguousarray(block[:, :_FIRST]) for block in _white_pairs(task, graph))
+    i, j, values = sparse.entries(layout, graph.off)
+    stored = -layout.dot(values, Edges(layout, i, j).quadratic(U)) / 2
+    energy, grounded = layout.dot(U, V).sum(), layout.dot(U, graph.ground[:, None] * U).sum()
+    if graph.x is None and null is None:
+        graph = replace(graph, ground=np.full(layout.m, energy / layout.dot(U, U).sum() / 2))
+    factor = max(energy - grounded, energy / 10) / stored if stored else 1.0
+    return replace(graph, off=graph.off * factor).pinned()

@@ -1,0 +1,201 @@
+"""How many pairs are drawn and when, and which edges come and go between the steps. Heuristic.
+
+Pairs are drawn from the graph so far, so the early rounds are small and soon forgotten. They find the edges. The last
+round is large, and sets the weights, whose error falls as the root of the number of pairs.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...dictionaries import Dictionary
+from ...iterations.lanczos import BlockMap
+from ...parallel.lanes import LANES
+from .. import pricing
+from ..active_edges import ActiveEdges
+from ..base import Cost, Task
+from .steps import Secant
+
+# An offer from nearby must be so many standard deviations above chance. One from anywhere must beat the best that
+# chance gives, less the second figure while the graph is still far off.
+_NEAR_BAR, _LENIENCE = 2.0, 2.0
+# An edge leaves if it is not growing, and its leverage is under this or under the noise.
+_FADED = 0.02
+# An offer is serious if its edge would have this leverage beyond all chance.
+_SERIOUS = 0.3
+# So many rows are compared with each other at first. More are, while that finds edges: for this share of those rows,
+# and as many as if this share of all rows lacked one.
+_COMPARED, _FOUND, _LACKING = 3_000, 0.005, 0.02
+# The misfit must fall to these shares: for the edges to change again on the same pairs, up to so many times; for the
+# graph to count as far off; and for another round.
+_GAINING, _CHANGES, _FAR_OFF, _SETTLED = 0.93, 4, 0.9, 0.98
+# Steps end when they gain this share of the misfit.
+_RTOL = 0.003
+# For each entry of a graph: a step for one pair, and what a step costs whatever their number.
+_PAIR_WORK, _STEP_WORK = 5, 70
+
+
+def step_work(pairs: int) -> float:
+    """For each entry of the graph."""
+    return _STEP_WORK + pairs * _PAIR_WORK
+
+
+class Effort(NamedTuple):
+    width: int
+    """The pairs that an early round draws. It keeps as many of the round before, and the last round keeps both."""
+    rounds: int
+    steps: int
+    """Between two changes of the edges."""
+    final: int
+    """The pairs that the last round draws."""
+
+    @classmethod
+    def of(cls, eps: float) -> "Effort":
+        final = LANES * int(np.clip(0.8 / eps + 0.5, 2, 24))
+        return cls(32, 7, 6, final) if eps < 0.2 else cls(16, 6, 4, final) if eps < 0.5 else cls(16, 3, 3, final)
+
+    def cost(self, entries: float) -> Cost:
+        """With the two early rounds that are the fewest, but for a graph that was fitted before."""
+        work = 5 * step_work(2 * self.width) + 4 * step_work(self.final + 2 * self.width)
+        return Cost(2 * self.width + self.final, self.steps * work * entries)
+
+
+def _affordable(task: Task, wanted: int, reserved: int) -> int:
+    """As many pairs as the budget allows, if that leaves those `reserved` or else half of it."""
+    count = int(min(wanted, task.A.remaining - min(reserved, task.A.remaining / 2)))
+    if count < wanted:
+        task.note_budget()
+    return count if count >= LANES else 0
+
+
+def over_dictionary(
+    task: Task, A: BlockMap, dictionary: Dictionary, w: np.ndarray, inverse: bool, effort: Effort
+) -> tuple[np.ndarray, float]:
+    """The weights, and their misfit."""
+    secant, before = Secant(task, A, inverse), np.inf
+    for _ in range(effort.rounds):
+        if secant.misfit > _FAR_OFF * before or not (count := _affordable(task, effort.width, effort.final)):
+            break
+        secant.draw(dictionary, w, count, 2 * effort.width)
+        before, w = secant.misfit, secant.descend(dictionary, w, 4 * effort.steps, _RTOL)
+        task.report(f"secant descent step, {secant.count} pairs: misfit {secant.misfit:.3g}")
+    if not secant.is_exact and (count := _affordable(task, effort.final, 0)):
+        secant.draw(dictionary, w, count, count + 2 * effort.width)
+        w = secant.descend(dictionary, w, 8 * effort.steps, _RTOL)
+    return w, secant.misfit
+
+
+class OverEdges:
+    """A fit that changes the edges in use. Every method is collective."""
+
+    def __init__(self, active: ActiveEdges) -> None:
+        self.active, self.task, self.layout = active, active.task, active.layout
+        self.secant = Secant(self.task, active.A, active.inverse)
+        self._compared = _COMPARED
+
+    def run(self, effort: Effort, is_near: bool = False) -> float:
+        """All the rounds, from a graph that `is_near` if it was fitted to a similar operator. Returns the misfit."""
+        self._search(effort, 0.0 if is_near else np.inf)
+        if self.draw(effort.final, effort.final + 2 * effort.width) or self.secant.count:
+            self._anchor()
+            self.descend(effort.steps)
+            self.prune()
+            self.grow(self.active.nearby())
+            self.descend(effort.steps)
+            self.prune()
+            self.descend(2 * effort.steps)
+            self.report()
+        return self.secant.misfit
+
+    def round(self, steps: int, pool: np.ndarray | None = None) -> int:
+        """A light one on the pairs that there are, with more candidates in a `pool`. Returns as `grow` does."""
+        self.descend(steps - 1)
+        self.prune()
+        serious = self.grow(self.active.nearby() if pool is None else np.hstack([self.active.nearby(), pool]))
+        self.descend(steps)
+        self.report()
+        return serious
+
+    def _search(self, effort: Effort, before: float) -> None:
+        """Early rounds, until one starts hardly better than the one `before` and has no serious offers."""
+        secant, entries = self.secant, self.layout.sum(2 * self.active.dictionary.size)
+        for _ in range(effort.rounds):
+            if not self.draw(effort.width, 2 * effort.width, effort.final):
+                return
+            self.descend(effort.steps)
+            misfit, serious, last = secant.misfit, 0, np.inf
+            for _ in range(_CHANGES):
+                if secant.misfit >= _GAINING * last:
+                    break
+                last = secant.misfit
+                self.prune()
+                serious += self.grow(self.active.nearby(), self.active.hints is None, misfit < _FAR_OFF * before)
+                self.descend(effort.steps)
+            self.report()
+            if not serious and misfit >= _SETTLED * before:
+                return
+            self.task.spend(Cost(effort.width, 3 * effort.steps * step_work(secant.count) * entries))
+            before = misfit
+
+    def draw(self, count: int, most: int, reserved: int = 0, smooth: bool = True) -> bool:
+        if count := _affordable(self.task, count, reserved):
+            self.secant.draw(self.active.dictionary, self.active.w, count, most, smooth)
+        return count > 0
+
+    def _anchor(self) -> None:
+        """The survey's product with the constants is one more pair, which settles how much ground there is."""
+        survey, ones = self.task.survey, np.ones((self.layout.m, 1))
+        x, image = ones if self.active.start.x is None else self.active.start.x[:, None], survey.ones[:, None]
+        if self.active.start.null is None and not survey.singular and self.layout.sum(image.sum()) > 0:
+            u, v = (image / x, x) if self.active.inverse else (ones / x, image * x)
+            self.secant.keep(u, v, self.secant.count)
+
+    def descend(self, steps: int) -> None:
+        self.active.w = self.secant.descend(self.active.dictionary, self.active.w, steps, _RTOL)
+
+    @property
+    def _noise(self) -> float:
+        """The standard deviation of an entry's ratio, by chance."""
+        return math.sqrt(self.secant.misfit / self.secant.count)
+
+    def prune(self) -> None:
+        secant = self.secant
+        self.active.prune(secant.leverage, (secant.leverage > max(_FADED, self._noise)) | (secant.ratios > 1))
+
+    def grow(self, pool: np.ndarray, anywhere: bool = False, lenient: bool = False) -> int:
+        """From a pool of near candidates, and perhaps from `anywhere`. Returns how many offers were serious."""
+        active, secant, chance = self.active, self.secant, math.sqrt(2 * math.log(self.layout.n))
+        found = [self._above(active.offers(pool, secant.X, secant.U, 2), _NEAR_BAR)]
+        if anywhere:
+            found.append(self._above(self._far_offers(chance), max(chance - _LENIENCE * lenient, _NEAR_BAR)))
+        offers = pricing.Offers.joined(found)
+        active.add(offers, np.minimum(np.sqrt(offers.ratio) - 1, 1), secant.U, secant.unit)
+        return self.layout.count(np.sqrt(offers.ratio) > 1 + _SERIOUS + chance * self._noise)
+
+    def _above(self, offers: pricing.Offers, bar: float) -> pricing.Offers:
+        return offers.where(np.sqrt(offers.ratio) > 1 + bar * self._noise)
+
+    def _far_offers(self, chance: float) -> pricing.Offers:
+        """Among the rows of whose currents the graph explains the least, as both ends of a missing edge are."""
+        active, secant, layout, most = self.active, self.secant, self.layout, pricing.most_compared(self.layout.n)
+        residual = secant.V - active.dictionary.apply(active.w, secant.U)
+        squares, total = (np.einsum("ik,ik->i", block, block) for block in (residual, secant.V))
+        misfits = np.divide(squares, total + squares, out=np.zeros(layout.m), where=squares > 0)
+        while True:
+            compared = min(self._compared, most)
+            self.task.spend(Cost(work=pricing.PAIR_WORK * compared**2))
+            among = misfits > layout.cutoff(misfits, compared)
+            pool = np.hstack([pricing.anywhere(layout, among, secant.X, secant.U, sign) for sign in active.signs])
+            offers = active.offers(pool, secant.X, secant.U, 2)
+            found = layout.count(np.sqrt(offers.ratio) > 1 + max((chance + 0.5) * self._noise, _SERIOUS / 2)) / compared
+            is_fruitful = found > max(_FOUND, _LACKING * compared / layout.n)
+            self._compared = min(4 * compared, most) if is_fruitful else max(compared // 2, _COMPARED)
+            if compared == most or not is_fruitful:
+                return offers
+
+    def report(self) -> None:
+        secant, degree = self.secant, self.active.degree()
+        self.task.report(
+            f"secant descent step, {secant.count} pairs: misfit {secant.misfit:.3g}, mean degree {degree:.1f}"
+        )

@@ -1,0 +1,98 @@
+"""The entries of a full operator, a few rows or small submatrices at a time: from its array, or from a function."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..errors import BadValues, InputError, indefinite, row_name
+from .base import Operator
+from .dense import DenseOperator
+from .submatrices import submatrices
+
+Oracle = Callable[[np.ndarray, np.ndarray], Any]
+"""From two arrays of global indices to the submatrix on those rows and columns."""
+# The order of the blocks in which a diagonal is asked for, and the most entries in any other request.
+_DIAGONAL_BLOCK, _REQUEST = 32, 1 << 20
+
+
+class Entries(ABC):
+    """Every method is collective."""
+
+    def __init__(self, A: Operator) -> None:
+        self.layout = A.layout
+
+    @abstractmethod
+    def whole_rows(self, rows: np.ndarray) -> np.ndarray:
+        """This rank's slice of a few rows, which every rank asks for."""
+
+    @abstractmethod
+    def submatrices(self, sets: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        """Lower triangles of diag(unit) A diag(unit) on this rank's own sets, which are padded with -1."""
+
+
+class StoredEntries(Entries):
+    def __init__(self, A: DenseOperator) -> None:
+        super().__init__(A)
+        self._A = A
+
+    def whole_rows(self, rows: np.ndarray) -> np.ndarray:
+        return self._A.whole_rows(rows)
+
+    def submatrices(self, sets: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        return submatrices(self._A, self.layout.gather(sets), self.layout.gather(np.array([len(sets)])), unit)
+
+
+class GivenEntries(Entries):
+    def __init__(self, A: Operator, oracle: Oracle) -> None:
+        """The oracle is of the operator as it was given, of which A is a reduction."""
+        super().__init__(A)
+        self._oracle, (self._left, self._right) = oracle, map(self.layout.gather, A.frame.sides(self.layout))
+        self._is_averaged = bool(A.frame.asymmetry)
+
+    def _block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        block, shape = np.asarray(self._oracle(rows.copy(), columns.copy())), (len(rows), len(columns))
+        if block.shape != shape or block.dtype.kind not in "fiub":
+            found = f"one of shape {block.shape} and type {block.dtype}"
+            raise InputError(f"the oracle for entries must return a real array of shape {shape}, not {found}")
+        return block
+
+    def _finite(self, values: np.ndarray) -> np.ndarray:
+        if self.layout.count(not np.isfinite(values.sum())):
+            raise BadValues("the oracle for entries returned NaN or Inf")
+        return values
+
+    def unit(self) -> np.ndarray:
+        """diag(A)^(-1/2) on this rank's rows, and zero where the diagonal is."""
+        layout, diagonal = self.layout, np.empty(self.layout.m)
+        with layout.agreement("the oracle for entries"):
+            for start in range(0, layout.m, _DIAGONAL_BLOCK):
+                piece = slice(start, start + _DIAGONAL_BLOCK)
+                diagonal[piece] = self._block(layout.rows[piece], layout.rows[piece]).diagonal()
+        diagonal = self._finite(diagonal) / (self._left * self._right)[layout.lo : layout.hi]
+        if (row := layout.first(diagonal < 0)) is not None:
+            raise indefinite(f"its diagonal entry in row {row_name(row)}, as the oracle gives it, is negative")
+        return np.divide(1, np.sqrt(diagonal), out=np.zeros(layout.m), where=diagonal > 0)
+
+    def whole_rows(self, rows: np.ndarray) -> np.ndarray:
+        layout, width = self.layout, _REQUEST // len(rows)
+        block = np.empty((len(rows), layout.m))
+        with layout.agreement("the oracle for entries"):
+            for start in range(0, layout.m, width):
+                block[:, start : start + width] = self._block(rows, layout.rows[start : start + width])
+        block /= self._left[rows, None]
+        block /= self._right[layout.lo : layout.hi]
+        return self._finite(block)
+
+    def submatrices(self, sets: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        out = np.zeros((len(sets), sets.shape[1], sets.shape[1]))
+        with self.layout.agreement("the oracle for entries"):
+            for members, matrix in zip(sets, out, strict=True):
+                members = members[members >= 0]
+                block, matrix = self._block(members, members), matrix[: len(members), : len(members)]
+                np.multiply(block, unit[members] / self._right[members], out=matrix)
+                matrix *= (unit[members] / self._left[members])[:, None]
+                if self._is_averaged:
+                    matrix[...] = (matrix + matrix.T) / 2
+        return self._finite(out)
