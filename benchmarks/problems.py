@@ -163,6 +163,40 @@ def hub_inverse(n):
     return products_of(factorised(gallery.hubs(n, 10, 1) + sp.eye(n) / 100), n)
 
 
+def element_inverse(side, degree=2):
+    """A solve with Lagrange elements on a distorted mesh, whose matrix has positive entries."""
+    import skfem
+    from skfem.models import laplace
+
+    mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, side + 1)] * 2)
+    shifts = np.random.default_rng(0).uniform(-0.25, 0.25, mesh.p.shape) * (mesh.p % 1 > 0).all(axis=0) / side
+    basis = skfem.Basis(skfem.MeshTri(mesh.p + shifts, mesh.t), getattr(skfem, f"ElementTriP{degree}")())
+    K = skfem.condense(laplace.assemble(basis), D=basis.get_dofs(), expand=False)
+    return products_of(factorised(K), K.shape[0])
+
+
+def perturbed_inverse(M):
+    """M⁻¹ + 2 (M + D/2)⁻¹ for M's diagonal D, which is within a factor of three of M⁻¹."""
+    whole, screened = factorised(M), factorised(M + sp.diags(M.diagonal() / 2))
+    return products_of(lambda x: whole(x) + 2 * screened(x), M.shape[0])
+
+
+def perturbed_laplacian(L):
+    """Bᵀ(I + E)B for L = BᵀB and a full random E with ‖E‖ = 1/2, which a cosine transform applies at any size."""
+    from scipy import fft
+
+    rng, edges, ground = np.random.default_rng(0), sp.triu(L, 1).tocoo(), L @ np.ones(L.shape[0])
+    identity, held = sp.eye(L.shape[0], format="csr"), np.flatnonzero(ground > 1e-9 * L.diagonal())
+    roots = np.sqrt(np.r_[-edges.data, ground[held]]) * rng.choice([-1, 1], edges.nnz + len(held))
+    B = (sp.diags(roots) @ sp.vstack([identity[edges.row] - identity[edges.col], identity[held]])).tocsr()
+    B, length = B[rng.permutation(len(roots))], fft.next_fast_len(len(roots))
+    gains = 1 + np.cos(np.pi * rng.random(length)) / 2
+    return products_of(
+        lambda x: B.T @ fft.idct(gains * fft.dct(B @ x, n=length, norm="ortho"), norm="ortho")[: len(roots)],
+        len(ground),
+    )
+
+
 def differenced(side):
     """The Jacobian of L u + u³/1000 by a forward difference, which is good to about eight digits."""
     L, u = gallery.grid((side, side)), np.random.default_rng(0).random(side**2)
@@ -179,6 +213,13 @@ def differenced(side):
     return products_of(product, side**2)
 
 
+KERNELS = {
+    "exponential": lambda r: np.exp(-r),
+    "Matérn": lambda r: (1 + np.sqrt(3) * r) * np.exp(-np.sqrt(3) * r),
+    "Gaussian": lambda r: np.exp(-r * r / 2),
+}
+
+
 def sites(n, dimension=2):
     return np.random.default_rng(0).random((n, dimension))
 
@@ -186,13 +227,29 @@ def sites(n, dimension=2):
 def covariance(n, kernel, length, noise=0.0, dimension=2, rows=slice(None)):
     """At `sites`; or a run of its rows."""
     points = sites(n, dimension)
-    r = cdist(points[rows], points) / length
-    kernels = {
-        "exponential": lambda: np.exp(-r),
-        "Matérn": lambda: (1 + np.sqrt(3) * r) * np.exp(-np.sqrt(3) * r),
-        "Gaussian": lambda: np.exp(-r * r / 2),
-    }
-    return kernels[kernel]() + noise * (np.arange(n)[rows, None] == np.arange(n))
+    return KERNELS[kernel](cdist(points[rows], points) / length) + noise * (np.arange(n)[rows, None] == np.arange(n))
+
+
+def pixel_covariance(side, kernel, length=0.15, noise=1e-4):
+    """At two thirds of the pixels of an image, by FFTs: the operator, its points, and a function for its entries."""
+    from scipy import fft
+
+    pixels, lags = np.argwhere(np.random.default_rng(0).random((side, side)) < 2 / 3), fft.fftfreq(2 * side, 0.5)
+    symbol, points, at = (
+        fft.rfft2(KERNELS[kernel](np.hypot(lags[:, None], lags) / length)),
+        pixels / side,
+        tuple(pixels.T),
+    )
+
+    def product(x):
+        image = np.zeros((2 * side, 2 * side))
+        image[at] = x
+        return fft.irfft2(symbol * fft.rfft2(image))[at] + noise * x
+
+    def entries(rows, columns):
+        return KERNELS[kernel](cdist(points[rows], points[columns]) / length) + noise * (rows[:, None] == columns)
+
+    return products_of(product, len(pixels)), points, entries
 
 
 def single_layer(n):

@@ -31,6 +31,8 @@ def warm() -> None:
     kernel = gallery.exponential_kernel(300)
     recover(kernel, "factor")
     recover(kernel, "factor", coordinates=np.random.default_rng(0).random((300, 2)))
+    recover(aslinearoperator(kernel), "factor")
+    recover(aslinearoperator(gallery.inverse(elements)))
     recover(-sp.kron(elements, np.eye(2) + 0.2, "csr"))
     _contraction()
     _systems()

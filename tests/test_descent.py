@@ -126,7 +126,13 @@ def test_signed_edges_fit_what_plain_ones_cannot():
 def test_a_perturbed_laplacian_from_products(hidden):
     B = gallery.perturbed(hidden())
     recovery = recover(Shell(B).mat, eps=0.05)
-    assert true_condition(recovery, B) <= 3.5 and recovery.edge_count <= 6 * 400
+    assert true_condition(recovery, B) <= 3.5 and recovery.edge_count <= 6 * 400 and recovery.products <= 600
+
+
+def test_by_name_descent_finishes_what_the_secant_fit_leaves():
+    B, lines = gallery.lagrange_poisson(3, 3), []
+    fitted, finished = recover(B, eps=0.3), recover(B, eps=0.3, method="descent", monitor=lines.append)
+    assert true_condition(finished, B) < true_condition(fitted, B) and any(": descent step" in line for line in lines)
 
 
 @on_all_rank_counts

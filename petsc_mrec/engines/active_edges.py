@@ -6,6 +6,7 @@ import numpy as np
 
 from ..dictionaries import AllEdges, Edges
 from ..graphs import search, sparse
+from ..graphs.components import Components
 from ..graphs.graph import Graph
 from ..iterations.lanczos import BlockMap
 from ..parallel.layout import Halo
@@ -27,6 +28,8 @@ class ActiveEdges:
     w: np.ndarray
 
     def __init__(self, task: Task, start: Graph, inverse: bool) -> None:
+        if task.survey.singular and start.null is None and start.x is None:  # it is in pieces, each with a ground
+            start = replace(start, null=Components(start.layout, np.zeros(start.layout.m, np.int64)))
         self.task, self.layout, self.start, self.inverse = task, start.layout, start, inverse
         self.max_degree = task.settings.max_degree or max(_DEGREE, 2 * start.edge_count / start.layout.n)
         signed = isinstance(task.dictionary, AllEdges) and task.dictionary.signed
@@ -55,7 +58,7 @@ class ActiveEdges:
         return None
 
     def _use(self, graph: Graph) -> None:
-        layout = self.layout
+        layout, graph = self.layout, self._without_null_ground(graph)
         mean = layout.sum(np.maximum(graph.ground, 0).sum()) / layout.n
         ground = np.maximum(graph.ground, self._groundable * np.minimum(_SEED_GROUND * mean, 1e-3 * graph.degrees))
         (i, j, values), loops = sparse.entries(layout, graph.off), np.flatnonzero(ground > 0)
@@ -63,6 +66,15 @@ class ActiveEdges:
         i, j = (np.concatenate((end[used], layout.rows[loops])) for end in (i, j))
         values = np.concatenate((values[used], ground[loops]))
         self._set(Edges(layout, i, j, np.sign(values)), np.abs(values))
+
+    def _without_null_ground(self, graph: Graph) -> Graph:
+        """On a null component, what holds its pieces in place is edges to its first vertex."""
+        layout, null, ground = self.layout, graph.null, graph.ground * ~self._groundable
+        if null is None or not layout.count(ground):
+            return graph
+        tied = np.flatnonzero((ground > 0) & ~null.roots)
+        half = sparse.from_distinct(layout, layout.rows[tied], null.labels[tied], -ground[tied])
+        return replace(graph, off=graph.off + half + sparse.transpose(layout, half), ground=graph.ground - ground)
 
     def _set(self, dictionary: Edges, w: np.ndarray) -> None:
         if hasattr(self, "dictionary"):

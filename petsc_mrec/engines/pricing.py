@@ -21,7 +21,7 @@ PAIR_WORK = 6
 """Of comparing two rows."""
 # The comparison is in single precision, which loses drops below the first share of the values; on so many columns;
 # and proposes so many for each row.
-_ROUNDING, _COLUMNS, _PROPOSED = 1e-5, 64, 4
+_ROUNDING, _COLUMNS, _PROPOSED = 1e-5, 128, 4
 
 
 class Offers(NamedTuple):

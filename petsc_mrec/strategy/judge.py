@@ -77,8 +77,8 @@ def assess(task: Task, fits: list[Fit], for_ledger: bool, last: Traits | None) -
         return Verdict(fit, traits.measured(task, fit, A, last))
     patch, graph = Patch(A), fit.graph
     mass_like = task.layout.sum(graph.ground.sum()) > MASS_LIKE * task.layout.sum(graph.degrees.sum())
-    if patch.is_full and graph.x is None and not mass_like and patch.condition(graph) <= PATCH_CONDITION:
-        return Verdict(fit)
+    if patch.is_full and graph.x is None and not mass_like and (found := patch.condition(graph)) <= PATCH_CONDITION:
+        return Verdict(replace(fit, spectrum=lanczos.Spectrum(1, found, False)))
     return _trial(task, fit, fits)
 
 

@@ -85,8 +85,10 @@ def _refining_pays(task: Task) -> bool:
     if task.best is None or task.meter is not None:
         return _for_a_graph(task)
     saved = EXACT_ITERATIONS * (math.sqrt(task.best.condition) - math.sqrt(REFINED_CONDITION)) * task.settings.solves
-    share = _DENSE_BLOCK if task.A.dense else 1
-    return _for_a_graph(task) and _REWEIGHTED.applies(task) and saved > share * _REWEIGHTED.cost(task).products
+    if not (_for_a_graph(task) and _REWEIGHTED.applies(task)):
+        return False
+    cost, A = _REWEIGHTED.cost(task), task.A
+    return saved > cost.products * (_DENSE_BLOCK if A.dense else 1) + (cost.work / A.entries if A.sparse else 0)
 
 
 # A dense product with a block costs about this much a column, beside one with a vector.

@@ -18,19 +18,17 @@ from ..active_edges import ActiveEdges
 from ..base import Cost, Engine, Findings, Fit, Task
 from ..exactness import is_promising, looks_exact
 from ..structure import require_row_sums
-from .rounds import OverEdges, step_work
+from .rounds import LIGHT, LIGHT_STEPS, OverEdges, light_cost, step_work
 from .steps import Secant
 
 # The neighbours that a vertex starts with, and those that it prices.
 _NEIGHBOURS, _CANDIDATES = 8, 16
 # Potentials are rough, so that an exact search for those would cost more than the fit.
 _SLACK = 2.0
-# The pairs of the first round and of the second, and the steps that each takes.
-_FIRST, _SECOND, _STEPS = 8, 16, 3
-# More like the second follow, up to so many, while there are serious offers for this share of the vertices.
-_MORE_ROUNDS, _UNSETTLED = 4, 0.05
-# The entries in a row of the graph; and the work of finding and pricing a row's candidates.
-_ROW, _SEARCH_WORK = 11, 6_000
+# The pairs of a first round that only sets the weights, and the most light rounds after it.
+_FIRST, _ROUNDS = 8, 5
+# The entries in a row of the graph; and the work of finding a row's candidates.
+_ROW, _SEARCH_WORK = 10, 4_000
 
 
 class NearlyInverse(Engine):
@@ -41,8 +39,8 @@ class NearlyInverse(Engine):
         return task.structure == task.signs.structure != "laplacian"
 
     def cost(self, task: Task) -> Cost:
-        work = (_SEARCH_WORK + _ROW * _STEPS * step_work(_FIRST)) * task.layout.n
-        return Cost(task.samples.missing(FEW) + _FIRST, work) + _round_cost(task)
+        work = (_SEARCH_WORK + _ROW * LIGHT_STEPS * step_work(_FIRST)) * task.layout.n
+        return Cost(task.samples.missing(FEW) + _FIRST, work) + light_cost(_ROW * task.layout.n)
 
     def fit(self, task: Task) -> Findings:
         require_row_sums(task)
@@ -51,20 +49,16 @@ class NearlyInverse(Engine):
         fit = OverEdges(active := ActiveEdges(task, _start(task, near[:, :_NEIGHBOURS]), inverse=True))
         with task.reserving(budgets.CHECK_FACTOR):
             if fit.draw(_FIRST, _FIRST, smooth=False):
-                fit.descend(_STEPS)
+                fit.descend(LIGHT_STEPS)
             first, may_be_exact = (fit.secant.U, fit.secant.V), is_promising(task)
-            for number in range(1 + _MORE_ROUNDS):
-                if not fit.draw(_SECOND, _SECOND, smooth=False):
+            for number in range(_ROUNDS):
+                is_settled = fit.round(LIGHT, near)
+                if is_settled is not None and not number and not may_be_exact:
+                    may_be_exact = _looks_exact(task, active.start, first, fit.secant)
+                if is_settled is not False:
                     break
-                may_be_exact = may_be_exact or (not number and _looks_exact(task, active.start, first, fit.secant))
-                if fit.round(_STEPS, near) <= _UNSETTLED * layout.n:
-                    break
-                task.spend(_round_cost(task))
+                task.spend(light_cost(_ROW * layout.n))
         yield [Fit(active.graph(), task.structure, "descent", may_be_exact=may_be_exact)]
-
-
-def _round_cost(task: Task) -> Cost:
-    return Cost(_SECOND, 2 * _STEPS * _ROW * step_work(_SECOND) * task.layout.n)
 
 
 def _white_pairs(task: Task, graph: Graph) -> tuple[np.ndarray, np.ndarray]:

@@ -30,15 +30,26 @@ _COMPARED, _FOUND, _LACKING = 3_000, 0.005, 0.02
 # The misfit must fall to these shares: for the edges to change again on the same pairs, up to so many times; for the
 # graph to count as far off; and for another round.
 _GAINING, _CHANGES, _FAR_OFF, _SETTLED = 0.93, 4, 0.9, 0.98
+# With this share of the edges allowed, many stand in for others, as around hubs. Only more rounds sort them out.
+_CROWDED = 0.65
 # Steps end when they gain this share of the misfit.
-_RTOL = 0.003
-# For each entry of a graph: a step for one pair, and what a step costs whatever their number.
-_PAIR_WORK, _STEP_WORK = 5, 70
+_RTOL = 0.001
+LIGHT, LIGHT_STEPS = 16, 3
+"""The pairs that a light round draws, and its steps between two changes of the edges."""
+# After one, the edges have not settled if there are serious offers for this share of the vertices.
+_UNSETTLED = 0.05
+# For each entry of a graph: a step for one pair, what a step costs whatever their number, and pricing for one pair.
+_PAIR_WORK, _STEP_WORK, _PRICING_WORK = 5, 70, 15
 
 
 def step_work(pairs: int) -> float:
     """For each entry of the graph."""
     return _STEP_WORK + pairs * _PAIR_WORK
+
+
+def light_cost(entries: float, pairs: int = LIGHT) -> Cost:
+    """Of a light round."""
+    return Cost(LIGHT, entries * (2 * LIGHT_STEPS * step_work(pairs) + _PRICING_WORK * pairs))
 
 
 class Effort(NamedTuple):
@@ -100,22 +111,29 @@ class OverEdges:
         if self.draw(effort.final, effort.final + 2 * effort.width) or self.secant.count:
             self._anchor()
             self.descend(effort.steps)
-            self.prune()
-            self.grow(self.active.nearby())
-            self.descend(effort.steps)
+            for _ in range(1 + (effort.final > effort.width and self._is_crowded)):
+                self.prune()
+                self.grow(self.active.nearby(), self.active.hints is None)
+                self.descend(effort.steps)
             self.prune()
             self.descend(2 * effort.steps)
             self.report()
         return self.secant.misfit
 
-    def round(self, steps: int, pool: np.ndarray | None = None) -> int:
-        """A light one on the pairs that there are, with more candidates in a `pool`. Returns as `grow` does."""
-        self.descend(steps - 1)
+    def round(self, most: int, pool: np.ndarray | None = None, anywhere: bool = False) -> bool | None:
+        """A light one, which keeps so many pairs and has more candidates in a `pool`.
+
+        Returns whether the edges have settled, or None if the budget has no room.
+        """
+        if not self.draw(LIGHT, most, smooth=not self.active.inverse):
+            return None
+        self.descend(LIGHT_STEPS - 1)
         self.prune()
-        serious = self.grow(self.active.nearby() if pool is None else np.hstack([self.active.nearby(), pool]))
-        self.descend(steps)
+        nearby = self.active.nearby()
+        serious = self.grow(nearby if pool is None else np.hstack([nearby, pool]), anywhere)
+        self.descend(LIGHT_STEPS)
         self.report()
-        return serious
+        return serious <= _UNSETTLED * self.layout.n
 
     def _search(self, effort: Effort, before: float) -> None:
         """Early rounds, until one starts hardly better than the one `before` and has no serious offers."""
@@ -133,7 +151,7 @@ class OverEdges:
                 serious += self.grow(self.active.nearby(), self.active.hints is None, misfit < _FAR_OFF * before)
                 self.descend(effort.steps)
             self.report()
-            if not serious and misfit >= _SETTLED * before:
+            if not serious and misfit >= _SETTLED * before and not (before and self._is_crowded):
                 return
             self.task.spend(Cost(effort.width, 3 * effort.steps * step_work(secant.count) * entries))
             before = misfit
@@ -158,6 +176,10 @@ class OverEdges:
     def _noise(self) -> float:
         """The standard deviation of an entry's ratio, by chance."""
         return math.sqrt(self.secant.misfit / self.secant.count)
+
+    @property
+    def _is_crowded(self) -> bool:
+        return self.active.degree() > _CROWDED * self.active.max_degree
 
     def prune(self) -> None:
         secant = self.secant
