@@ -1,12 +1,11 @@
-"""Descent: against an interior-point SDP solver (needs cvxpy), its products against n, and dense perturbed Laplacians
-beside Cholesky and Jacobi-CG. One rank."""
+"""Descent: against an interior-point SDP solver (needs cvxpy), and dense perturbed Laplacians beside
+Cholesky and Jacobi-CG. One rank."""
 
 import time
 
 import numpy as np
 import scipy.linalg as la
 from common import WORLD, PETSc, arguments, best, cell, header, peers, row
-from scipy.sparse.linalg import aslinearoperator
 
 from petsc_mrec import gallery, recover
 
@@ -63,21 +62,6 @@ def optimum(quick: bool) -> None:
     row("P4", n, f"{condition(recovery, B):.4f}", f"{ours:.2g} s", f"{top.value:.4f}", f"{theirs:.3g} s", theirs / ours)
 
 
-def products(quick: bool) -> None:
-    header("hidden graph", "n", "products", "κ", "edges a vertex")
-    cases = {
-        "grid": lambda: perturbed_grid(8 if quick else 35),
-        "grid, contrast 1e4": lambda: gallery.perturbed(gallery.grid((35, 35), 1e4)),
-        "hubs": lambda: gallery.perturbed(gallery.hubs(1200)),
-        "large grid": lambda: perturbed_grid(100),
-    }
-    for name, build in list(cases.items())[: 1 if quick else None]:
-        B = build()
-        recovery = recover(aslinearoperator(B), eps=0.05)
-        kappa = f"{condition(recovery, B):.2f}" if len(B) < 5000 else f"{recovery.condition:.2f} (Lanczos)"
-        row(name, len(B), recovery.products, kappa, recovery.edge_count / len(B))
-
-
 def dense(quick: bool) -> None:
     header("n", "mrec", "Cholesky", "speed-up", "Jacobi-CG")
     for side in (12,) if quick else (71, 100, 142):
@@ -102,7 +86,7 @@ def payoff(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    parts = {"optimum": optimum, "products": products, "dense": dense, "payoff": payoff}
+    parts = {"optimum": optimum, "dense": dense, "payoff": payoff}
     options = arguments(__doc__, *parts)
     peers.warm(WORLD)
     recover(gallery.perturbed(gallery.grid((12, 12))), eps=0.9)

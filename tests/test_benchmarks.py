@@ -16,6 +16,7 @@ from support import ROOT
         "elasticity.py",
         "graphs.py",
         "covariances.py",
+        "inverse_shells.py",
         "files.py --parts grid",
     ],
 )

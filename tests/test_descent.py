@@ -129,10 +129,12 @@ def test_a_perturbed_laplacian_from_products(hidden):
     assert true_condition(recovery, B) <= 3.5 and recovery.edge_count <= 6 * 400 and recovery.products <= 600
 
 
-def test_by_name_descent_finishes_what_the_secant_fit_leaves():
-    B, lines = gallery.lagrange_poisson(3, 3), []
-    fitted, finished = recover(B, eps=0.3), recover(B, eps=0.3, method="descent", monitor=lines.append)
-    assert true_condition(finished, B) < true_condition(fitted, B) and any(": descent step" in line for line in lines)
+@pytest.mark.parametrize("form", [lambda B: B, lambda B: Shell(B).mat], ids=["stored", "shell"])
+def test_descent_finishes_what_the_secant_fit_leaves(form):
+    """The least mean square is at κ = 5.7."""
+    B, lines = gallery.lagrange_poisson(4, 3), []
+    recovery = recover(form(B), eps=0.1, monitor=lines.append)
+    assert true_condition(recovery, B) <= 4.5 and any(": descent step" in line for line in lines)
 
 
 @on_all_rank_counts

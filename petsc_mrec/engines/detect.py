@@ -29,6 +29,8 @@ _OUTSIDE, _LAPLACIAN_SKEW, _LAPLACIAN_PEAK = 0.25, 0.3, 3.0
 # A shell is like a covariance if its columns fall by steps that grow by this factor. An exponential kernel's grow by 2
 # in space and by more in a plane, and a potential's by at most 1.
 _SMOOTH_STEPS = 1.4
+# A column of a covariance falls by less than this from the diagonal, even under noise; that of a wide stencil does not.
+_CUSP = 0.6
 # Its columns are peaked if the nearest unknown has this share of the diagonal's height above a far one.
 _PEAKED = 0.25
 # An entry above this fraction of its diagonal counts as large.
@@ -114,9 +116,9 @@ def _by_products(task: Task) -> Signs:
     if not task.survey.singular and layout.count(ratios < -floor):
         flips = _flips(task, reached, np.where(np.abs(ratios) > floor, ratios, own))
     first, near, middle, far = _profile(task, ratios)
-    smooth = bool(far > 0 and middle - far > _SMOOTH_STEPS * (near - middle) > 0)
-    is_peaked = far > 0 and first - far > _PEAKED * (1 - far) and not layout.count(ratios < -_LARGE_ENTRY)
-    finest = float(diagonal.mean() * (1 - first)) if is_peaked else 0.0
+    is_peaked = far > 0 and first - far > _PEAKED * (1 - far)
+    smooth = bool(far > 0 and 1 - first < _CUSP and middle - far > _SMOOTH_STEPS * (near - middle) > 0)
+    finest = float(diagonal.mean() * (1 - first)) if is_peaked and not layout.count(ratios < -_LARGE_ENTRY) else 0.0
     return Signs(structure, length, reach, large, inexact, smooth=smooth, flips=flips, finest=finest)
 
 

@@ -1,26 +1,30 @@
 """Whether A⁻¹ or A⁺ may be exactly a graph, from a few of its rows."""
 
+from contextlib import suppress
+
 import numpy as np
 import scipy.sparse as sp
 
 from ..graphs import search
 from ..operators.samples import FEW
+from ..parallel.layout import Halo
 from .base import Task
 from .candidates import distinct
 from .pursuit import ROUNDING, Rule, pursue
 
-_ROWS = 64
+# The rows, and their candidates once there are more than a few samples.
+_ROWS, _POOL = 48, 72
 # The equations that a row must have to spare.
 _SPARE = 4
 # What is left of a finished row, if the products are exact and if not; and how many times that is a true entry.
 _EXACT, _NOISY, _TRUE_ENTRY = 1e-8, 1e-4, 100
-# The unknowns are scattered if the nearest is this share as far as a typical one.
-_SCATTERED = 0.45
+# Above this `spacing`, a row's neighbours need not be among the nearest.
+_COARSE = 0.25
 
 
 def _nearest(task: Task, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """This rank's sampled rows, and for each the others that are nearest, with their cosines."""
-    layout, places = task.layout, task.samples.directions()[0]
+    layout, places = task.layout, task.samples.directions()
     local = layout.sample(_ROWS)
     local = local[~task.survey.lone[local]]
     own = places[local]
@@ -30,26 +34,44 @@ def _nearest(task: Task, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray
     return layout.rows[local], index, cosines
 
 
-def is_scattered(task: Task) -> bool:
-    """Whether the white probes place no unknown near another, as in a graph with hubs."""
+def spacing(task: Task) -> float:
+    """How far the white probes place the nearest unknown, beside a typical one. With hubs it is over a half."""
     layout, (rows, _, cosines) = task.layout, _nearest(task, 1)
-    sampled, nearest = layout.gather(task.samples.directions()[0][rows - layout.lo]), layout.gather(1 - cosines[:, 1])
-    return not len(nearest) or np.median(nearest) > _SCATTERED**2 * np.median(1 - sampled @ sampled.T)
-
-
-def looks_exact(task: Task, U: np.ndarray, V: np.ndarray) -> bool:
-    """From pairs V = T U: whether some rows of T have all their entries nearby, and none of those is positive."""
-    layout, most = task.layout, U.shape[1] - _SPARE - 1
-    rows, pools, _ = _nearest(task, most if most < 32 else 3 * most // 2)
-    tolerance = _EXACT if task.survey.noise <= ROUNDING else _NOISY
-    rule, nothing = Rule(False, most, 0.0, tolerance, ROUNDING), sp.csr_matrix((layout.m, layout.n))
-    fitted = pursue(layout, U, V, rows, distinct(layout, rows, pools), nothing, rule)
-    is_signed = fitted.values.max(axis=1, initial=0.0) > _TRUE_ENTRY * tolerance * np.abs(fitted.diagonal)
-    return layout.count(fitted.done) > 0 and not layout.count(fitted.done & is_signed)
+    sampled, nearest = layout.gather(task.samples.directions()[rows - layout.lo]), layout.gather(1 - cosines[:, 1])
+    if len(nearest) < 2:
+        return 1.0
+    return float(np.sqrt(max(np.median(nearest), 0) / max(np.median(1 - sampled @ sampled.T), 1e-300)))
 
 
 def is_promising(task: Task) -> bool:
-    """From a few white probes. They show nothing of a graph with hubs, so that has the benefit of the doubt."""
-    samples, null = task.samples.widen(FEW), task.blocks
-    currents = samples.probes if null is None else null.project(samples.probes)
-    return looks_exact(task, samples.images, currents) or (not task.signs.smooth and is_scattered(task))
+    """Whether some rows of the inverse have all their entries nearby, and none has a positive one.
+
+    The samples show nothing of a graph with hubs or a small one in space, so those have the benefit of the doubt.
+    """
+    layout, samples, null = task.layout, task.samples.widen(FEW), task.blocks
+    U, V = samples.images, samples.probes if null is None else null.project(samples.probes)
+    tolerance, most = _EXACT if task.survey.noise <= ROUNDING else _NOISY, samples.count - _SPARE
+    rows, pools, _ = _nearest(task, _POOL if samples.count > FEW else most - 1)
+    pools = distinct(layout, rows, pools)
+    rule, nothing = Rule(False, most - 1, 0.0, tolerance, ROUNDING), sp.csr_matrix((layout.m, layout.n))
+    fitted = pursue(layout, U, V, rows, pools[:, : min(most, FEW + _SPARE) - 1], nothing, rule)
+    is_signed = fitted.values.max(axis=1, initial=0.0) > _TRUE_ENTRY * tolerance * np.abs(fitted.diagonal)
+    if layout.count(fitted.done):
+        return not layout.count(fitted.done & is_signed)
+    if samples.count > FEW:  # non-negative least squares can pick a long row from more candidates than equations
+        members = np.column_stack([rows, np.where(pools >= 0, pools, rows[:, None])])
+        systems = Halo(layout, members.ravel()).fetch(U).reshape(*members.shape, samples.count)
+        if layout.count([_is_graph_row(*row, tolerance) for row in zip(systems, V[rows - layout.lo], strict=True)]):
+            return True
+    return not (task.factors == "first" and task.signs.smooth) and spacing(task) > _COARSE
+
+
+def _is_graph_row(potentials: np.ndarray, currents: np.ndarray, tolerance: float) -> bool:
+    from scipy.optimize import nnls
+
+    system = np.vstack([potentials[0], potentials[0] - potentials[1:]]).T
+    system /= np.linalg.norm(system, axis=0) + 1e-300
+    with suppress(RuntimeError):  # too many iterations
+        weights, left = nnls(np.column_stack([system, -system[:, 0]]), currents)
+        return left <= tolerance * np.linalg.norm(currents) and np.count_nonzero(weights) <= len(currents) - _SPARE
+    return False

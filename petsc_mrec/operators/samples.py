@@ -1,4 +1,4 @@
-"""White probes and their images, which every engine that wants some shares."""
+"""Random probes and their images, which the engines share."""
 
 import numpy as np
 
@@ -14,30 +14,30 @@ class Samples:
 
     def __init__(self, A: Operator, seed: int) -> None:
         self._A, self._key = A, Stream(~seed % 2**63).key()
-        self.images = np.empty((A.layout.m, 0))
+        self.probes = self.images = np.empty((A.layout.m, 0))
+        """The first `FEW` are white."""
 
     @property
     def count(self) -> int:
         return self.images.shape[1]
-
-    @property
-    def probes(self) -> np.ndarray:
-        return white(self._key, self._A.layout.rows, self.count)
 
     def missing(self, count: int) -> int:
         return max(count - self.count, 0)
 
     def widen(self, count: int) -> "Samples":
         """To at least this many."""
-        if self.missing(count):
-            fresh = self._A(white(self._key, self._A.layout.rows, count)[:, self.count :])
-            self.images = np.ascontiguousarray(np.hstack([self.images, fresh]))
+        if missing := self.missing(count):
+            self.add(probes := white(self._key + self.count, self._A.layout.rows, missing), self._A(probes))
         return self
 
-    def directions(self) -> tuple[np.ndarray, np.ndarray]:
-        """The images' rows on the unit sphere, where no scaling of the unknowns moves them; and their lengths."""
+    def add(self, probes: np.ndarray, images: np.ndarray) -> None:
+        pieces = (self.probes, probes), (self.images, images)
+        self.probes, self.images = (np.ascontiguousarray(np.hstack(pair)) for pair in pieces)
+
+    def directions(self) -> np.ndarray:
+        """The images' rows on the unit sphere, where no scaling of the unknowns moves them."""
         largest = self._A.layout.max(np.abs(self.images).max(initial=0.0)) or 1.0
-        rows = self.images / largest
+        rows = self.images[:, :FEW] / largest
         lengths = np.sqrt(np.einsum("ik,ik->i", rows, rows))
         rows /= np.where(lengths > 0, lengths, 1)[:, None]
-        return rows, lengths * largest
+        return rows

@@ -57,7 +57,8 @@ class Plan:
                         self._go_down_the_table()
                 except BudgetSpent:
                     self.task.note_budget()
-                for task in (self.original, self.task):
+                is_wanted = self.ledger is not None and self.task.best is not None and self.task.best.may_be_exact
+                for task in () if is_wanted else (self.original, self.task):
                     task.forget_samples()
                 if self.ledger is not None:
                     self.ledger.review()

@@ -88,7 +88,7 @@ def _refining_pays(task: Task) -> bool:
     if not (_for_a_graph(task) and _REWEIGHTED.applies(task)):
         return False
     cost, A = _REWEIGHTED.cost(task), task.A
-    return saved > cost.products * (_DENSE_BLOCK if A.dense else 1) + (cost.work / A.entries if A.sparse else 0)
+    return saved > cost.products * (_DENSE_BLOCK if A.dense else 1) + (cost.work / A.entries if A.stored else 0)
 
 
 # A dense product with a block costs about this much a column, beside one with a vector.

@@ -28,11 +28,12 @@ class Refine(Engine):
         settings, best = task.settings, task.best
         assert best is not None
         too_dense = settings.max_degree and 2 * best.graph.edge_count > settings.max_degree * task.layout.n
+        eps = settings.eps or steps.ASKED_EPS
         if best.exact and not too_dense:  # descent would take no step
             yield [replace(best, method="descent" if settings.method == "descent" else best.method, trusted=True)]
         elif task.A.remaining < _LEAST_PRODUCTS:
             task.note_budget()
         else:
             is_near = task.start is not None and task.start.method == best.method == "descent"
-            graph, found = steps.adapt(task, best.graph, best.inverse, settings.eps or steps.ASKED_EPS, is_near)
+            graph, found = steps.adapt(task, best.graph, best.inverse, eps, is_near)
             yield [Fit(graph, best.structure, "descent", trusted=True, spectrum=found)]

@@ -24,6 +24,8 @@ from . import dense
 
 _STEPS_BETWEEN_CHECKS = 4
 _CHECK_STEPS, _CHECK_RTOL = 60, 0.02
+# A start that is worth keeping shows that in so many.
+_FIRST_STEPS = 16
 ASKED_EPS = 0.05
 """The accuracy of a descent that the user asked for without one."""
 # A semicircle is four standard deviations wide. A spectrum has tails if it is wider than this.
@@ -45,6 +47,10 @@ class Step:
     @property
     def lanczos(self) -> int:
         return int(3.5 + self.power / 2)
+
+
+# Two of these show whether there is a gradient: they must agree on a step of this size in the weights' logarithms.
+_PROBING, _AGREED = Step(5, 1.0, 3, 0.0), 0.09
 
 
 @dataclass
@@ -91,9 +97,11 @@ def _sample(task: Task, A: BlockMap, dictionary: Dictionary, w: np.ndarray, inve
     return Samples(X / np.sqrt(step.samples), U / np.sqrt(up), V / np.sqrt(down), factor)
 
 
-def _measure(task: Task, A: BlockMap, dictionary: Dictionary, w: np.ndarray, inverse: bool) -> Spectrum:
+def _measure(
+    task: Task, A: BlockMap, dictionary: Dictionary, w: np.ndarray, inverse: bool, most: int = _CHECK_STEPS
+) -> Spectrum:
     """The extreme eigenvalues of A preconditioned by the combination."""
-    layout, steps = dictionary.layout, int(min(_CHECK_STEPS, task.A.remaining))
+    layout, steps = dictionary.layout, int(min(most, task.A.remaining))
     start = dictionary.root(w, task.stream.white(Layout(layout.comm, dictionary.root_size).rows, 1))
     if inverse:
         return spectrum(
@@ -120,11 +128,30 @@ def _under_target(found: Spectrum, inverse: bool) -> tuple[float, Spectrum]:
     return 1 / end if inverse else end, Spectrum(found.lo / end, found.hi / end, found.converged)
 
 
-def _stands_out(task: Task, found: Spectrum, misfit: float, eps: float) -> bool:
+def _can_gain(
+    task: Task,
+    A: BlockMap,
+    dictionary: Dictionary,
+    w: np.ndarray,
+    inverse: bool,
+    eps: float,
+    found: Spectrum,
+    misfit: float,
+) -> bool:
     """Whether a secant fit has left these steps something to do. It has minimised the variance of log θ, so they can
-    only draw in the ends of a spectrum that reach beyond its bulk, as those of a semicircle do not."""
-    is_thorough = task.settings.method == "descent" or eps < ASKED_EPS
-    return found.condition > 1 + eps and (is_thorough or np.log(found.condition) > _TAILS * np.sqrt(misfit))
+    only draw in tails that reach beyond the bulk, or follow a gradient on which two small samples agree."""
+    if found.condition <= 1 + eps:
+        return False
+    is_thorough = task.settings.method == "descent" or eps < ASKED_EPS or task.sparse is not None  # products are cheap
+    if is_thorough or np.log(found.condition) > _TAILS * np.sqrt(misfit):
+        return True
+    if task.A.remaining < 2 * _PROBING.samples * _PROBING.lanczos + _CHECK_STEPS:
+        return False
+    first, second = (_sample(task, A, dictionary, w, inverse, _PROBING) for _ in range(2))
+    layout, leverage = task.layout, w * (dictionary.quadratic(first.X) + dictionary.quadratic(second.X))
+    a, b = (np.log(each.factor) for each in (first, second))
+    total, mean_a, mean_b, both = layout.sum(np.array([leverage @ each for each in (np.ones(len(w)), a, b, a * b)]))
+    return both / total - mean_a * mean_b / total**2 > _AGREED**2
 
 
 def descend(
@@ -138,7 +165,7 @@ def descend(
             with task.reserving(_CHECK_STEPS):
                 w, misfit = over_dictionary(task, A, dictionary, w, inverse, Effort.of(eps))
             best = w, _measure(task, A, dictionary, w, inverse)
-            steps = _affordable(task, eps) if _stands_out(task, best[1], misfit, eps) else ()
+            steps = _affordable(task, eps) if _can_gain(task, A, dictionary, w, inverse, eps, best[1], misfit) else ()
             for number, (step, check) in enumerate(steps, 1):
                 w = w * _sample(task, A, dictionary, w, inverse, step).factor
                 if check:
@@ -163,11 +190,16 @@ def adapt(task: Task, start: Graph, inverse: bool, eps: float, is_near: bool = F
             active.w = descend(task, A, active.dictionary, active.w, inverse, eps)[0]
         best = active.graph(), _measure(task, A, active.dictionary, active.w, inverse)
     else:
-        with task.reserving(_CHECK_STEPS):
-            misfit = OverEdges(active).run(Effort.of(eps), is_near)
-        best = active.graph(), _measure(task, A, active.dictionary, active.w, inverse)
-        task.report(f"secant fit: κ ≈ {best[1].condition:.4g}")
-        steps = _affordable(task, eps) if _stands_out(task, best[1], misfit, eps) else ()
+        best, misfit = (active.graph(), _measure(task, A, active.dictionary, active.w, inverse, _FIRST_STEPS)), np.inf
+        if not (best[1].converged and best[1].condition <= 1 + eps):
+            with task.reserving(_CHECK_STEPS):
+                misfit = OverEdges(active).run(Effort.of(eps), is_near)
+            found = _measure(task, A, active.dictionary, active.w, inverse)
+            task.report(f"secant fit: κ ≈ {found.condition:.4g}")
+            if not best[1].converged or found.condition < best[1].condition:
+                best = active.graph(), found
+        can_gain = _can_gain(task, A, active.dictionary, active.w, inverse, eps, best[1], misfit)
+        steps = _affordable(task, eps) if can_gain else ()
         for number, (step, check) in enumerate(steps, 1):
             samples = _sample(task, A, active.dictionary, active.w, inverse, step)
             _update(active, samples, step.power, grow=step.progress < 0.75 and not check)

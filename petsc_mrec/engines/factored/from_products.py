@@ -8,12 +8,14 @@ from ...graphs.factor import Factor
 from ...operators.samples import FEW
 from .. import budgets
 from ..base import Cost, Engine, Findings, Fit, Task
-from ..exactness import is_scattered
+from ..exactness import spacing
 from ..stock import null_of
 from . import stand_in
 from .low_rank import BLOCK, LowRank
 
 _MOST_RANK = 512
+# Above this `spacing` the unknowns have no geometry, as in a factor model.
+_SCATTERED = 0.45
 # The rank goes on growing while the floor falls by the first power of it, which a Matérn 3/2 kernel's does not in a
 # plane. Beyond the second figure it must be the third power, which that kernel's does not even on a line.
 _FAST, _EARLY, _ANALYTIC = 2.0, 48, 3.3
@@ -25,6 +27,8 @@ _SLOW, _NO_FLOOR = 1.2, 0.5
 _JOINED = 0.05
 # For each row: of each product, and more for each unit of the rank; and of the sparse part.
 _WORK, _RANK_WORK, _SPARSE_WORK = 40, 0.4, 8_000
+# The latter's time in the interpreter.
+_SPARSE_CALLS = 1e7
 
 
 class FromProducts(Engine):
@@ -32,14 +36,14 @@ class FromProducts(Engine):
         return task.dense is None and task.is_symmetric and task.A.remaining >= budgets.CHECK_FACTOR + BLOCK
 
     def cost(self, task: Task) -> Cost:
-        rest = Cost(stand_in.PRODUCTS, _SPARSE_WORK * task.layout.n)
+        rest = Cost(stand_in.PRODUCTS, _SPARSE_WORK * task.layout.n + _SPARSE_CALLS)
         return _cost(task, min(task.samples.count, FEW), FEW) + rest
 
     def fit(self, task: Task) -> Findings:
         most = min(_MOST_RANK, task.layout.n // 2, task.samples.count + task.A.remaining - budgets.CHECK_FACTOR)
         task.samples.widen(int(min(FEW, max(most, 1))))
         low = LowRank(task, int(most))
-        if low.most < FEW + stand_in.PRODUCTS or is_scattered(task):
+        if low.most < FEW + stand_in.PRODUCTS or spacing(task) > _SCATTERED:
             _complete(task, low)
         else:
             while low.decay >= (_FAST if low.rank < _EARLY else _ANALYTIC):

@@ -16,7 +16,7 @@ from ...parallel.layout import Halo
 from .. import budgets
 from ..active_edges import ActiveEdges
 from ..base import Cost, Engine, Findings, Fit, Task
-from ..exactness import is_promising, looks_exact
+from ..exactness import is_promising
 from ..structure import require_row_sums
 from .rounds import LIGHT, LIGHT_STEPS, OverEdges, light_cost, step_work
 from .steps import Secant
@@ -39,38 +39,33 @@ class NearlyInverse(Engine):
         return task.structure == task.signs.structure != "laplacian"
 
     def cost(self, task: Task) -> Cost:
-        work = (_SEARCH_WORK + _ROW * LIGHT_STEPS * step_work(_FIRST)) * task.layout.n
+        work = _SEARCH_WORK * task.layout.n + LIGHT_STEPS * step_work(_ROW * task.layout.n, _FIRST)
         return Cost(task.samples.missing(FEW) + _FIRST, work) + light_cost(_ROW * task.layout.n)
 
     def fit(self, task: Task) -> Findings:
         require_row_sums(task)
-        layout, places = task.layout, task.samples.widen(FEW).directions()[0]
+        layout, places = task.layout, task.samples.widen(FEW).directions()
         near = search.nearest(layout, layout.rows, places, _CANDIDATES + 1, _SLACK)[:, 1:]
         fit = OverEdges(active := ActiveEdges(task, _start(task, near[:, :_NEIGHBOURS]), inverse=True))
         with task.reserving(budgets.CHECK_FACTOR):
             if fit.draw(_FIRST, _FIRST, smooth=False):
                 fit.descend(LIGHT_STEPS)
-            first, may_be_exact = (fit.secant.U, fit.secant.V), is_promising(task)
+                _share(task, active.start, fit.secant)
             for number in range(_ROUNDS):
-                is_settled = fit.round(LIGHT, near)
-                if is_settled is not None and not number and not may_be_exact:
-                    may_be_exact = _looks_exact(task, active.start, first, fit.secant)
+                if (is_settled := fit.round(LIGHT, near)) is not None and not number:
+                    _share(task, active.start, fit.secant)
                 if is_settled is not False:
                     break
                 task.spend(light_cost(_ROW * layout.n))
-        yield [Fit(active.graph(), task.structure, "descent", may_be_exact=may_be_exact)]
+        yield [Fit(active.graph(), task.structure, "descent", may_be_exact=is_promising(task))]
 
 
-def _white_pairs(task: Task, graph: Graph) -> tuple[np.ndarray, np.ndarray]:
-    x, probes = 1.0 if graph.x is None else graph.x[:, None], task.samples.probes
-    return task.samples.images / x, (probes if graph.null is None else graph.null.project(probes)) * x
-
-
-def _looks_exact(task: Task, graph: Graph, first: tuple[np.ndarray, np.ndarray], second: Secant) -> bool:
-    """More pairs can show that of longer rows."""
-    U, V = map(np.hstack, zip(_white_pairs(task, graph), first, (second.U, second.V), strict=True))
-    sizes = np.sqrt(task.layout.dot(U, V))
-    return looks_exact(task, U / sizes, V / sizes)
+def _share(task: Task, graph: Graph, secant: Secant) -> None:
+    """The latest pairs are as good as white ones for finding an exact graph."""
+    x = 1.0 if graph.x is None else graph.x[:, None]
+    probes = secant.V / x
+    sizes = np.sqrt(task.layout.dot(probes, probes) / task.layout.n)
+    task.samples.add(probes / sizes, secant.U * x / sizes)
 
 
 def _start(task: Task, near: np.ndarray) -> Graph:
@@ -85,7 +80,8 @@ def _start(task: Task, near: np.ndarray) -> Graph:
     if null is None and not layout.count(image <= 0):
         x = image / layout.max(image.max(initial=0.0))
         graph = replace(graph, off=sparse.scaled(layout, graph.off, x), ground=x * x / image, x=x)
-    U, V = (np.ascontiguousarray(block[:, :_FIRST]) for block in _white_pairs(task, graph))
+    scale = 1.0 if graph.x is None else graph.x[:, None]
+    U, V = task.samples.images[:, :_FIRST] / scale, task.samples.probes[:, :_FIRST] * scale
     i, j, values = sparse.entries(layout, graph.off)
     stored = -layout.dot(values, Edges(layout, i, j).quadratic(U)) / 2
     energy, grounded = layout.dot(U, V).sum(), layout.dot(U, graph.ground[:, None] * U).sum()

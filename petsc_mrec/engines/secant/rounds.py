@@ -20,7 +20,7 @@ from .steps import Secant
 # An offer from nearby must be so many standard deviations above chance. One from anywhere must beat the best that
 # chance gives, less the second figure while the graph is still far off.
 _NEAR_BAR, _LENIENCE = 2.0, 2.0
-# An edge leaves if it is not growing, and its leverage is under this or under the noise.
+# An edge leaves if it is not growing, and its leverage is under the noise or under this, which is less in a close fit.
 _FADED = 0.02
 # An offer is serious if its edge would have this leverage beyond all chance.
 _SERIOUS = 0.3
@@ -40,16 +40,17 @@ LIGHT, LIGHT_STEPS = 16, 3
 _UNSETTLED = 0.05
 # For each entry of a graph: a step for one pair, what a step costs whatever their number, and pricing for one pair.
 _PAIR_WORK, _STEP_WORK, _PRICING_WORK = 5, 70, 15
+# A step's time in the interpreter, most of it for the levels of its cycle.
+_STEP_CALLS = 3e6
 
 
-def step_work(pairs: int) -> float:
-    """For each entry of the graph."""
-    return _STEP_WORK + pairs * _PAIR_WORK
+def step_work(entries: float, pairs: int) -> float:
+    return _STEP_CALLS + entries * (_STEP_WORK + pairs * _PAIR_WORK)
 
 
 def light_cost(entries: float, pairs: int = LIGHT) -> Cost:
     """Of a light round."""
-    return Cost(LIGHT, entries * (2 * LIGHT_STEPS * step_work(pairs) + _PRICING_WORK * pairs))
+    return Cost(LIGHT, 2 * LIGHT_STEPS * step_work(entries, pairs) + _PRICING_WORK * entries * pairs)
 
 
 class Effort(NamedTuple):
@@ -68,8 +69,8 @@ class Effort(NamedTuple):
 
     def cost(self, entries: float) -> Cost:
         """With the two early rounds that are the fewest, but for a graph that was fitted before."""
-        work = 5 * step_work(2 * self.width) + 4 * step_work(self.final + 2 * self.width)
-        return Cost(2 * self.width + self.final, self.steps * work * entries)
+        work = 5 * step_work(entries, 2 * self.width) + 4 * step_work(entries, self.final + 2 * self.width)
+        return Cost(2 * self.width + self.final, self.steps * work)
 
 
 def _affordable(task: Task, wanted: int, reserved: int) -> int:
@@ -153,7 +154,7 @@ class OverEdges:
             self.report()
             if not serious and misfit >= _SETTLED * before and not (before and self._is_crowded):
                 return
-            self.task.spend(Cost(effort.width, 3 * effort.steps * step_work(secant.count) * entries))
+            self.task.spend(Cost(effort.width, 3 * effort.steps * step_work(entries, secant.count)))
             before = misfit
 
     def draw(self, count: int, most: int, reserved: int = 0, smooth: bool = True) -> bool:
@@ -182,8 +183,8 @@ class OverEdges:
         return self.active.degree() > _CROWDED * self.active.max_degree
 
     def prune(self) -> None:
-        secant = self.secant
-        self.active.prune(secant.leverage, (secant.leverage > max(_FADED, self._noise)) | (secant.ratios > 1))
+        secant, least = self.secant, max(min(_FADED, math.sqrt(self.secant.misfit) / 10), self._noise)
+        self.active.prune(secant.leverage, (secant.leverage > least) | (secant.ratios > 1))
 
     def grow(self, pool: np.ndarray, anywhere: bool = False, lenient: bool = False) -> int:
         """From a pool of near candidates, and perhaps from `anywhere`. Returns how many offers were serious."""
