@@ -38,6 +38,12 @@ def test_an_inverse_that_is_near_a_graph(build, kind):
     assert result.recovery.structure == "inverse" and result.recovery.products <= 80 and result.iterations <= 30
 
 
+def test_a_pattern_that_holds_no_exact_graph_is_a_hint():
+    M = gallery.grid((50, 50))
+    recovery = recover(shell(problems.perturbed_inverse(M)).mat, pattern=M)
+    assert recovery.products <= 80 and recovery.condition <= 5
+
+
 def test_a_high_contrast_takes_more_rounds():
     result = cg(shell(problems.perturbed_inverse(gallery.grid((60, 60), 1e4))).mat, "-pc_type mrec_inverse")
     assert 80 < result.recovery.products <= 130 and result.iterations <= 35

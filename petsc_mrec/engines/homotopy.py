@@ -55,17 +55,16 @@ def follow(
     eps: float,
     lam: float,
     mu: float | None = None,
-    ratio: float = 2.0,
 ) -> Model:
     """A model of A, or of its inverse if that is what the engine fits, from a `start` that models λD.
 
-    The shift falls by `ratio` a stage. Without μ it falls until a fit is found to precondition A itself.
+    The shift halves at each stage. Without μ it falls until a fit is found to precondition A itself.
     If the budget runs out the last fit is returned, and it is then not scaled to A.
     """
     model, shift = start, lam
     try:
         while shift > max(mu or 0, _LEAST_SHIFT * lam):
-            shift /= ratio
+            shift /= 2
             model, found = engine.fit(shifted(A, D, shift), model, STAGE_EPS)
             task.report(f"homotopy: shift {shift / lam:.2g} of the first, κ ≈ {found.condition:.3g}")
             if mu is None and engine.measure(A, model).condition <= _ARRIVED * found.condition:

@@ -53,12 +53,17 @@ class Potentials(Engine):
         require_row_sums(task)
         if task.sparse is not None:  # a block-separable inverse, whose M lies within its own pattern
             require_signs(task)
-        if self.if_promising and _can_look(task):
+        may_leave = self.if_promising and _can_look(task)
+        if may_leave and task.pattern is None:
             if not is_promising(task):
                 return
             task.spend(FREE, ahead=_usual_cost(task) + Cost(-FEW))
         pattern = task.pattern if task.sparse is None else pattern_rows(task.layout, task.sparse.rows())
-        fit = _recover(task, task.structure, pattern)
+        fit = _recover(task, task.structure, pattern, search=not may_leave or pattern is None)
+        if may_leave and pattern is not None and not fit.trusted:
+            if not is_promising(task):
+                return
+            fit = _recover(task, task.structure, pattern)
         if not fit.trusted:
             require_signs(task)
         yield [fit]
@@ -79,7 +84,7 @@ class LastInverse(Engine):
 
 
 def _can_look(task: Task) -> bool:
-    return not task.stored and task.pattern is None and task.settings.method != "probing" and task.A.remaining >= FEW
+    return not task.stored and task.settings.method != "probing" and task.A.remaining >= FEW
 
 
 def _structure(task: Task) -> str:
@@ -115,8 +120,8 @@ class _Probes:
         return True
 
 
-def _recover(task: Task, structure: str, pattern: sp.csr_matrix | None) -> Fit:
-    """The fit is trusted if every row was finished. A `pattern` is tried before any search."""
+def _recover(task: Task, structure: str, pattern: sp.csr_matrix | None, search: bool = True) -> Fit:
+    """The fit is trusted if every row was finished. A `pattern` is tried before any `search`."""
     layout, survey = task.layout, task.survey
     x, active = np.ones(layout.m), np.ones(layout.m, bool)
     if (null := task.blocks) is not None:
@@ -129,7 +134,7 @@ def _recover(task: Task, structure: str, pattern: sp.csr_matrix | None) -> Fit:
     peeling = Peeling(layout, active)
     if pattern is not None and probes.widen(pattern_probes(layout, pattern)):
         _peel(task, probes, peeling, Listed(pattern))
-    for count in _PROBES:
+    for count in _PROBES if search else ():
         if peeling.open_count and count > probes.F.shape[1] and probes.widen(count):
             _peel(
                 task, probes, peeling, Searching(task, count == _PROBES[0] and task.A.remaining >= _PROBES[1] - count)
