@@ -21,9 +21,15 @@ from .regress import regress
 _NEIGHBOURS = 40
 # The most dimensions that the points keep, and the groups of each level whose energies are measured.
 _DIMENSIONS, _SAMPLED_GROUPS = 48, 12
-# The probes for the energies, and for each of the rounds of scaling.
-_PROBES, _ROUNDS = 4, 2
-PRODUCTS = _PROBES * (1 + _ROUNDS)
+# The probes for the energies, and for the scaling.
+_PROBES = 4
+PRODUCTS = 2 * _PROBES
+# The rows are fitted in so many classes, in each of which their neighbours are half as far as in the last.
+_SCALES = 24
+# A group's diagonal entries are taken for at least this share of its rows' norms, as their estimate is noisy.
+_LEAST_DIAGONAL = 0.3
+# A level with fewer rows shows little but its coupling to the others.
+_TELLING = 100
 # The sampled rows are those of this mixture, which cancel slopes as well as constants.
 _PILOT = np.array([1e-12, 0, 1, 0])
 # The unknowns have scales of their own if, among so many, the length of a point differs this many times more from its
@@ -67,8 +73,6 @@ class StandIn:
         return np.sign(self._task.stream.white(Layout(self._layout.comm, count).rows, _PROBES))
 
     def _fit_mixture(self) -> None:
-        from scipy.optimize import nnls
-
         layout, groups, count = self._layout, self._groups, self._groups.levels[-1] + 1
         starts = np.searchsorted(groups.levels, np.arange(count + 1))
         sample = np.unique(np.linspace(starts[:-1], starts[1:] - 1, _SAMPLED_GROUPS).astype(int))
@@ -81,24 +85,14 @@ class StandIn:
             _energies(matrices, np.cumsum(sizes) - sizes, S.indptr.astype(np.int64), S.data, out)
         rough = terms[1] + _PILOT[0] * terms[0]  # rows of one energy under this do not drown each other
         S.data *= self._unit[S.indices] * np.repeat(rough**-0.5, np.diff(S.indptr))
-        Z, terms, weights = self._signs(len(levels)), terms / rough, np.ones(len(levels))
+        Z, terms = self._signs(len(levels)), terms / rough
         measured = (Z * self._product(SparsePart(layout, S), Z)).mean(axis=1)
-
-        def by_level(*rows: np.ndarray) -> np.ndarray:
-            return layout.sum(np.array([np.bincount(levels, row, count) for row in rows], float))
-
-        rows, mixture = by_level(weights)[0], np.eye(model.TERMS)[1]
-        for _ in range(4):  # relative errors, so the weights follow the fit
-            *sums, found = by_level(*(terms * weights), measured * weights)
-            if not (used := (found > 0) & ((np.arange(count) > 0) | (count < 3))).any():
-                break
-            system = (np.array(sums) * np.sqrt(rows) / np.where(used, found, np.inf)).T
-            norms = np.linalg.norm(system, axis=0) + 1e-300
-            mixture = layout.comm.bcast(nnls(system / norms, np.sqrt(rows) * used)[0] / norms)
-            weights = 1 / (mixture @ terms + 1e-300)
-        shares = by_level(*(terms * mixture[:, None] * weights)) / np.maximum(rows, 1)
+        is_fine = (levels > 0) | (count < 3)  # the first group has no neighbours
+        mixture = _mixture(layout, terms[:, is_fine], measured[is_fine])
+        noisy = np.bincount(levels, terms[0] * mixture[0] / (mixture @ terms + 1e-300), count)
+        noisy = layout.sum(noisy.astype(float)) / np.maximum(layout.sum(np.bincount(levels, minlength=count)), 1)
         self._mixture, self._unit = mixture / mixture.sum(), self._unit / np.sqrt(mixture.sum())
-        self.resolved = float((1 - shares[0]) @ np.bincount(groups.levels, groups.sizes))
+        self.resolved = float((1 - noisy) @ np.bincount(groups.levels, groups.sizes))
         """About how many eigenvalues stand above the noise."""
         self._task.report(
             f"a stand-in: noise and three smoothnesses weigh {', '.join(f'{w:.2g}' for w in self._mixture)}"
@@ -112,18 +106,38 @@ class StandIn:
         layout, sizes = self._layout, self._groups.sizes[self._groups.mine]
         submatrices = partial(model.submatrices, self._points, self._mixture)
         S = regress(layout, self._groups.batches(_NEIGHBOURS), submatrices, self._unit)
-        part, group, scale = SparsePart(layout, S), np.repeat(np.arange(len(sizes)), sizes), np.ones((S.shape[0], 1))
-        for _ in range(_ROUNDS):
-            images = scale * self._product(part, scale * (Z := self._signs(len(scale))))
-            squares = np.bincount(group, np.einsum("ik,ik->i", images, images), len(sizes)) / (_PROBES * sizes)
-            scale[:, 0] *= np.where(squares > 0, squares, 1)[group] ** -0.25
-        S.data *= np.repeat(scale[:, 0], np.diff(S.indptr))
-        levels, count = self._groups.levels[self._groups.mine][group], self._groups.levels[-1] + 1
-        moments = [
-            np.bincount(levels, np.einsum("ik,ik->i", a, b), count) for a, b in ((Z, Z), (Z, images), (images, images))
-        ]
-        size, mean, square = layout.sum(np.array(moments, float))[:, 1:]  # the coarsest level is too small to tell
-        return S, float((mean**2 / (size * square + 1e-300)).min(initial=1.0))
+        Z = self._signs(S.shape[0])
+        images, group = self._product(SparsePart(layout, S), Z), np.repeat(np.arange(len(sizes)), sizes)
+        moments = [np.einsum("ik,ik->i", block, images) / _PROBES for block in (Z, images)]
+        diagonal, squares = (np.bincount(group, each, len(sizes)) / sizes for each in moments)
+        norms = np.sqrt(np.where(squares > 0, squares, 1))
+        S.data *= np.repeat(
+            ((norms * np.maximum(diagonal, _LEAST_DIAGONAL * norms)) ** -0.25)[group], np.diff(S.indptr)
+        )
+        levels, rows = (
+            self._groups.levels[self._groups.mine][group],
+            np.bincount(self._groups.levels, self._groups.sizes),
+        )
+        diagonal, squares = layout.sum(np.array([np.bincount(levels, each, len(rows)) for each in moments], float))
+        return S, float((diagonal**2 / (rows * squares + 1e-300))[rows >= _TELLING].min(initial=1.0))
+
+
+def _mixture(layout: Layout, terms: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    """The weights of the `terms` that give the measured energies, to relative errors. The second term's are 1."""
+    from scipy.optimize import nnls
+
+    scales = np.clip(np.log2(terms[0] + 1e-300) + 4, 0, _SCALES - 1).astype(int)
+    rows, mixture = layout.sum(np.bincount(scales, minlength=_SCALES)), np.eye(model.TERMS)[1]
+    for _ in range(4):
+        weights = 1 / (mixture @ terms + 1e-300)
+        sums = [np.bincount(scales, each * weights, _SCALES) for each in (*terms, measured)]
+        *sums, found = layout.sum(np.array(sums, float))
+        if not (used := found > 0).any():
+            break
+        system = (np.array(sums)[:, used] * np.sqrt(rows[used]) / found[used]).T
+        norms = np.linalg.norm(system, axis=0) + 1e-300
+        mixture = layout.comm.bcast(nnls(system / norms, np.sqrt(rows[used]))[0] / norms)
+    return mixture
 
 
 def _has_own_scales(points: np.ndarray, lengths: np.ndarray) -> bool:
