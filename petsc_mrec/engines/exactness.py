@@ -24,7 +24,7 @@ _COARSE = 0.25
 
 def _nearest(task: Task, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """This rank's sampled rows, and for each the others that are nearest, with their cosines."""
-    layout, places = task.layout, task.samples.directions()
+    layout, places = task.layout, task.samples.directions
     local = layout.sample(_ROWS)
     local = local[~task.survey.lone[local]]
     own = places[local]
@@ -37,7 +37,7 @@ def _nearest(task: Task, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray
 def spacing(task: Task) -> float:
     """How far the white probes place the nearest unknown, beside a typical one. With hubs it is over a half."""
     layout, (rows, _, cosines) = task.layout, _nearest(task, 1)
-    sampled, nearest = layout.gather(task.samples.directions()[rows - layout.lo]), layout.gather(1 - cosines[:, 1])
+    sampled, nearest = layout.gather(task.samples.directions[rows - layout.lo]), layout.gather(1 - cosines[:, 1])
     if len(nearest) < 2:
         return 1.0
     return float(np.sqrt(max(np.median(nearest), 0) / max(np.median(1 - sampled @ sampled.T), 1e-300)))

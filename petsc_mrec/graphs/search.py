@@ -19,13 +19,10 @@ def nearest(layout: Layout, names: np.ndarray, points: np.ndarray, k: int, slack
     """The names of the k points nearest to each local one, itself included, by k-d trees; padded with -1."""
     order = tree_order(points)
     names, points = names[order], np.require(points, float)[order]
-    for turn, (their_names, their_points) in enumerate(layout.ring((names, points))):
-        places, scores = Tree(their_points).nearest(points, k, slack=slack)
-        found = np.append(their_names, -1)[places]
-        if not turn:
-            index, value = found, scores
-        else:
-            merge_lists(index, value, found, scores)
+    index, value = empty_lists(len(names), k)
+    for their_names, their_points in layout.ring((names, points)):
+        places, scores = Tree(their_points).nearest(points, k, slack=slack, floor=value[:, -1:])
+        merge_lists(index, value, np.append(their_names, -1)[places], scores)
     lists = np.empty_like(index)
     lists[order] = index
     return lists

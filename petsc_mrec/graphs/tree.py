@@ -3,6 +3,8 @@
 Beside SciPy's, it can be asked for earlier points only, and its boxes keep it fast on a surface in many dimensions.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ..parallel.jit import kernel
@@ -139,14 +141,15 @@ class Tree:
         self._first = np.concatenate([firsts[0], *firsts])
 
     def nearest(
-        self, queries: np.ndarray, k: int, before: np.ndarray | None = None, slack: float = 1.0
+        self, queries: np.ndarray, k: int, before: np.ndarray | None = None, slack: float = 1.0, floor: Any = -np.inf
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each query, the places of the k nearest points whose turn is `before` its own, padded with -1; and their
-        squared distances, negated. It is quickest for queries that stand in an order like the tree's.
+        scores, which are their squared distances negated, and above a `floor`.
 
-        A point may be missed if it is not `slack` times as near as the last that was found.
+        A point may be missed unless it is `slack` times as near as the last that was found. Queries are quickest in
+        an order like the tree's.
         """
-        index, value = empty_lists(len(queries), k)
+        index, value = empty_lists(len(queries), k, floor)
         asked = np.require(queries, float, ["C", "W"]), np.full(len(queries), _LAST) if before is None else before
         tree = self._points, self._turn, *self._boxes, self._first
         in_parallel(_search, len(queries), 100 * k * len(queries), *asked, slack**2, *tree, index, value)

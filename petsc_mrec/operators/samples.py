@@ -1,5 +1,7 @@
 """Random probes and their images, which the engines share."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ..parallel.random import Stream, white
@@ -34,6 +36,7 @@ class Samples:
         pieces = (self.probes, probes), (self.images, images)
         self.probes, self.images = (np.ascontiguousarray(np.hstack(pair)) for pair in pieces)
 
+    @cached_property
     def directions(self) -> np.ndarray:
         """The images' rows on the unit sphere, where no scaling of the unknowns moves them."""
         largest = self._A.layout.max(np.abs(self.images).max(initial=0.0)) or 1.0

@@ -82,7 +82,7 @@ class FromOracle(Engine):
         if points is None and sample is not None:
             if task.coordinates is not None:
                 task.note("the coordinates do not agree with the entries, so products placed the unknowns")
-            points = layout.gather(task.samples.widen(FEW).directions())
+            points = layout.gather(task.samples.widen(FEW).directions)
         places, most = np.zeros((layout.n, 1)) if points is None else points, min(_most_rank(task, sample), _GIVEN_RANK)
         yield [_fit(task, entries, unit, most, lambda free: ByPosition(layout, places, free).batches(_NEIGHBOURS))]
 

@@ -22,7 +22,7 @@ from .rounds import LIGHT, LIGHT_STEPS, OverEdges, light_cost, step_work
 from .steps import Secant
 
 # The neighbours that a vertex starts with, and those that it prices.
-_NEIGHBOURS, _CANDIDATES = 8, 16
+_NEIGHBOURS, _CANDIDATES = 8, 12
 # Potentials are rough, so that an exact search for those would cost more than the fit.
 _SLACK = 2.0
 # The pairs of a first round that only sets the weights, and the most light rounds after it.
@@ -44,7 +44,7 @@ class NearlyInverse(Engine):
 
     def fit(self, task: Task) -> Findings:
         require_row_sums(task)
-        layout, places = task.layout, task.samples.widen(FEW).directions()
+        layout, places = task.layout, task.samples.widen(FEW).directions
         near = search.nearest(layout, layout.rows, places, _CANDIDATES + 1, _SLACK)[:, 1:]
         fit = OverEdges(active := ActiveEdges(task, _start(task, near[:, :_NEIGHBOURS]), inverse=True))
         with task.reserving(budgets.CHECK_FACTOR):
