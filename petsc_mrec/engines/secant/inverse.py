@@ -22,7 +22,7 @@ from .rounds import LIGHT, LIGHT_STEPS, OverEdges, light_cost, step_work
 from .steps import Secant
 
 # The neighbours that a vertex starts with, and those that it prices.
-_NEIGHBOURS, _CANDIDATES = 8, 12
+_NEIGHBOURS, _CANDIDATES = 8, 16
 # Potentials are rough, so that an exact search for those would cost more than the fit.
 _SLACK = 2.0
 # The pairs of a first round that only sets the weights, and the most light rounds after it.
