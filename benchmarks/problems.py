@@ -197,6 +197,39 @@ def perturbed_laplacian(L):
     )
 
 
+def convection(side, peclet=1.0):
+    """Diffusion, and upwind convection by a vortex; `peclet` is that of a cell."""
+    L, (y, x) = gallery.grid((side, side)), np.indices((side, side)).reshape(2, -1) * (np.pi / side)
+    i, j = sp.triu(L, 1).nonzero()
+    flow = peclet * np.where(j - i == 1, np.sin(x[i]) * np.cos(y[i]), -np.cos(x[i]) * np.sin(y[i]))
+    inflow = sp.csr_matrix((abs(flow), (np.where(flow > 0, j, i), np.where(flow > 0, i, j))), L.shape)
+    return sp.csr_matrix(L + sp.diags(inflow @ np.ones(side**2)) - inflow)
+
+
+def species(side, sizes=(1.0, 1.0, 1.0), step=100.0):
+    """The Jacobian of an implicit step of species that diffuse and turn into each other, each in units of its size."""
+    rng, count = np.random.default_rng(0), len(sizes)
+    rates = sp.kron(sp.diags(rng.uniform(0.5, 2, side**2)), np.eye(count) - np.roll(np.eye(count), 1, axis=0))
+    spread = sp.kron(gallery.grid((side, side)), sp.diags(step / 2.0 ** np.arange(count)))
+    return sp.csr_matrix((sp.eye(count * side**2) + spread + rates) @ sp.diags(1 / np.tile(sizes, side**2)))
+
+
+def by_differences(A, sizes=1.0):
+    """A as the Jacobian of a function with a quadratic part, at a point of these sizes, by PETSc's formula."""
+    u = sizes * np.random.default_rng(0).uniform(0.5, 1.5, A.shape[0])
+
+    def residual(v):
+        return A @ (v + (v - u) ** 2 / sizes)
+
+    here, reach = residual(u), 1.5e-8 * np.sqrt(1 + np.linalg.norm(u))
+
+    def product(v):
+        step = reach / (np.linalg.norm(v) or 1)
+        return (residual(u + step * v) - here) / step
+
+    return products_of(product, A.shape[0])
+
+
 def differenced(side):
     """The Jacobian of L u + u³/1000 by a forward difference, which is good to about eight digits."""
     L, u = gallery.grid((side, side)), np.random.default_rng(0).random(side**2)

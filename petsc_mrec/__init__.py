@@ -15,13 +15,14 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from . import gallery as gallery
     from .api import recover as recover
+    from .api import recover_sparse as recover_sparse
     from .api import solve as solve
     from .recovery import Recovery as Recovery
     from .recovery import load as load
     from .resistances import recover_from_resistances as recover_from_resistances
 
 _HOMES = {
-    "api": ("recover", "solve"),
+    "api": ("recover", "recover_sparse", "solve"),
     "dictionaries": (
         "AllEdges",
         "Diagonal",
@@ -32,7 +33,15 @@ _HOMES = {
         "check_dictionary",
     ),
     "errors": ("ConvergenceError", "InputError", "MrecError"),
-    "pc.classes": ("AutoPC", "DictionaryPC", "FactorPC", "InverseMMatrixPC", "LaplacianPC", "PseudoinversePC"),
+    "pc.classes": (
+        "AutoPC",
+        "DictionaryPC",
+        "FactorPC",
+        "InverseMMatrixPC",
+        "LaplacianPC",
+        "PseudoinversePC",
+        "SparsePC",
+    ),
     "pc.registry": ("register",),
     "recovery": ("Recovery", "load"),
     "resistances": ("recover_from_resistances",),

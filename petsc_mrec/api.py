@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .compat import PETSc
+from .engines import decoding
 from .engines.base import Task
 from .errors import ConvergenceError, InputError
 from .krylov import conjugate_gradients
@@ -75,6 +76,27 @@ def recover(
     return recovered(as_operator(A, comm), request)
 
 
+def recover_sparse(A: Any, *, comm: Any = None, max_products: int | None = None, seed: int = 0) -> PETSc.Mat:
+    """All the entries of a sparse operator, from its products, as a new AIJ Mat with the operator's block size.
+
+    A is in any form that `recover` takes, and need be neither symmetric nor definite. Its products may be exact, in
+    single precision, or differences of a function. Raises `InputError` unless every row passes a check on fresh probes.
+
+    >>> import scipy.sparse as sp
+    >>> from scipy.sparse.linalg import aslinearoperator
+    >>> from petsc_mrec import recover_sparse
+    >>> mat = recover_sparse(aslinearoperator(sp.diags([-3.0, 4.0, -1.0], [-1, 0, 1], (500, 500))))
+    >>> mat.getRow(7)[1].round(9).tolist()
+    [-3.0, 4.0, -1.0]
+    """
+    task = Request.of(max_products=max_products, seed=seed).begin(as_operator(A, comm))
+    with limited_blas():
+        copy = decoding.copied(task)
+    if copy.misses.serious:
+        raise decoding.NotSparse(*copy.notes)
+    return copy.mat()
+
+
 def solve(
     A: Any,
     b: Any,
@@ -130,7 +152,7 @@ def _by_cg(
     if recovery is None:
         options.setdefault("solves", b.shape[1] or 1)
         request = replace(Request.of(**options), factors="never" if host.options else "first")
-        with Plan(operator, request, host.demand) as plan:
+        with Plan(request.begin(operator), request, host.demand) as plan:
             preconditioner = settled(plan, host)[1]
     elif not np.array_equal(parts(recovery).model.layout.ranges, layout.ranges):
         raise InputError(f"the recovery, of order {recovery.size}, does not have the operator's size and layout")

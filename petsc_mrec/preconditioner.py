@@ -75,7 +75,7 @@ class Preconditioner:
 
     def apply_transpose(self, _pc: PETSc.PC | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         if self._door is None:
-            return self.inverse.apply(x, y)
+            return self.inverse.apply_transpose(x, y)
         self._door.leave(x.copy(y))
         self.inverse.apply(y, self._door.work)
         return self._door.enter(self._door.work, y, transpose=True)

@@ -16,6 +16,7 @@ from .graphs.graph import Graph
 from .io import archive
 from .io.disk import FilePath
 from .operators import Operator, as_operator
+from .operators.copy import Copy
 from .operators.frame import Frame
 from .parallel.communicators import private
 from .parallel.random import Stream
@@ -59,9 +60,10 @@ class Recovery:
         extremes: tuple[float, float] | None = None,
         decoded: sp.csr_matrix | None = None,
         frame: Frame | None = None,
+        copy: Copy | None = None,
     ) -> None:
         """The model, the operator and what was decoded are of the reduced operator, which the frame relates to A."""
-        self._frame = frame or Frame()
+        self._frame, self._copy = frame or Frame(), copy
         self._model, self._operator, self._decoded = model, operator, decoded
         self._extremes = (1.0, 1.0) if exact else extremes
         self.structure = structure
@@ -97,6 +99,8 @@ class Recovery:
     def decoded(self) -> PETSc.Mat | None:
         """A itself as an AIJ Mat, if it was matrix-free and probing found all its entries."""
         layout = self._model.layout
+        if self._copy is not None:
+            return self._copy.mat()
         return None if self._decoded is None else sparse.to_mat(layout, self._frame.outside(layout, self._decoded))
 
     @cached_property
@@ -177,15 +181,18 @@ class Parts(NamedTuple):
     decoded: sp.csr_matrix | None
     extremes: tuple[float, float] | None
     frame: Frame
+    copy: Copy | None
 
 
 def parts(recovery: Recovery) -> Parts:
-    return Parts(recovery._model, recovery._operator, recovery._decoded, recovery._extremes, recovery._frame)
+    return Parts(
+        recovery._model, recovery._operator, recovery._decoded, recovery._extremes, recovery._frame, recovery._copy
+    )
 
 
 def description(recovery: Recovery) -> list[str]:
     """Lines for people. They take no products and no communication."""
-    model, _, _, extremes, _ = parts(recovery)
+    model, _, _, extremes, *_ = parts(recovery)
     lines = [f"structure: {recovery.structure} (the matrix approximates {_TARGETS.get(recovery.structure, 'A')})"]
     lines.append(f"method: {recovery.method}, {recovery.products} products")
     if recovery.edge_count is not None:

@@ -206,7 +206,9 @@ class _Solve:
 
     def _check(self, ksp: PETSc.KSP, context: AutoPC) -> None:
         assert context.recovery is not None
-        model, *_, frame = parts(context.recovery)
+        model, *_, frame, _ = parts(context.recovery)
+        if ksp.getType() == "cg" and context._is_general:
+            raise InputError("the operator is not symmetric, as CG needs; give -ksp_type gmres")
         if ksp.getType() == "cg" and frame.is_skew(self.layout):
             raise InputError("the operator is not symmetric, as CG needs; it is near enough for -ksp_type gmres")
         require_in_range(frame.null(model.null), self.b.array_r, ksp.getTolerances()[0])

@@ -151,6 +151,10 @@ class Task:
     settled: str | None = None
     """The structure to fit, whatever A looks like: see `as_laplacian`."""
 
+    def __post_init__(self) -> None:
+        self.given = self.A
+        """A before any reduction."""
+
     @property
     def best(self) -> Fit | None:
         best = None
@@ -234,10 +238,11 @@ class Task:
     def about(self, other: Operator) -> "Task":
         """The same task for a reduction of A, or for a stored copy, whose products are outside the budget."""
         is_copy = other.tally is not self.A.tally
-        if is_copy:
+        if is_copy and other.copy is None:  # or else it is of the operator as it was given
             other.frame = self.A.frame
         other.is_decoded = self.A.is_decoded or (is_copy and not self.stored)
-        task = replace(self, attempts=[], settled=None, meter=None)
+        # A shell's asymmetry has been checked, and its copy's may be noise.
+        task = replace(self, attempts=[], settled=None, meter=None, lenient=self.lenient or other.copy is not None)
         task.look_at(other)
         return task
 

@@ -4,5 +4,7 @@ PROBING = 120
 """What hashed or inverse probing usually takes, with a second round. Landmarks take about as many."""
 EXACT = 240
 """The most for finding every entry, where A may be exactly a graph."""
+COLUMNS = 1_000
+"""Up to this order a shell whose entries are asked for has its columns read, if its rows are long."""
 CHECK_GRAPH, CHECK_FACTOR = 14, 6
 """Kept back for judging a graph, and a factor."""

@@ -79,13 +79,13 @@ def _append(f: np.ndarray, Q: np.ndarray, R: np.ndarray, size: int, r: np.ndarra
 
 
 @kernel
-def _back_substitute(R: np.ndarray, b: np.ndarray, size: int, x: np.ndarray) -> None:
+def back_substitute(R: np.ndarray, b: np.ndarray, size: int, x: np.ndarray) -> None:
     for a in range(size - 1, -1, -1):
         x[a] = (b[a] - _dot(R[a, a + 1 : size], x[a + 1 : size])) / R[a, a]
 
 
 @kernel
-def _choose(
+def choose(
     P: np.ndarray, rule: Rule, goal: float, Q: np.ndarray, R: np.ndarray, r: np.ndarray, b: np.ndarray, use: np.ndarray
 ) -> int:
     """Choose rows of P greedily; without differences the first is the diagonal, and is always chosen."""
@@ -132,9 +132,9 @@ def _pursue(
             count += 1
         for c in range(k):
             r[c] = G[t, c]
-        size = _choose(pool[:count], rule, floor[t] ** 2, Q, R, r, b, use)
+        size = choose(pool[:count], rule, floor[t] ** 2, Q, R, r, b, use)
         while True:  # drop what has the wrong sign or is lost in the tolerance, and fit again
-            _back_substitute(R, b, size, x)
+            back_substitute(R, b, size, x)
             goal = floor[t] + rule.rounding * np.abs(x[:size]).sum() * np.sqrt(_dot(own, own))
             done, chosen, size = _dot(r, r) <= goal**2, size, 0
             for a in range(chosen):

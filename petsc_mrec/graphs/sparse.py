@@ -8,6 +8,7 @@ from ..errors import InputError
 from ..parallel.jit import kernel
 from ..parallel.layout import Halo, Layout
 
+INDEX = PETSc.IntType
 MOST_ENTRIES = int(np.iinfo(PETSc.IntType).max)
 
 

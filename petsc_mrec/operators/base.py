@@ -1,8 +1,8 @@
 """An operator known by its products, which are counted, budgeted and checked."""
 
-import copy
 import math
 from collections.abc import Callable
+from copy import copy as shallow_copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -17,6 +17,7 @@ from ..parallel.vectors import by_columns, dense_mat
 from .frame import Frame
 
 if TYPE_CHECKING:
+    from .copy import Copy
     from .dense import DenseOperator
     from .sparse import SparseOperator
 
@@ -50,6 +51,11 @@ class Operator:
     """How many are stored, on all ranks."""
     is_decoded = False
     """Whether it is a stored copy of an operator that was probed."""
+    host: PETSc.Mat | None = None
+    """The Mat that the user gave, for its near-null space."""
+    block_size = 1
+    copy: "Copy | None" = None
+    """Of a shell as it was given, if its entries have been found; and on the operator that holds them, the same."""
     oracle: Callable[[np.ndarray, np.ndarray], Any] | None = None
     """The method ``mrec_entries`` of a shell as it was given."""
 
@@ -126,11 +132,12 @@ class Operator:
 
     def symmetric_part(self, asymmetry: float) -> "Operator":
         """Products alone do not give it, so the engines get A, and its frame tells them of the `asymmetry`."""
-        return copy.copy(self).after(self, replace(self.frame, asymmetry=asymmetry))
+        return shallow_copy(self).after(self, replace(self.frame, asymmetry=asymmetry))
 
     def after(self: _Kind, source: "Operator", frame: Frame) -> _Kind:
         """Make this the operator that stands in for `source`."""
         self.tally, self.frame, self.is_decoded = source.tally, frame, source.is_decoded
+        self.host, self.block_size = source.host, source.block_size
         return self
 
     def in_frame(self, frame: Frame) -> "Operator":
@@ -174,7 +181,8 @@ class MatOperator(Operator):
 
     def __init__(self, layout: Layout, mat: PETSc.Mat) -> None:
         super().__init__(layout)
-        self.mat = mat
+        self.mat = self.host = mat
+        self.block_size = mat.getBlockSize()
         self._blocks = has_block_product(mat)
         if mat.getType() == "python":
             self.oracle = getattr(mat.getPythonContext(), "mrec_entries", None)

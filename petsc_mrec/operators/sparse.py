@@ -120,8 +120,7 @@ class SparseOperator(Operator):
         """`source` is an AIJ Mat, this rank's rows, or parts with their halo."""
         super().__init__(layout)
         self.mat = source if isinstance(source, PETSc.Mat) else None
-        self.host = self.mat
-        """The Mat that the user gave, for its block size and its near-null space."""
+        self.host, self.block_size = self.mat, 1 if self.mat is None else self.mat.getBlockSize()
         self.unsymmetric: SparseOperator | None = None
         """The operator whose symmetric part this is."""
         if isinstance(source, tuple):
@@ -137,10 +136,6 @@ class SparseOperator(Operator):
         self.entries = layout.sum(sum(len(part.values) for part in self.parts))
         self.balls: dict[int, tuple] = {}
         """What each `Ball` has found, by its size."""
-
-    @property
-    def block_size(self) -> int:
-        return 1 if self.host is None else self.host.getBlockSize()
 
     @property
     def sparse(self) -> "SparseOperator":
@@ -257,9 +252,7 @@ class SparseOperator(Operator):
     # ---- Reductions. Each holds a copy of the entries.
 
     def _derived(self, source: sp.csr_matrix | tuple[Halo, list[Part]], frame: Frame) -> "SparseOperator":
-        B = SparseOperator(self.layout, source).after(self, frame)
-        B.host = self.host
-        return B
+        return SparseOperator(self.layout, source).after(self, frame)
 
     def scaled(self, left: np.ndarray, right: np.ndarray) -> "SparseOperator":
         by_column, parts = self.halo.extend(1 / right), []

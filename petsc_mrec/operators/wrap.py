@@ -100,6 +100,6 @@ def _from_mat(mat: PETSc.Mat) -> Operator:
         return SparseOperator(layout, mat)
     plain = mat.convert("aij", PETSc.Mat())
     operator = SparseOperator(layout, SparseOperator(layout, plain).rows())
-    operator.host = mat
+    operator.host, operator.block_size = mat, mat.getBlockSize()
     plain.destroy()
     return operator

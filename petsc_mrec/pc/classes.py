@@ -1,7 +1,8 @@
 """PCPYTHON contexts: thin front doors to the planner and `Preconditioner`."""
 
+import copy
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 
 from .. import compat
 from ..compat import PETSc, errors_to_host, event
-from ..engines import stock
+from ..engines import decoding, stock
+from ..engines.base import Task
 from ..errors import BadValues, InputError
 from ..operators import as_operator
 from ..parallel.communicators import collect_garbage
@@ -19,8 +21,9 @@ from ..preconditioner import Preconditioner
 from ..recovery import INVERSE_STRUCTURES, Recovery, description, load, parts
 from ..settings import INNER_PREFIX, check_choice
 from ..solvers.base import Inverse, say
-from ..strategy import Experience, Host, Plan, Request, precondition, settled
-from . import failures, solves
+from ..solvers.named import OURS
+from ..strategy import Experience, Host, Plan, Request, general, precondition, settled, tuning
+from . import failures, matrix_free, solves
 from .coordinates import host_coordinates
 from .options import print_help, read_options
 from .registry import track, untrack
@@ -49,12 +52,15 @@ class AutoPC:
     """
 
     structure = "auto"
+    _takes_any = False
+    """Whether a shell's entries are always sought, and any sparse operator is taken."""
 
     def __init__(self, **keywords: Any) -> None:
         self.recovery: Recovery | None = None
         """The result of the latest set-up. On a stock route it is only a diagonal."""
         self.route: str | None = None
-        """``graph``, ``factor``, or a stock method: ``multigrid``, ``icc``, ``cholesky``, ``jacobi`` or ``none``."""
+        """``graph``, ``factor``, or a stock method: ``multigrid``, ``icc``, ``cholesky``, ``ilu``, ``lu``, ``jacobi``
+        or ``none``. A PC that was named for a matrix with no graph goes by its type."""
         self.reason: str | None = None
         """Why, in one line."""
         self._plan: Plan | None = None
@@ -62,6 +68,12 @@ class AutoPC:
         self._experience: Experience | None = None
         self._state = 0, 0
         """Pmat's handle and state at set-up."""
+        self._retry: tuple[Task, Request] | None = None
+        """The plan's, for when it comes to refuse the operator."""
+        self._inputs: tuple[Any, ...] = ()
+        """What the preconditioner depends on, besides Pmat's values and the keywords."""
+        self._is_general = self._was_dropped = False
+        """Whether the operator can have no graph; and whether ``-snes_mf`` has tried to replace this PC."""
         self._counted = 0
         """The handle of the KSP, if the ledger has recorded its last solve."""
         self._is_used = False
@@ -85,10 +97,14 @@ class AutoPC:
         self._on_failure = keywords.pop("on_failure", self._on_failure)
         check_choice("on_failure", self._on_failure or "error", failures.POLICIES)
         for name, value in keywords.items():
-            (self._own if name in _OWN_KEYWORDS else self._keywords)[name] = value
+            table = self._own if name in _OWN_KEYWORDS else self._keywords
+            if not (isinstance(value, str | int | float) and value == table.get(name)):
+                self._inputs = ()
+            table[name] = value
 
     def create(self, pc: PETSc.PC) -> None:
         track(pc, self)
+        matrix_free.watch()
         compat.receive_coordinates(pc, self._keep_coordinates)
         if predecessor := pc.getAttr(_PREDECESSOR):
             pc.setAttr(_PREDECESSOR, None)
@@ -126,28 +142,88 @@ class AutoPC:
     def _host(self, pc: PETSc.PC) -> Host:
         """Some hosts delete their options before the set-up, and others never call `setFromOptions`."""
         prefix = (pc.getOptionsPrefix() or "") + INNER_PREFIX
-        return Host(prefix, self._inner_options | compat.options_under(prefix), self._own["smooth"])
+        return Host(prefix, self._inner_options | compat.options_under(prefix), self._own["smooth"], compat.dm_of(pc))
 
     def setUp(self, pc: PETSc.PC) -> None:
         A, P = pc.getOperators()
-        last = self._preconditioner.inverse if self._preconditioner else None
-        self._release()
-        with self._setting_up(pc, "PCSetUp_MRec"), ExitStack() as stack:
+        with self._setting_up(pc, "PCSetUp_MRec"):
             compat.require_real_scalars()
             compat.cite(CITATION)
-            if self._own["load"] is not None:
-                self._load(pc, P)
-            else:
-                known = {"start": self.recovery, "coordinates": host_coordinates(pc, self._coordinates)}
-                with event("MRecRecover"):
-                    request = replace(self._request(P, known | self._keywords), lenient=True, factors=self._factors(pc))
-                    plan = stack.enter_context(Plan(as_operator(P), request, self._demand(pc), self._experience))
-                self._install(pc, plan, last)
-                if plan.ledger is not None:
-                    self._plan, self._experience, self._state = plan, plan.ledger.experience, (P.handle, P.stateGet())
-                    stack.pop_all()
+            try:
+                self._load(pc, P) if self._own["load"] is not None else self._recover(pc, P)
+            except BaseException:
+                self._release()
+                raise
         self._null_space = P.getNullSpace() or A.getNullSpace() or None
         collect_garbage(pc.comm)  # what the last recovery held
+
+    def _recover(self, pc: PETSc.PC, P: PETSc.Mat) -> None:
+        host, operator, is_differenced = self._host(pc), as_operator(P), P.getType() == PETSc.Mat.Type.MFFD
+        if not operator.stored and operator.block_size == 1:
+            operator.block_size = compat.unknowns_a_node(pc)
+        experience = self._experience = self._experience or Experience()
+        experience.is_strong |= is_differenced or self._takes_any
+        known = {"start": self.recovery, "coordinates": host_coordinates(pc, self._coordinates)}
+        request = replace(self._request(P, known | self._keywords), lenient=True, factors=self._factors(pc))
+        with event("MRecRecover"):
+            task = request.begin(operator)
+        inputs, self._inputs = self._inputs, (P.handle, host.options, self._transposing, experience.unaided)
+        is_kept = (
+            self._preconditioner and inputs == self._inputs and not (self._own["save"] or self._own["view_matrix"])
+        )
+        if is_kept and self.recovery and operator.copy and operator.copy is parts(self.recovery).copy:
+            self.recovery, self._state = copy.copy(self.recovery), (P.handle, P.stateGet())
+            self.recovery.products = operator.products
+            return
+        last = self._preconditioner.inverse if self._preconditioner else None
+        self._release()
+        with self._falling_back(pc, task, request), ExitStack() as stack:
+            with event("MRecRecover"):
+                if (self._takes_any or (is_differenced and not request.demand)) and not (
+                    operator.copy or operator.sparse
+                ):
+                    with suppress(*[decoding.NotSparse] * (not self._takes_any)):
+                        decoding.copied(task)
+                if self._takes_any and host.options.get("pc_type") not in (None, *OURS):
+                    self._take(pc, general.named(task, host))
+                    return
+                plan = stack.enter_context(Plan(task, request, self._demand(pc), experience))
+            self._install(pc, plan, last)
+            if plan.ledger is not None:
+                self._plan, self._experience, self._state = plan, plan.ledger.experience, (P.handle, P.stateGet())
+                self._retry = task, request
+                stack.pop_all()
+
+    @contextmanager
+    def _falling_back(self, pc: PETSc.PC, task: Task, request: Request) -> Iterator[None]:
+        """An operator that can have no graph gets a stock method, unless a graph was asked for.
+
+        Under ``-snes_mf`` one that gets neither goes on as PETSc would have left it, with no preconditioner.
+        """
+        is_differenced = pc.getOperators()[1].getType() == PETSc.Mat.Type.MFFD
+        is_free = not request.demand and (self._takes_any or all(value is None for value in self._own.values()))
+        try:
+            try:
+                yield
+            except BadValues as refusal:
+                if not is_free or isinstance(refusal, decoding.NotSparse):
+                    raise
+                self._release()
+                assert self._experience is not None
+                self._experience.transposes = self._transposing is not None
+                with event("MRecInnerSetUp"):
+                    is_any = is_differenced or self._takes_any
+                    self._take(pc, general.instead(task, self._host(pc), self._experience, refusal, is_any))
+        except BadValues as refusal:
+            if not (is_differenced and (self._was_dropped or is_free) and self._on_failure is None):
+                raise
+            self._release()
+            failures.warn(pc, f"no preconditioner is used, as {refusal}")
+            self._take(pc, general.unpreconditioned(task, str(refusal)))
+
+    def _take(self, pc: PETSc.PC, chosen: general.Stock) -> None:
+        self._preconditioner, self._is_general = chosen.preconditioner, True
+        self._publish(pc, chosen.recovery, chosen.route, chosen.reason)
 
     @contextmanager
     def _setting_up(self, pc: PETSc.PC, function: str) -> Iterator[None]:
@@ -167,6 +243,7 @@ class AutoPC:
             compat.set_failed_reason(pc, reason)
 
     def _load(self, pc: PETSc.PC, P: PETSc.Mat) -> None:
+        self._release()
         with event("MRecRecover"):
             recovery = load(self._own["load"], like=P)
         route = "factor" if recovery.structure == "factor" else "graph" if recovery.edge_count != 0 else "jacobi"
@@ -186,7 +263,8 @@ class AutoPC:
         if self._own["save"] is not None:
             recovery.save(self._own["save"])
         if self._own["view_matrix"] is not None:
-            compat.view_from_options(recovery.matrix, pc, "pc_mrec_view_matrix", self._own["view_matrix"])
+            matrix = (self._takes_any and recovery.decoded) or recovery.matrix
+            compat.view_from_options(matrix, pc, "pc_mrec_view_matrix", self._own["view_matrix"])
 
     def _ready(self, pc: PETSc.PC) -> Preconditioner | None:
         """None after a failure that was flagged."""
@@ -199,7 +277,7 @@ class AutoPC:
             ksp.getType() == PETSc.KSP.Type.BICG
             and self.route == "multigrid"
             and self._preconditioner
-            and self._preconditioner.frame.asymmetry
+            and (self._preconditioner.frame.asymmetry or self._is_general)
         ):
             self._transposing = "BiCG needs the exact transpose, which multigrid on an unsymmetric operator lacks"
             self.setUp(pc)
@@ -207,6 +285,8 @@ class AutoPC:
         ledger, counted, self._counted = self._plan and self._plan.ledger, self._counted == ksp.handle, 0
         if ledger and counted and solves.tolerates_change(ksp):
             self._reconsider(pc, strong=False)
+        if self._is_unaided:
+            self._reconsider(pc, strong=not solves.is_krylov(ksp) or ksp.getTolerances()[3] < tuning.LEAST_PRODUCTS)
         if ledger and not (solves.is_krylov(ksp) and ledger.fits_within(ksp.getTolerances()[3])):
             self._reconsider(pc, strong=True)
         self._is_used = True
@@ -217,11 +297,20 @@ class AutoPC:
                 self._scale = preconditioner.richardson_scale
         self._guess.start(ksp, preconditioner.frame, b, x)
 
+    @property
+    def _is_unaided(self) -> bool:
+        """Whether a shell that can have no graph has looked too easy for its entries to pay."""
+        is_none = self._is_general and self.route == "none" and self.recovery and not parts(self.recovery).copy
+        return bool(is_none and self._experience and not self._experience.is_strong)
+
     def _reconsider(self, pc: PETSc.PC, strong: bool) -> None:
         P = pc.getOperators()[1]
+        if self._is_unaided and self._experience and (strong or self._experience.unaided > tuning.LEAST_PRODUCTS):
+            self._experience.is_strong = strong
+            self.setUp(pc)
         # With -ksp_reuse_preconditioner Pmat may have changed, and the plan is then of another operator.
-        if self._plan is not None and (P.handle, P.stateGet()) == self._state:
-            with self._setting_up(pc, "PCPreSolve_MRec"):
+        elif self._plan is not None and self._retry and (P.handle, P.stateGet()) == self._state:
+            with self._setting_up(pc, "PCPreSolve_MRec"), self._falling_back(pc, *self._retry):
                 with event("MRecRecover"):
                     changed = self._plan.reconsider(strong)
                 if changed:
@@ -237,6 +326,8 @@ class AutoPC:
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._scale = 1.0
         self._guess.end(ksp)
+        if self._is_unaided and self._experience:
+            self._experience.unaided += ksp.getIterationNumber()
         if self._plan and self._plan.ledger and solves.tolerates_change(ksp) and (digits := solves.digits_sought(ksp)):
             self._plan.ledger.record(ksp.getIterationNumber(), digits)
             self._counted = ksp.handle
@@ -296,8 +387,8 @@ class AutoPC:
             self._preconditioner.destroy()
         if self._plan is not None:
             self._plan.release()
-        self._preconditioner = self._null_space = self._plan = self._failure = None
-        self._counted, self._is_used = 0, False
+        self._preconditioner = self._null_space = self._plan = self._retry = self._failure = None
+        self._counted, self._is_used, self._is_general = 0, False, False
 
     def reset(self, pc: PETSc.PC | None) -> None:
         self._release()
@@ -306,6 +397,8 @@ class AutoPC:
     def destroy(self, pc: PETSc.PC) -> None:
         untrack(self)
         compat.receive_coordinates(pc, None)
+        if matrix_free.is_dropped(pc, self):
+            return
         by_option = PETSc.Options().hasName((pc.getOptionsPrefix() or "") + "pc_python_type")
         if self.recovery is not None and by_option and compat.has_operator(pc):
             # With -pc_python_type every setFromOptions makes a new context, which carries on from this one.
@@ -339,6 +432,16 @@ class FactorPC(AutoPC):
     """``-pc_type mrec_factor``: Pmat is a covariance or a boundary-element matrix; multiply by GᵀG ≈ Pmat⁻¹."""
 
     structure = "factor"
+
+
+class SparsePC(AutoPC):
+    """``-pc_type mrec_sparse``: Pmat is sparse, behind its products; find its entries, and apply an inner PC on them.
+
+    It need be neither symmetric nor definite. ``-mrec_pc_type`` names the inner PC; without that it is a graph where
+    there is one, and otherwise a stock method. ``recovery.decoded`` is the matrix.
+    """
+
+    _takes_any = True
 
 
 class DictionaryPC(AutoPC):

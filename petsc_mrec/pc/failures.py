@@ -1,6 +1,8 @@
 """When an operator's values cannot be used: an error, or a ``PCFailedReason`` from which a TS or a SNES can recover."""
 
 import ctypes
+import re
+import sys
 
 from ..compat import PETSc
 from ..parallel.layout import Layout
@@ -10,15 +12,26 @@ POLICIES = ("error", "flag")
 HINT = " (-pc_mrec_on_failure flag would report this as the PC's failed reason instead)"
 _RECOVERING = ("SNESSolve", "TSStep")
 _DEPTH = 256
+_said: set[str] = set()
 
 
-def _is_within_snes() -> bool:
-    """A PC has no link to the solvers above it, but at set-up they are on the call stack."""
+def callers() -> list[str]:
+    """A PC has no link to the solvers above it, but they are on the call stack. The innermost comes first."""
     libc, frames = ctypes.CDLL(None), (ctypes.c_void_p * _DEPTH)()
     count = libc.backtrace(frames, _DEPTH) if hasattr(libc, "backtrace") else 0
-    return any(function_at(address or 0) in _RECOVERING for address in frames[:count])
+    return [function_at(address or 0) for address in frames[:count]]
 
 
 def should_flag(pc: PETSc.PC, policy: str | None) -> bool:
     """Collective."""
-    return policy == "flag" if policy else bool(Layout(pc.comm, 0).min(int(_is_within_snes())))
+    if policy:
+        return policy == "flag"
+    return bool(Layout(pc.comm, 0).min(int(any(name in _RECOVERING for name in callers()))))
+
+
+def warn(pc: PETSc.PC, text: str) -> None:
+    """On standard error, from the first rank, and once for each kind: the text without its figures."""
+    kind = re.sub(r"[-+.\de]*\d", "", text)
+    if kind not in _said and pc.comm.rank == 0:
+        print(f"petsc_mrec: {text}", file=sys.stderr, flush=True)
+    _said.add(kind)

@@ -7,6 +7,7 @@ BUILTIN_TYPES = {
     "mrec_inverse": "InverseMMatrixPC",
     "mrec_pinv": "PseudoinversePC",
     "mrec_factor": "FactorPC",
+    "mrec_sparse": "SparsePC",
     "mrec_dictionary": "DictionaryPC",
 }
 SHIM_FILE = "libpetsc_mrec.so"  # PETSc derives the name of the function that it calls from this

@@ -19,12 +19,12 @@ from ..errors import InputError, MrecError
 from .libraries import file_of
 from .names import BUILTIN_TYPES, ENTRY_POINT_GROUP, SHIM_FILE
 
-_Constructor = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
+Constructor = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
 _constructors: dict[str, Any] = {}  # PETSc holds bare pointers to these
 _factories: dict[str, Callable[[], Any]] = {}
 
 
-def _find_constructor(name: str) -> int | None:
+def find_constructor(name: str) -> int | None:
     found = ctypes.c_void_p()
     try:
         call("PCInitializePackage")
@@ -43,7 +43,7 @@ def _find_constructor(name: str) -> int | None:
 
 def _register(name: str, context: str) -> None:
     """Register `name` as PCPYTHON with the context that the dotted name `context` makes."""
-    create_python = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p)(_find_constructor("python") or 0)
+    create_python = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p)(find_constructor("python") or 0)
 
     def create(handle: int) -> int:
         try:
@@ -53,7 +53,7 @@ def _register(name: str, context: str) -> None:
             traceback.print_exc()
             return PETSC_ERR_LIB
 
-    _constructors[name] = _Constructor(create)
+    _constructors[name] = Constructor(create)
     call("PCRegister", name.encode(), _constructors[name])
 
 
@@ -91,7 +91,7 @@ def register(name: str, factory: Callable[[PETSc.Mat], Any]) -> None:
     if not callable(factory):
         raise InputError(f"the factory for PC type {name!r} must be a function from a Mat to a dictionary")
     if name not in _factories:
-        taken = _find_constructor(name)
+        taken = find_constructor(name)
         if taken and not file_of(ctypes.c_void_p(taken)).endswith(SHIM_FILE):  # the shim only holds our places
             raise InputError(f"there is a PC type named {name!r} already")
         _register(name, f"{__name__}.type_{name}")

@@ -79,7 +79,7 @@ def _separate(rows: np.ndarray, columns: np.ndarray) -> None:
 
 
 class Inverse(ABC):
-    """A linear, symmetric map that is close to an inverse. Every method is collective. Call `destroy` when done."""
+    """A linear map that is close to an inverse, and as a rule symmetric. Every method is collective."""
 
     layout: Layout
     use: float = 0.0
@@ -98,6 +98,9 @@ class Inverse(ABC):
 
     def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self.solve(b.array_r, x.array_w)
+
+    def apply_transpose(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self.apply(b, x)
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
         count, result = block.shape[1], np.empty(block.shape, order="F")

@@ -14,9 +14,13 @@ from .base import PRIVATE_PREFIX, Inverse
 _PLAIN_SIZES = (1e-4, 1e12)
 
 
+def _size(layout: Layout, values: np.ndarray) -> float:
+    return layout.max(max(values.max(initial=0.0), -values.min(initial=0.0)))
+
+
 def is_plain(layout: Layout, values: np.ndarray) -> bool:
     """Whether a matrix with these entries needs no rescaling."""
-    size = layout.max(values.max(initial=0.0))
+    size = _size(layout, values)
     return not size or _PLAIN_SIZES[0] < size < _PLAIN_SIZES[1]
 
 
@@ -41,7 +45,7 @@ class OnVectors(Inverse):
 
 
 class InnerPC(OnVectors):
-    """For a positive definite sparse matrix S. It is ready after `set_up`."""
+    """For a sparse matrix S, which is positive definite if it is `symmetric`. It is ready after `set_up`."""
 
     def __init__(
         self, layout: Layout, S: sp.csr_matrix | PETSc.Mat, block_size: int = 1, symmetric: bool = True
@@ -53,7 +57,7 @@ class InnerPC(OnVectors):
             self.mat = copy.copy(S)
         else:
             if not is_plain(layout, S.data):
-                self._factor = 1 / layout.max(S.data.max(initial=0.0))
+                self._factor = 1 / _size(layout, S.data)
             self.mat = sparse.to_mat(layout, S if self._factor == 1 else S * self._factor, block_size)
             if symmetric:
                 self.mat.setOption(PETSc.Mat.Option.SPD, True)

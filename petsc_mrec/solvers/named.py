@@ -9,7 +9,7 @@ from .gamg import GAMG
 from .inner_pc import InnerPC
 from .traits import Traits
 
-_OURS: dict[str, Solver] = {"contraction": Contraction(twice=True), "approx_chol": ApproximateCholesky()}
+OURS: dict[str, Solver] = {"contraction": Contraction(twice=True), "approx_chol": ApproximateCholesky()}
 _TUNED = {"hypre": BoomerAMG(), "gamg": GAMG()}
 
 
@@ -23,9 +23,9 @@ class Named(Solver):
 
     def build(self, problem: Problem) -> Inverse:
         model, system, kind = problem.model, problem.system, problem.options["pc_type"]
-        if kind in _OURS:
+        if kind in OURS:
             PETSc.Options().getString(problem.prefix + "pc_type", "")  # so that it counts as used
-            return _OURS[kind].build(problem)
+            return OURS[kind].build(problem)
         rows, x = model.definite()
         pc = InnerPC(model.layout, rows, system.block_size if system.fields > 1 else 1).near(
             system.modes if system.fields > 1 else None

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from ..compat import options_under
+from ..compat import PETSc, options_under
 from ..engines.base import Task
 from ..operators import Operator, SparseOperator
 from ..operators.fields import System
@@ -20,6 +20,8 @@ class Host:
     options: dict[str, str] = field(default_factory=lambda: options_under(INNER_PREFIX))
     """Named without the prefix."""
     smooth: bool | None = None
+    dm: PETSc.DM | None = None
+    """It tells a PC such as fieldsplit of the fields."""
 
     @property
     def demand(self) -> str | None:

@@ -47,6 +47,13 @@ class Experience:
     smoothness: float = 0.0
     traits: Traits | None = None
     """Of a sparse operator, and as a patch showed them. They hold for the next one if that is about as smooth."""
+    # For an operator that can have no graph: see `general`.
+    unaided: int = 0
+    """The iterations that were done with no preconditioner."""
+    too_slow: tuple[str, ...] = ()
+    """The routes that have failed their trials, where a dearer one has passed."""
+    transposes: bool = False
+    """Whether the KSP needs the exact transpose."""
 
 
 class Ledger:
@@ -81,7 +88,8 @@ class Ledger:
     def _limit_products(self) -> None:
         A, cap = self._task.A, float(min(self._n + tuning.BEYOND_COLUMNS, tuning.MOST_PRODUCTS))
         cap = tuning.MARGIN * tuning.MOST_PRODUCTS if self.experience.is_strong else cap
-        A.tally.budget = self._task.settings.max_products or (math.inf if A.stored or self.solves > 1 else cap)
+        given = None if A.is_decoded else self._task.settings.max_products
+        A.tally.budget = given or (math.inf if A.stored or self.solves > 1 else cap)
 
     # ---- Comparing offers
 

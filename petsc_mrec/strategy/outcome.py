@@ -45,7 +45,7 @@ class Outcome:
 
 def recovered(A: Operator, request: Request) -> Recovery:
     """Whatever it costs."""
-    with Plan(A, request, demand="a recovery was called for") as plan:
+    with Plan(request.begin(A), request, demand="a recovery was called for") as plan:
         return outcome(plan).recovery
 
 
@@ -172,6 +172,7 @@ def _if_poor(condition: float) -> list[str]:
 def _recovery(plan: Plan, task: Task, fit: Fit, *notes: str) -> Recovery:
     """For a fit of this task. A copy of A is kept only if it has been reduced further."""
     A, decoded, extremes = plan.original.A if task.A.frame is plan.original.A.frame else task.A, task.decoded, None
+    copy = plan.given.copy
     if fit.spectrum is not None and fit.spectrum.converged:
         lo, hi = fit.spectrum.lo, fit.spectrum.hi
         extremes = (lo, hi) if fit.inverse else (1 / hi, 1 / lo)
@@ -179,11 +180,12 @@ def _recovery(plan: Plan, task: Task, fit: Fit, *notes: str) -> Recovery:
         fit.model,
         fit.structure,
         "probing" if decoded is not None and fit.method == "entries" else fit.method,
-        products=plan.original.A.products,
+        products=plan.given.products,
         exact=fit.exact,
-        notes=[*A.frame.notes(A.layout), *plan.task.notes, *notes],
+        notes=[*A.frame.notes(A.layout), *(copy.notes if copy else ()), *plan.task.notes, *notes],
         operator=A,
         extremes=extremes,
         decoded=decoded.rows() if decoded is not None and not fit.inverse else None,
         frame=A.frame,
+        copy=copy,
     )

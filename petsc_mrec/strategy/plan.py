@@ -5,10 +5,11 @@ admits only the routes that may beat the cheapest way known, which to begin with
 """
 
 import math
+from dataclasses import replace
 
-from ..engines.base import Attempt
+from ..engines.base import Attempt, Task
 from ..engines.structure import StructureError, require_signs
-from ..operators import BudgetSpent, Operator, Tally
+from ..operators import BudgetSpent, Operator
 from ..parallel.threads import limited_blas
 from ..solvers import table
 from . import judge, tuning
@@ -19,13 +20,16 @@ from .routes import AFTERWARDS, SEARCH, Route
 
 
 class Plan:
-    def __init__(
-        self, A: Operator, request: Request, demand: str | None = None, last: Experience | None = None
-    ) -> None:
-        """Survey A and decide. A `demand` is the reason why a graph is wanted whatever it costs."""
-        A.tally = Tally(budget=request.settings.max_products or math.inf)
-        self.original = self.task = request.task(A)
-        demand = demand or request.demand or (self.task.entries and "its entries were given")
+    def __init__(self, task: Task, request: Request, demand: str | None = None, last: Experience | None = None) -> None:
+        """Survey the operator of a task that has begun, or else its copy, and decide.
+
+        A `demand` is the reason why a graph is wanted whatever it costs.
+        """
+        self.given = A = task.given
+        if A.copy is not None and not A.stored:
+            task = replace(task, A=(A := A.copy.operator(A)))
+        self.original = self.task = task
+        demand = demand or request.demand or (task.entries and "its entries were given")
         self.is_small = not demand and A.stored and A.layout.n <= tuning.SMALL
         self.demand = "the operator is small" if self.is_small else demand
         self.ledger: Ledger | None = None

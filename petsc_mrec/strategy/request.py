@@ -1,5 +1,7 @@
 """All that the user has said about one recovery."""
 
+import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -8,13 +10,14 @@ import numpy as np
 from ..dictionaries.named import as_dictionary
 from ..engines import detect
 from ..engines.base import Task
+from ..engines.decoding import followed
 from ..errors import InputError
-from ..operators import Operator
+from ..operators import BudgetSpent, Operator, Tally
 from ..operators.entries import Oracle
 from ..operators.hints import coordinate_rows, pattern_rows
 from ..operators.survey import Survey
 from ..parallel.random import Stream
-from ..recovery import Recovery, parts
+from ..recovery import INVERSE_STRUCTURES, Recovery, parts
 from ..settings import STRUCTURES, Settings, check_choice
 
 
@@ -65,6 +68,16 @@ class Request:
         """For the entries of an operator that is not stored, unless the user has asked for a graph."""
         is_wanted = self.structure == "factor" or not (self.demand or self.factors == "never")
         return (self.entries or A.oracle) if is_wanted and not A.stored else None
+
+    def begin(self, A: Operator) -> Task:
+        """The `task`, with a fresh count of products. A shell whose entries the last set-up found gets its `copy`."""
+        A.tally, A.copy = Tally(budget=self.settings.max_products or math.inf), None
+        task, last = self.task(A), self.start and parts(self.start).copy
+        has_own_way = self.settings.method == "barrier" or self.dictionary is not None or self.pattern is not None
+        if last and not (A.stored or has_own_way or task.entries or self.structure in INVERSE_STRUCTURES):
+            with suppress(BudgetSpent):
+                followed(task, last)
+        return task
 
     def task(self, A: Operator) -> Task:
         """Checked against the operator, and cut to this rank's rows. It takes no products, so its survey is blank."""

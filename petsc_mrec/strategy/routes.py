@@ -8,6 +8,7 @@ from functools import partial
 from ..engines import entries, probing, secant
 from ..engines.barrier import Proved
 from ..engines.base import Engine, Fit, Task
+from ..engines.decoding import Decoded
 from ..engines.descent import OverDictionary, Refine
 from ..engines.factored import FromEntries, FromOracle, FromProducts
 from ..engines.flips import FullFlips, SparseFlips
@@ -109,7 +110,7 @@ SEARCH = (
     Route("the last graph", probing.LastGraph(), POOR / 4, HOPED_CONDITION),
     _INVERSE("the last inverse", probing.LastInverse(), POOR),
     Route("the given pattern", probing.OnPattern()),
-    Route("hashed probes", probing.Hashed()),
+    Route("hashed probes", Decoded()),
     # From entries, and the reduction that any operator may need first.
     Route("flipped signs", SparseFlips(), hope=HOPED_CONDITION),
     _INVERSE("a dense copy", entries.DenseCopy()),
@@ -127,7 +128,7 @@ SEARCH = (
     _FACTOR(FromProducts(), POOR, when=_has_no_sparse_inverse),
     Route("all the columns", probing.Columns(last_chance=True)),
     Route("landmarks", probing.Landmarks(), POOR, HOPED_CONDITION),
-    Route("hashed probes", probing.HashedAfterAll(), hope=REFINED_CONDITION, when=_is_weighed),
+    Route("hashed probes", Decoded(after_all=True), hope=REFINED_CONDITION, when=_is_weighed),
 )
 """Until one gives a graph that is good enough."""
 

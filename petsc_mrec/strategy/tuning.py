@@ -61,3 +61,8 @@ CHECK_DIGITS = 0.3
 # A graph must gain this many times Jacobi's digits in a trial, as an iteration with it costs more. A solve takes as
 # many times the steps for each digit that a factor's check did.
 LEAD = 1.3
+
+# ---- Stock methods for an operator that can have no graph
+
+# A trial ends once it has left this share of the residual. The look at GMRES on a shell takes so many steps.
+GENERAL_GOAL, GENERAL_LOOK = 1e-4, 5

@@ -1,9 +1,8 @@
 """The engines that need only products with A, and a few hundred at most."""
 
 from .columns import Columns
-from .hashed import Hashed, HashedAfterAll
 from .landmarks import Landmarks, LastGraph
 from .on_pattern import OnPattern
 from .potentials import LastInverse, Potentials
 
-__all__ = ["Columns", "Hashed", "HashedAfterAll", "Landmarks", "LastGraph", "LastInverse", "OnPattern", "Potentials"]
+__all__ = ["Columns", "Landmarks", "LastGraph", "LastInverse", "OnPattern", "Potentials"]

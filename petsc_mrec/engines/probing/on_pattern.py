@@ -6,13 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...graphs import sparse
+from ...operators import SparseOperator
+from ...operators.copy import EPS
 from ...operators.hints import pattern_rows
 from ...parallel.layout import Layout
 from ...recovery import INVERSE_STRUCTURES, parts
 from ..base import Cost, Engine, Findings, Task
 from ..peeling import Peeling
 from ..pursuit import ROUNDING, Rule, pursue
-from .decoded import completed
 
 # Probes beyond a row's unknowns. They show whether the fit holds.
 _SPARE = 4
@@ -37,7 +38,7 @@ class OnPattern(Engine):
 
     def fit(self, task: Task) -> Findings:
         rows = _decode(task, pattern_rows(task.layout, self._pattern(task)))
-        if rows is not None and (decoded := completed(task, rows)):
+        if rows is not None and (decoded := _completed(task, rows)):
             yield decoded
 
 
@@ -62,3 +63,19 @@ def _decode(task: Task, pattern: sp.csr_matrix) -> sp.csr_matrix | None:
         peeling.settle(pools, fitted.values * fitted.done[:, None], fitted.done)
         task.report(f"probing, on the pattern: {peeling.open_count} of {layout.n} rows open")
     return None if peeling.open_count else sparse.with_diagonal(layout, peeling.off_diagonal(), diagonal)
+
+
+def _completed(task: Task, rows: sp.csr_matrix) -> SparseOperator | None:
+    """The operator with these entries if it passes the held-out probes.
+
+    Its diagonal is reset from A·1, whose rounding is local to a row, so that zero row sums stay zero.
+    """
+    layout, survey = task.layout, task.survey
+    size = sparse.row_sums(rows, np.abs(rows.data))
+    defect = np.where(size > 0, survey.ones - sparse.row_sums(rows, rows.data), 0)
+    diagonal = sparse.diagonal(layout, rows)
+    defect[np.abs(defect) + EPS * size > 1e-6 * diagonal] = 0
+    decoded = SparseOperator(layout, rows + sparse.from_entries(layout, layout.rows, layout.rows, defect))
+    miss = np.maximum(*np.abs(decoded.uncounted(survey.probes) - survey.images).T)
+    scale = np.maximum(*SparseOperator(layout, abs(rows)).uncounted(np.abs(survey.probes)).T)
+    return None if layout.count(miss > 1e-5 * scale) else decoded

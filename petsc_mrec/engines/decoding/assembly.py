@@ -1,0 +1,121 @@
+"""From entries that were found to a `Copy`: summed, checked on the gauge's probes, and rid of their noise."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...graphs import sparse
+from ...graphs.edges import buckets
+from ...operators import SparseOperator
+from ...operators.copy import EPS, Copy, Gauge, Misses
+from ...parallel.jit import scalar_kernel
+from ...parallel.layout import Halo
+from .cells import EMPTY, Found
+
+# A row's miss is slight above this many times its noise, and serious if it is this share of the row's size too.
+# Above the third figure the row is broken.
+_SLIGHT, _SERIOUS, _BROKEN = 100, 1e-4, 0.02
+# Two entries are mirror images if they are within this many times their noise, as is a row sum of zero.
+_MIRRORS, _ZERO_SUM = 30, 3
+
+
+@scalar_kernel
+def _merge(
+    starts: np.ndarray,
+    order: np.ndarray,
+    found: Found,
+    lo: int,
+    sizes: np.ndarray,
+    indptr: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    """Sorted rows, with every diagonal entry and without any other that is within its error."""
+    count = 0
+    for i in range(len(sizes)):
+        mine, has_diagonal = order[starts[i] : starts[i + 1]], False
+        if len(mine) > 24:
+            mine[:] = mine[np.argsort(found.columns[mine])]
+        for p in range(1, len(mine)):
+            while p > 0 and found.columns[mine[p - 1]] > found.columns[mine[p]]:
+                mine[p - 1], mine[p], p = mine[p], mine[p - 1], p - 1
+        value, square, least = 0.0, 0.0, EPS**2
+        for p in range(len(mine) + 1):
+            j = found.columns[mine[p]] if p < len(mine) else lo + i + 1
+            if j > lo + i and not has_diagonal:
+                columns[count], values[count], count, has_diagonal = lo + i, 0.0, count + 1, True
+            if p < len(mine):
+                value, square = value + found.values[mine[p]], square + found.squares[mine[p]]
+                if p + 1 == len(mine) or found.columns[mine[p + 1]] != j:
+                    if value**2 > EMPTY**2 * max(square, least):
+                        columns[count], values[count], count = j, value * sizes[i], count + 1
+                        has_diagonal |= j == lo + i
+                    value = square = 0.0
+        indptr[i + 1] = count
+
+
+def assembled(gauge: Gauge, found: Found, sizes: np.ndarray) -> sp.csr_matrix:
+    layout, room = gauge.layout, len(found.rows) + gauge.layout.m
+    sparse.require_indexable(layout, room)
+    indptr, columns, values = np.zeros(layout.m + 1, sparse.INDEX), np.empty(room, sparse.INDEX), np.empty(room)
+    _merge(*buckets(found.rows, layout.m), found, layout.lo, sizes, indptr, columns, values)
+    return sparse.csr(values[: indptr[-1]], columns[: indptr[-1]], indptr, layout.n)
+
+
+def checked(gauge: Gauge, rows: sp.csr_matrix) -> Copy:
+    """For sorted rows that have their diagonal. They are changed within their noise, towards symmetry and zero sums."""
+    layout, lengths = gauge.layout, np.diff(rows.indptr)
+    expected, gauge.sizes = gauge.sizes, sparse.row_sums(rows, np.abs(rows.data)) + np.abs(gauge.images[:, 1])
+    errors = gauge.errors() * np.sqrt(lengths)
+    miss = np.abs(SparseOperator(layout, rows).uncounted(gauge.probes) - gauge.images).max(axis=1, initial=0.0)
+    is_slight = miss > _SLIGHT * errors
+    is_serious = is_slight & (miss > _SERIOUS * gauge.sizes)
+    misses = Misses(layout.count(is_slight), layout.count(is_serious))
+    is_diagonal = rows.indices == np.repeat(layout.rows.astype(rows.indices.dtype), lengths)
+    if gauge.is_noisy:
+        _even_out(gauge, rows, lengths)
+    sums = np.where(np.abs(gauge.images[:, 0]) > _ZERO_SUM * gauge.errors(), gauge.images[:, 0], 0)
+    defect, diagonal = sums - sparse.row_sums(rows, rows.data), rows.data[is_diagonal]
+    rows.data[is_diagonal] += np.where(
+        ~is_slight & (np.abs(defect) < _SERIOUS * np.abs(diagonal)) & (errors < _SERIOUS * np.abs(diagonal)), defect, 0
+    )
+    if misses.serious:  # a row that is far from whole could make the matrix singular, so it is made dominant
+        is_broken, sign = is_serious & (miss > _BROKEN * gauge.sizes), np.sign(layout.sum(np.sign(diagonal).sum())) or 1
+        least = np.maximum(gauge.sizes - np.abs(diagonal), np.maximum(expected, np.abs(diagonal)))
+        rows.data[np.flatnonzero(is_diagonal)[is_broken]] = (np.where(diagonal == 0, sign, np.sign(diagonal)) * least)[
+            is_broken
+        ]
+    return Copy(layout, rows, gauge, misses)
+
+
+def _even_out(gauge: Gauge, rows: sp.csr_matrix, lengths: np.ndarray) -> None:
+    """Mirror images both take the value of the row with less noise, or their mean."""
+    layout, errors = gauge.layout, gauge.errors()
+    transpose = sparse.transpose(layout, rows)
+    mirrors = np.zeros(rows.nnz)
+    _look_up(
+        rows.indptr,
+        rows.indices,
+        transpose.indptr.astype(rows.indptr.dtype),
+        transpose.indices.astype(rows.indices.dtype),
+        transpose.data,
+        mirrors,
+    )
+    mine, theirs = np.repeat(errors, lengths), Halo(layout, rows.indices).fetch(errors)
+    gap, total = mirrors - rows.data, mine + theirs + 1e-300
+    rows.data += (
+        gap * (mine / total) * (np.abs(gap) <= np.minimum(_MIRRORS * total, 0.01 * np.abs(mirrors + rows.data)))
+    )
+
+
+@scalar_kernel
+def _look_up(
+    indptr: np.ndarray, columns: np.ndarray, starts: np.ndarray, others: np.ndarray, values: np.ndarray, out: np.ndarray
+) -> None:
+    """The entries of one sorted matrix at the places of another."""
+    for i in range(len(indptr) - 1):
+        q = starts[i]
+        for p in range(indptr[i], indptr[i + 1]):
+            while q < starts[i + 1] and others[q] < columns[p]:
+                q += 1
+            if q < starts[i + 1] and others[q] == columns[p]:
+                out[p] = values[q]

@@ -1,0 +1,210 @@
+"""Every entry of a sparse operator, from its products alone, in time and memory linear in n. It need not be symmetric.
+
+If one of a row's `cells` holds a single entry, the ratios of its sums are the digits of that entry's column. The entry
+is subtracted from the row's other cells, which uncovers more. What stays tangled is fitted on guesses, such as the
+mirror images of the entries that other rows have found. More rounds follow for the rows that are still open.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...graphs import sparse
+from ...operators import Operator
+from ...operators.copy import Gauge
+from ...parallel.threads import in_parallel
+from ..base import Cost, Task
+from . import cells
+from .cells import Found
+
+# The first rounds have this many buckets for each entry of a row, and one more. Later ones have the second figure.
+_BUCKETS_AN_ENTRY, _LATER = 0.45, 1.5
+# A digit has the bits by which an entry stands above this many times its noise. The first rounds are for entries of
+# this share of their row. No name has more digits than the last figure.
+_MARGIN, _SMALL, _MOST_DIGITS = 10, 0.01, 4
+# It gives up on the open rows after so many cells, beyond two for each entry that they lack, have finished none.
+_PATIENCE = 10
+# Guesses are tried again, up to so many times, while they finish this share of the open rows.
+_TRIES, _FRUITFUL = 6, 0.1
+# Mirror images are subtracted from a symmetric operator's open rows once those are less than this share.
+_MIRRORED = 0.5
+# With noise some entries are false. The open rows are fitted afresh once they are less than this share.
+_AFRESH = 0.1
+# After a round that finishes no row, their errors are raised by this factor, up to this share of their size.
+_DOUBT, _DOUBTED = 1e4, 2e-6
+# The rows that a kernel takes at once, which bounds the room for its results.
+_PIECE = 1 << 15
+# For each row of each product, and more for each entry that the row has.
+_WORK, _ENTRY_WORK = 40, 0.5
+
+
+def _buckets(entries: float) -> int:
+    return math.ceil(_BUCKETS_AN_ENTRY * entries) + 1
+
+
+def _digits(n: int, ratio: float) -> int:
+    """Of a name, for entries that are this many times their noise."""
+    return min(math.ceil(max(n - 1, 1).bit_length() / max(int(math.log2(max(ratio / _MARGIN, 1))), 1)), _MOST_DIGITS)
+
+
+def cost(n: int, entries: float, noise: float) -> Cost:
+    """Of the first rounds, which as a rule are nearly all."""
+    products = (cells.ROUNDS * (max(_buckets(min(entries, n)), 3) - 1) + 1) * (
+        1 + _digits(n, _SMALL / max(noise, 1e-16))
+    )
+    return Cost(products, products * n * (_WORK + _ENTRY_WORK * min(entries, n)))
+
+
+class Decoder:
+    """The cells of this rank's open rows, less the entries found so far. Every method is collective."""
+
+    def __init__(self, task: Task, A: Operator, gauge: Gauge, hints: sp.csr_matrix | None, is_symmetric: bool) -> None:
+        """`hints` has places where entries are expected."""
+        self._task, self._A, self._gauge, self._is_symmetric = task, A, gauge, is_symmetric
+        layout = self.layout = A.layout
+        self._rows, self._slots = np.arange(layout.m), np.arange(layout.m)
+        self._cells, self._left = np.empty((layout.m, 0)), np.zeros((layout.m, 2))
+        self._rounds = np.empty((0, cells.INVERSE + 1), np.int64)
+        self._found = [Found.empty(0)]
+        self._own = self._mirrors = Found.empty(0)
+        """Of the open rows: the entries that were found, and the mirror images of other rows', at their true size."""
+        self._hints, self._known, self._fresh = hints, sp.csr_matrix((layout.m, layout.n)), 0
+
+    def run(self, entries: float, most: float) -> Found:
+        """For rows of about so many entries, within at `most` so many products. The result need not be complete."""
+        layout, buckets, task = self.layout, max(_buckets(entries), 3), self._task
+        digits, widths = _digits(layout.n, _SMALL / self._gauge.noise), [buckets] * cells.ROUNDS
+        nameable, before, idle = _MARGIN * 2 ** (math.log2(layout.n) / _MOST_DIGITS), layout.n + 1, 0
+        while (products := (sum(widths) - len(widths) + (not len(self._rounds))) * (1 + digits)) <= most:
+            self._probe(widths, digits)
+            self._settle()
+            ratios, shares = self._left[self._left[:, 0] > nameable].T
+            count, logs, share = layout.sum(np.array([len(ratios), np.log(ratios).sum(), shares.sum()]))
+            task.report(f"decoding: {count:.0f} of {layout.n} rows open")
+            if not count:
+                break
+            widest = self._rounds[:, cells.BUCKETS].max()
+            lacking = -widest * math.log(1 - min(share / count, 0.97))
+            if count >= before and self._is_noisy:
+                self._doubt()
+            idle, before = idle + sum(widths) - len(widths) if count >= before else 0, count
+            widths, most = (
+                [max(_buckets(lacking * (_LATER if lacking > 10 else 1)) - (lacking < 4), 2)],
+                most - products,
+            )
+            if idle > _PATIENCE + 2 * min(lacking, entries):
+                break
+            digits = _digits(layout.n, math.exp(logs / count) / _MARGIN)
+            spent = Cost(products, products * layout.n * _WORK)
+            task.spend(spent, ahead=cost(layout.n, lacking, self._gauge.noise) * (count / layout.n))
+        return Found.joined(self._found)
+
+    def _probe(self, widths: list[int], digits: int) -> None:
+        """All but the first round leave out one bucket, as two entries that both miss the others have not parted."""
+        layout, first, at = self.layout, len(self._rounds), self._cells.shape[1]
+        for buckets in widths:
+            used = buckets - (len(self._rounds) > 0)
+            self._rounds = np.vstack(
+                [self._rounds, cells.new_round(self._task.stream.key(), buckets, used, digits, layout.n, at)]
+            )
+            at += used * (2 + digits)
+        old, self._cells = self._cells, np.empty((len(self._rows), at))
+        self._cells[:, : old.shape[1]] = old
+        for r in range(first, len(self._rounds)):
+            Xt = np.zeros((self._rounds[r, cells.USED] * (1 + digits), layout.m))
+            in_parallel(cells.fill_probes, layout.m, 8 * layout.m, self._rounds, r, layout.lo, Xt)
+            Yt = np.require(self._A(Xt.T).T, float, ["C", "W"])
+            if not r:
+                self._gauge.sizes = np.maximum(Yt.max(axis=0), -Yt.min(axis=0))
+                self._is_noisy = self._gauge.is_noisy
+                self.sizes = np.where(self._gauge.sizes > 0, self._gauge.sizes, 1)
+                self._errors = np.where(self._gauge.sizes > 0, self._gauge.errors(), 1)
+            arguments = Yt, self._rounds[r], self._rows, self.sizes, self._errors, self._cells
+            in_parallel(cells.store, len(self._rows), len(Yt) * len(self._rows), *arguments)
+        cells.subtract(self._cells, self._slots, self._own, self._rounds[first:])
+
+    def _doubt(self) -> None:
+        """Take the open rows for noisier than they seemed."""
+        rows, rounds = self._rows, self._rounds
+        errors = np.maximum(self._errors[rows], np.minimum(_DOUBT * self._errors[rows], _DOUBTED * self.sizes[rows]))
+        places = np.concatenate([at + (2 + digits) * np.arange(used) for _, _, used, digits, _, at, _ in rounds])
+        self._cells[:, places] = np.maximum(np.abs(self._cells[:, places]), (errors / self.sizes[rows])[:, None] ** 2)
+        self._errors[rows] = errors
+
+    def _settle(self) -> None:
+        layout = self.layout
+        self._take(cells.peel, self._left)
+        for _ in range(_TRIES):
+            if not (before := layout.sum(len(self._rows))):
+                return
+            if self._is_symmetric and before < _MIRRORED * layout.n:
+                self._mirror()
+                self._take(cells.peel, self._left)
+            self._guess(self._mirrors)
+            if layout.sum(len(self._rows)) > (1 - _FRUITFUL) * before:
+                break
+        if self._is_noisy and 0 < layout.sum(len(self._rows)) < _AFRESH * layout.n:
+            own, self._own = self._own, Found.empty(0)
+            self._found.append(withdrawn := own._replace(values=-own.values, squares=-own.squares))
+            cells.subtract(self._cells, self._slots, withdrawn, self._rounds)
+            self._guess(Found.joined([own, self._mirrors]))
+            self._own = self._of_open(own)
+            self._found.append(self._own)
+            cells.subtract(self._cells, self._slots, self._own, self._rounds)
+
+    def _guess(self, expected: Found) -> None:
+        layout = self.layout
+        if layout.sum(self._fresh) > _FRUITFUL * layout.sum(self._known.nnz):
+            self._found, self._fresh = [found := Found.joined(self._found)], 0
+            self._known = sparse.from_distinct(layout, found.rows + layout.lo, found.columns, found.values)
+        named = sparse.from_distinct(layout, expected.rows + layout.lo, expected.columns, np.ones(len(expected.rows)))
+        named = named if self._hints is None else named + self._hints
+        lists = [(each.indptr.astype(np.int64), each.indices.astype(np.int64)) for each in (named, self._known)]
+        self._take(cells.guess, layout.lo, *lists, self._left)
+
+    def _take(self, find: Callable[..., int], *arguments: object) -> None:
+        """Run a kernel on the open rows, keep what it finds, and forget the rows that it has finished."""
+        layout, room = self.layout, self._cells.shape[1]
+
+        def run(start: int, stop: int) -> list[Found]:
+            pieces, found = list[Found](), Found.empty(room * min(stop - start, _PIECE))  # mostly untouched
+            for first in range(start, stop, _PIECE):
+                count = find(
+                    first, min(first + _PIECE, stop), found, self._cells, self._rows, self._rounds, layout.n, *arguments
+                )
+                pieces.append(Found(*(array[:count].copy() for array in found)))
+            return pieces
+
+        new = Found.joined(
+            [
+                Found.empty(0),
+                *(piece for pieces in in_parallel(run, len(self._rows), self._cells.size) for piece in pieces),
+            ]
+        )
+        is_open = self._left[:, 0] > 0
+        self._rows, self._cells, self._left = self._rows[is_open], self._cells[is_open], self._left[is_open]
+        self._slots[:] = -1
+        self._slots[self._rows] = np.arange(len(self._rows))
+        self._found.append(new)
+        self._fresh += len(new.rows)
+        self._own = Found.joined([self._of_open(self._own), self._of_open(new)])
+        new = new.at(np.flatnonzero(layout.gather(self._slots >= 0)[new.columns]))
+        sizes = self.sizes[new.rows]
+        j, i, values, errors = layout.route(
+            new.columns, new.rows + layout.lo, new.values * sizes, np.sqrt(new.squares) * sizes
+        )
+        self._mirrors = Found.joined([self._of_open(self._mirrors), Found(j - layout.lo, i, values, errors)])
+
+    def _of_open(self, found: Found) -> Found:
+        return found.at(np.flatnonzero(self._slots[found.rows] >= 0))
+
+    def _mirror(self) -> None:
+        """That gives a hub its entries. Where a row has found one itself, it keeps its own."""
+        mine, theirs = (each.rows * self.layout.n + each.columns for each in (self._own, self._mirrors))
+        new = self._mirrors.at(np.flatnonzero(~np.isin(theirs, mine)))
+        new = new._replace(values=new.values / self.sizes[new.rows], squares=(new.squares / self.sizes[new.rows]) ** 2)
+        cells.subtract(self._cells, self._slots, new, self._rounds)
+        self._found.append(new)
+        self._own = Found.joined([self._own, new])

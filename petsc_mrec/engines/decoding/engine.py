@@ -1,0 +1,165 @@
+"""A stored copy of a shell: found afresh, or followed from the last set-up's."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...errors import BadValues
+from ...graphs import sparse
+from ...operators import Operator
+from ...operators.columns import read_columns
+from ...operators.copy import Copy, Gauge
+from ...parallel.random import Stream
+from ...recovery import INVERSE_STRUCTURES
+from .. import budgets
+from ..base import FREE, Cost, Engine, Findings, Task
+from . import assembly, colouring, decoder
+from .sparsity import Sparsity, sparsity
+
+# The most noise that leaves enough digits, and the share of rows that may be left unfinished.
+_NOISIEST, _UNFINISHED = 3e-4, 0.05
+# The products of the gauge, and of the estimate of the rows' lengths.
+_LOOKING = 5
+# No more products are spent than this many times the first rounds' and the second figure more.
+_OVERRUN = 5, 100
+# The mean row is taken for this fraction of the longest in a small sample.
+_MEAN_SHARE = 0.8
+
+
+class NotSparse(BadValues):
+    def __init__(self, evidence: str) -> None:
+        super().__init__(f"the operator's entries cannot be found from a few products: {evidence}")
+
+
+def _gauge(task: Task, A: Operator) -> Gauge:
+    """With the same probes at every set-up, which no other part of it draws."""
+    return Gauge(A, Stream(task.settings.seed ^ 1).key())
+
+
+def copied(
+    task: Task,
+    gauge: Gauge | None = None,
+    hints: sp.csr_matrix | None = None,
+    is_symmetric: bool = False,
+    is_worth: Callable[[Sparsity, Cost], bool] = lambda *_: True,
+) -> Copy:
+    """Of the shell as it was given, which keeps it too. Raises `NotSparse` with the reason."""
+    A, layout = task.given, task.layout
+    if gauge is None and A.remaining < _LOOKING + 1:
+        raise NotSparse(f"max_products leaves only {A.remaining:.0f}")
+    gauge = gauge or _gauge(task, A)
+    if layout.n <= min(budgets.PROBING / 2, A.remaining):
+        rows = _columns(A)
+    elif gauge.noise > _NOISIEST * 10:
+        raise NotSparse(f"it is not linear, as A(x + y) and Ax + Ay differ by a relative {gauge.noise:.0e}")
+    else:
+        estimate = sparsity(A, task.stream, gauge)
+        first = decoder.cost(layout.n, estimate.entries, gauge.noise)
+        if not is_worth(estimate, first):
+            raise NotSparse("that would not pay")
+        if layout.n <= min(max(first.products / 0.8, 0), budgets.COLUMNS, A.remaining):
+            rows = _columns(A)
+        elif math.isinf(estimate.entries) or estimate.has_tail:
+            raise NotSparse(
+                "its rows are full, or their entries only fade"
+                + f" into noise of {gauge.noise:.0e}" * (gauge.noise > 1e-12)
+            )
+        elif first.products > A.remaining:
+            task.note_budget()
+            raise NotSparse(
+                f"its rows have about {estimate.entries:.0f} entries, which take {first.products:.0f} products"
+            )
+        else:
+            task.spend(FREE, ahead=first)
+            search = decoder.Decoder(task, A, gauge, hints, is_symmetric)
+            found = search.run(estimate.entries, min(A.remaining, _OVERRUN[0] * first.products + _OVERRUN[1]))
+            rows = assembly.assembled(gauge, found, search.sizes)
+    copy = assembly.checked(gauge, rows)
+    if copy.misses.serious > _UNFINISHED * layout.n:
+        raise NotSparse(f"{copy.misses.serious} of its {layout.n} rows fail a check, so it is not sparse or not linear")
+    A.copy = copy
+    return copy
+
+
+def _columns(A: Operator) -> sp.csr_matrix:
+    layout, rows = A.layout, read_columns(A)
+    diagonal = sparse.diagonal(layout, rows)
+    return sparse.with_diagonal(layout, sparse.plus_diagonal(layout, rows, -diagonal), diagonal)
+
+
+def followed(task: Task, last: Copy) -> Copy | None:
+    """The `last` copy itself if the shell has not changed. None if it has no copy now, or none by so few products."""
+    A, layout = task.given, task.layout
+    if not np.array_equal(last.layout.ranges, layout.ranges) or A.remaining < _LOOKING:
+        return None
+    gauge = _gauge(task, A)
+    gauge.sizes = last.gauge.sizes
+    if not gauge.differs_from(last.gauge):
+        task.report("decoding: nothing has changed")
+        A.copy = last
+        return last
+    colours = last.colouring or colouring.coloured(layout, last.rows)
+    if colours is None or colours.total > A.remaining:
+        return None
+    copy = assembly.checked(gauge, colouring.measured(A, colours))
+    if (
+        copy.misses.serious <= 2 * last.misses.serious
+        and copy.misses.slight <= 2 * last.misses.slight + 1e-4 * layout.n
+    ):
+        task.report(f"decoding: the pattern holds, in {colours.total} colours")
+        A.copy = replace(copy, colouring=colours)
+        return A.copy
+    task.report(f"decoding: the pattern has grown in {copy.misses.slight} rows")
+    try:
+        copy = copied(task, gauge, colours.pattern)
+    except NotSparse:
+        return None
+    # Entries that come and go stay in the pattern, unless it has become another.
+    union = sparse.csr(np.ones(copy.rows.nnz), copy.rows.indices, copy.rows.indptr, layout.n) + colours.pattern
+    if layout.sum(union.nnz) < 1.5 * layout.sum(copy.rows.nnz):
+        copy.colouring = colouring.coloured(layout, union.sorted_indices())
+    return copy
+
+
+@dataclass(frozen=True)
+class Decoded(Engine):
+    after_all: bool = False
+    """Whether it is for wider rows, whose graph has turned out poor: with the entries, multigrid can work on A."""
+
+    def applies(self, task: Task) -> bool:
+        if (
+            task.stored
+            or task.asked in INVERSE_STRUCTURES
+            or task.survey.noise > _NOISIEST
+            or task.A.remaining < _LOOKING
+        ):
+            return False
+        if self.after_all and not (task.best is not None and not task.best.inverse and task.signs.inexact):
+            return False
+        # An operator that looks like an inverse may still be sparse, in blocks.
+        return task.signs.structure == "laplacian" or task.signs.row_length <= budgets.PROBING
+
+    def cost(self, task: Task) -> Cost:
+        return decoder.cost(task.layout.n, _MEAN_SHARE * task.signs.row_length, task.survey.noise) + Cost(_LOOKING)
+
+    def fit(self, task: Task) -> Findings:
+        frame = task.A.frame
+
+        def is_worth(estimate: Sparsity, first: Cost) -> bool:
+            is_narrow = first.products <= budgets.PROBING or not (task.signs.inexact and task.is_symmetric)
+            return is_narrow != self.after_all and first.products <= budgets.EXACT
+
+        if self.cost(task).products > 2 * budgets.EXACT:
+            return
+        try:
+            copy = copied(task, is_symmetric=frame.fixed is None and not frame.asymmetry, is_worth=is_worth)
+        except NotSparse as reason:
+            task.report(f"decoding: {reason}")
+            return
+        if not copy.misses.serious or not task.is_symmetric:
+            yield copy.operator(task.given)
+        else:  # its graph would be wrong in those rows
+            task.given.copy = None

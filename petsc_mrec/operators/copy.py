@@ -1,0 +1,111 @@
+"""What is kept of a shell whose entries were found, for the next set-up to start from."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..compat import PETSc
+from ..graphs import sparse
+from ..parallel.layout import Layout
+from ..parallel.random import uniform
+from .base import Operator
+from .sparse import SparseOperator
+
+EPS = float(np.finfo(float).eps)
+_MIXTURE = np.array([0.6, 0.7])
+# The relative noise is this quantile over so many rows.
+_QUANTILE, _SAMPLE = 0.9, 512
+# No row's noise is taken for more than this share of its size, whatever kink it has.
+_NOISIEST = 1e-3
+# The most that a row's neighbours raise it to; what is only rounding; and a share of the rows that are few.
+_BESIDE, _ROUNDING, _FEW = 1e-6, 1e-12, 0.002
+# A product has changed if any row has by this many times its noise, or all by this many standard errors on average.
+_CHANGED, _DRIFTED = 10, 4
+
+
+class Gauge:
+    """Three products: with the constants, with a random vector, and with a mixture of them, which shows the noise.
+
+    All are positive, so that a function with a kink at zero, as upwinding has, is linear on them.
+    """
+
+    def __init__(self, A: Operator, key: int) -> None:
+        layout, self.layout, self.block_size = A.layout, A.layout, A.block_size
+        self.probes = np.hstack([np.ones((layout.m, 1)), 0.5 + uniform(key, layout.rows, 1)])
+        images = A(np.column_stack([self.probes, self.probes @ _MIXTURE]))
+        self.images, self._miss = np.array(images[:, :2]), np.abs(images[:, :2] @ _MIXTURE - images[:, 2])
+        self.sizes = 2 * np.abs(self.images[:, 1])
+        """Of the rows, roughly. Any one may be far too small, until better ones are put in their place."""
+
+    @property
+    def noise(self) -> float:
+        """The usual error of a row of a product, beside the row's size."""
+        sample = self.layout.sample(_SAMPLE)
+        sample = sample[self.sizes[sample] > 0]
+        ratios = self.layout.gather(self._miss[sample] / self.sizes[sample])
+        return max(float(np.quantile(ratios, _QUANTILE)) if len(ratios) else 0.0, 2 * EPS)
+
+    @property
+    def is_noisy(self) -> bool:
+        """Beyond rounding, in more than a few rows. Differences are noisy only where the function is large."""
+        return self.layout.count(self._miss > _ROUNDING * self.sizes) > _FEW * self.layout.n
+
+    def errors(self) -> np.ndarray:
+        """A bound on that of each row. Its own may be small by chance, so those of the rows beside it count too."""
+        shares = np.divide(self._miss, self.sizes, out=np.zeros(self.layout.m), where=self.sizes > 0)
+        shares = np.minimum(shares, _NOISIEST)
+        beside = np.minimum(np.maximum(np.roll(shares, 1), np.roll(shares, -1)), _BESIDE)
+        return np.maximum(np.maximum(shares, beside), 2 * self.noise) * self.sizes
+
+    def differs_from(self, last: "Gauge") -> bool:
+        """For the same probes, and the `last` one's sizes."""
+        layout, errors, change = self.layout, self.errors() + last.errors(), self.images - last.images
+        if layout.count(np.abs(change) > _CHANGED * errors[:, None]):
+            return True
+        drift = np.divide(change[:, 0], errors, out=np.zeros(layout.m), where=errors > 0)
+        return bool(abs(layout.sum(drift.sum())) > _DRIFTED * np.sqrt(layout.n))
+
+
+class Misses(NamedTuple):
+    """How many rows fail the gauge's probes: by more than their noise, and by enough to matter."""
+
+    slight: int
+    serious: int
+
+
+class Colouring(NamedTuple):
+    pattern: sp.csr_matrix
+    colours: np.ndarray
+    """Of this rank's columns. No row has two of one colour."""
+    places: np.ndarray
+    """The colour of each of the pattern's entries."""
+    total: int
+
+
+@dataclass
+class Copy:
+    """Of the operator as it was given, before any reduction."""
+
+    layout: Layout
+    rows: sp.csr_matrix
+    gauge: Gauge
+    misses: Misses
+    colouring: Colouring | None = None
+    """Made when the operator first changes."""
+
+    @property
+    def notes(self) -> list[str]:
+        missed = self.misses.serious
+        return [f"{missed} rows were not found whole: they are too long, or not linear"] * (missed > 0)
+
+    def mat(self) -> PETSc.Mat:
+        """A new one."""
+        return sparse.to_mat(self.layout, self.rows.copy(), self.gauge.block_size)
+
+    def operator(self, shell: Operator) -> SparseOperator:
+        """With the shell's block size and near-null space."""
+        stored = SparseOperator(self.layout, self.rows)
+        stored.block_size, stored.host, stored.copy, stored.is_decoded = shell.block_size, shell.host, self, True
+        return stored
