@@ -180,13 +180,13 @@ class Parts(NamedTuple):
     operator: Operator | None
     decoded: sp.csr_matrix | None
     extremes: tuple[float, float] | None
-    frame: Frame
     copy: Copy | None
+    frame: Frame
 
 
 def parts(recovery: Recovery) -> Parts:
     return Parts(
-        recovery._model, recovery._operator, recovery._decoded, recovery._extremes, recovery._frame, recovery._copy
+        recovery._model, recovery._operator, recovery._decoded, recovery._extremes, recovery._copy, recovery._frame
     )
 
 

@@ -24,6 +24,7 @@ DATA = Path(os.environ.get("PETSC_MREC_DATA", ROOT.parent / "shared" / "data"))
 WORLD = MPI.COMM_WORLD
 NO_FACTOR = "-pc_mrec_max_factor_memory 0"
 on_all_rank_counts = pytest.mark.parallel([1, 2, 3])
+on_one_and_two = pytest.mark.parallel([1, 2])
 
 
 PLATE_ROUTE = "multigrid" if PETSc.Sys.hasExternalPackage("hypre") else "icc"

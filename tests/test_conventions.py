@@ -20,7 +20,7 @@ PC_FAILED = PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
 BAD = {
     "indefinite": GRID - sp.eye(196),
     "NaN or Inf": GRID + sp.csr_matrix(([np.nan], ([195], [195]))),
-    "not symmetric": sp.triu(GRID),
+    "not symmetric": np.triu(np.ones((196, 196))),
 }
 
 
@@ -38,7 +38,10 @@ def solved(mat, text):
 @pytest.mark.parametrize("kind", ["cg", "gmres", "preonly"])
 @pytest.mark.parametrize("cause", BAD)
 def test_bad_values_are_flagged_until_they_are_mended(cause, kind, tmp_path):
-    ksp, b, x = solved(as_mat(sp.csr_matrix(BAD[cause])), f"-ksp_type {kind} -pc_type mrec -pc_mrec_on_failure flag")
+    ksp, b, x = solved(
+        as_mat(sp.csr_matrix(BAD[cause]) if sp.issparse(BAD[cause]) else BAD[cause]),
+        f"-ksp_type {kind} -pc_type mrec -pc_mrec_on_failure flag",
+    )
     assert ksp.getConvergedReason() == PC_FAILED and cause in viewed(ksp, tmp_path)
     ksp.setOperators(as_mat(GRID))
     ksp.solve(b, x)

@@ -5,6 +5,7 @@ import re
 import pytest
 
 CG = ("-ksp_type", "cg", "-pc_type", "mrec")
+GRAPH = ("-pc_type", "mrec_laplacian")
 BY_CLASS = ("-python", "-ksp_type", "cg", "-pc_type", "python", "-pc_python_type", "petsc_mrec.AutoPC")
 SCRIPT = """
 import sys
@@ -67,7 +68,7 @@ def test_c_without_a_compiler(launch, compiled, tmp_path):
 
 
 def test_c_is_told_the_cause_of_a_failure(launch, compiled):
-    output = launch("petsc-mrec", "exec", compiled("shell_matrix.c"), *CG, "-wind", 100, ranks=2, status=None)
+    output = launch("petsc-mrec", "exec", compiled("shell_matrix.c"), *CG, *GRAPH, "-wind", 100, ranks=2, status=None)
     assert "PETSC ERROR: the operator is not symmetric" in output
 
 

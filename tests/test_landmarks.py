@@ -191,7 +191,9 @@ def test_a_graph_that_falls_apart_is_mended_or_grounded(monkeypatch, mended):
     monkeypatch.setattr(Search, "run", losing)
     if not mended:
         monkeypatch.setattr(Search, "mend", lambda *_: None)
-    graph, lines = probed(problems.single(M), most=400)
+    rng = np.random.default_rng(0)
+    noisy = problems.products_of(lambda x: M @ x * (1 + 2e-5 * rng.standard_normal(1600)), 1600)
+    graph, lines = probed(noisy, most=400)
     assert any("fallen apart at 80 rows" in line for line in lines)
     values = la.eigh(M.toarray(), graph.toarray(), eigvals_only=True)  # which needs a definite graph
     assert values[-1] <= (1.5 if mended else 1e4) * values[0]

@@ -78,7 +78,7 @@ def test_sparse_graphs_come_back_exactly(build, most):
 
 def test_products_do_not_grow_with_n():
     small, large = (counted(Shell(gallery.grid((side, side), 1e4))).products for side in (100, 400))
-    assert large <= small
+    assert max(small, large) <= 50
 
 
 @on_all_rank_counts

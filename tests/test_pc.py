@@ -94,7 +94,7 @@ def test_a_bad_operator_fails_every_solve_on_every_rank():
     mat = as_mat(GRID + sp.csr_matrix(([5.0], ([143], [100])), GRID.shape))
     ksp = PETSc.KSP().create()
     ksp.setOperators(mat)
-    ksp.getPC().setType("mrec")
+    ksp.getPC().setType("mrec_laplacian")
     x, b = mat.createVecs()
     b.set(1)
     for _ in range(2):

@@ -19,6 +19,7 @@ from support import (
     dense,
     explicit,
     on_all_rank_counts,
+    on_one_and_two,
     options,
     viewed,
     whole,
@@ -28,7 +29,6 @@ from petsc_mrec import InputError, gallery, load, recover, solve
 from petsc_mrec.graphs.synchronise import synchronise
 from petsc_mrec.parallel.layout import Layout
 
-on_one_and_two = pytest.mark.parallel([1, 2])
 FORMS = {
     "aij": lambda A: as_mat(sp.csr_matrix(A), True),
     "dense": lambda A: as_mat(dense(A)),
@@ -310,7 +310,7 @@ def test_the_inverse_of_a_slightly_unsymmetric_matrix():
 @every_form
 def test_asymmetry_is_refused_where_it_cannot_be_served(form):
     with pytest.raises(Exception) as caught:
-        pc_for(FORMS[form](convection(3.0)), "mrec")
+        pc_for(FORMS[form](convection(3.0)), "mrec_laplacian")
     assert "not symmetric" in str(caught.value.__cause__ or caught.value)
     for call in (recover, lambda A: solve(A, np.ones(SIDE**2))):
         with pytest.raises(InputError, match="not symmetric"):

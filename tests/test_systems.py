@@ -5,7 +5,7 @@ import problems
 import pytest
 import scipy.sparse as sp
 from meshes import assemble
-from support import NO_FACTOR, WORLD, PETSc, as_mat, cg, on_all_rank_counts, options, true_condition, viewed
+from support import NO_FACTOR, WORLD, PETSc, Shell, as_mat, cg, on_all_rank_counts, options, true_condition, viewed
 
 from petsc_mrec import gallery, recover
 from petsc_mrec.graphs.graph import Graph
@@ -160,3 +160,12 @@ def test_an_incomplete_factor_that_breaks_down_is_shifted(build):
         inverse = solver(np.eye(A.shape[0]))
     values = np.linalg.eigvals(inverse @ A.toarray()).real
     assert values.min() > 0 and values.max() < 20
+
+
+@pytest.mark.parallel([1, 2])
+def test_matrix_free_elasticity_gets_a_graph_for_each_component():
+    A = assemble("elastic", "hex", 2, 5)
+    result = cg(Shell(A).mat, "-pc_type mrec_laplacian")
+    i, j = result.recovery.edges.T
+    assert result.recovery.decoded is None and (i % 3 == j % 3).all() and result.recovery.products <= 260
+    assert result.iterations <= 1.5 * cg(as_mat(A), "-pc_type mrec_laplacian -pc_mrec_smooth false").iterations

@@ -24,3 +24,24 @@ def test_every_linear_solve_converges_quickly(name, launch, compiled, lacking):
     command = compiled(str(SOURCES / source)), *words.split(), "-pc_type", "mrec", "-ksp_converged_reason"
     solves = re.findall(r"Linear solve (\w+).* iterations (\d+)", launch("petsc-mrec", "exec", *command, ranks=ranks))
     assert solves and all(outcome == "converged" and int(count) <= most for outcome, count in solves), solves
+
+
+@pytest.mark.parametrize(
+    ("source", "words", "ranks"),
+    [
+        ("snes/tutorials/ex19.c", "-da_refine 4 -lidvelocity 100 -grashof 1e3", 1),
+        ("snes/tutorials/ex19.c", "-da_refine 3 -pc_type mrec_sparse -mrec_pc_type fieldsplit", 1),
+        ("ts/tutorials/ex13.c", "-da_refine 3 -ts_max_steps 2", 2),
+    ],
+)
+def test_no_jacobian_is_needed(source, words, ranks, launch, compiled, lacking):
+    if not (SOURCES / source).exists():
+        lacking("tutorials", "this needs PETSc's tutorials, which Debian has in libpetsc*-dev-examples")
+    command = compiled(str(SOURCES / source)), "-snes_mf", "-pc_type", "mrec", *words.split(), "-ksp_converged_reason"
+    output = launch("petsc-mrec", "exec", *command, "-ksp_view", ranks=ranks)
+    solves = re.findall(r"Linear solve (\w+).* iterations (\d+)", output)
+    is_split = "fieldsplit" in words
+    assert solves and all(
+        outcome == "converged" and int(count) <= (99 if is_split else 12) for outcome, count in solves
+    )
+    assert "type: mrec" in output and ("total splits = 4" in output) == is_split

@@ -206,11 +206,9 @@ class _Solve:
 
     def _check(self, ksp: PETSc.KSP, context: AutoPC) -> None:
         assert context.recovery is not None
-        model, *_, frame, _ = parts(context.recovery)
-        if ksp.getType() == "cg" and context._is_general:
-            raise InputError("the operator is not symmetric, as CG needs; give -ksp_type gmres")
+        model, *_, frame = parts(context.recovery)
         if ksp.getType() == "cg" and frame.is_skew(self.layout):
-            raise InputError("the operator is not symmetric, as CG needs; it is near enough for -ksp_type gmres")
+            raise InputError("the operator is not symmetric, as CG needs; solve it with -ksp_type gmres")
         require_in_range(frame.null(model.null), self.b.array_r, ksp.getTolerances()[0])
 
     def _configure(self, ksp: PETSc.KSP, pc: PETSc.PC, rtol: float, max_it: int) -> AutoPC | None:

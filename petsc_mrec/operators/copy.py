@@ -69,10 +69,11 @@ class Gauge:
 
 
 class Misses(NamedTuple):
-    """How many rows fail the gauge's probes: by more than their noise, and by enough to matter."""
+    """How many rows fail the gauge's probes: by more than their noise, by enough to matter, and by far."""
 
     slight: int
     serious: int
+    broken: int
 
 
 class Colouring(NamedTuple):

@@ -10,7 +10,7 @@ from .labels import CANCELS, COUPLED, SHARE, UNKNOWN, by_nodes, in_blocks, mende
 from .sparse import SparseOperator
 
 _SAMPLE = 64
-_GUESSES = (3, 2)
+GUESSES = (3, 2)
 # A guess is worth mending if the other fields cancel to this fraction of the diagonal.
 _NEARLY = 0.1
 # A mode, or an axis, that adds less than this fraction to the others is rounding.
@@ -37,7 +37,7 @@ def system(A: SparseOperator, coordinates: np.ndarray | None) -> System:
         return System(1, given, modes)
     sample = sample[A.totals.negative[sample] > 0]
     entries = A.entries_of(sample, slots=True)
-    for count in [given] if given > 1 else _GUESSES:
+    for count in [given] if given > 1 else GUESSES:
         in_turn = (layout.rows % count).astype(np.uint8)
         best, share = in_turn, _fitting(A, sample, entries, in_turn, count)[0] * (layout.n % count == 0)
         for labels in () if given > 1 else chain(by_nodes(A, count), in_blocks(A, sample, count)):
@@ -51,7 +51,7 @@ def system(A: SparseOperator, coordinates: np.ndarray | None) -> System:
             return System(count, 1, modes, 1.0, best)
         if share > SHARE:
             modes = _rigid_body(layout, coordinates, count) if modes is None and coordinates is not None else modes
-            slenderness = _slenderness(layout, modes, count) if modes is not None and count in _GUESSES else 1.0
+            slenderness = _slenderness(layout, modes, count) if modes is not None and count in GUESSES else 1.0
             return System(count, count, modes, slenderness, best)
     return System(1, given, modes)
 

@@ -1,4 +1,4 @@
-"""PCPYTHON contexts: thin front doors to the planner and `Preconditioner`."""
+"""The PCPYTHON context: a front door to the planner and `Preconditioner`."""
 
 import copy
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from .. import compat
 from ..compat import PETSc, errors_to_host, event
 from ..engines import decoding, stock
 from ..engines.base import Task
-from ..errors import BadValues, InputError
+from ..errors import BadValues
 from ..operators import as_operator
 from ..parallel.communicators import collect_garbage
 from ..parallel.layout import Layout
@@ -277,7 +277,7 @@ class AutoPC:
             ksp.getType() == PETSc.KSP.Type.BICG
             and self.route == "multigrid"
             and self._preconditioner
-            and (self._preconditioner.frame.asymmetry or self._is_general)
+            and self._preconditioner.frame.asymmetry
         ):
             self._transposing = "BiCG needs the exact transpose, which multigrid on an unsymmetric operator lacks"
             self.setUp(pc)
@@ -398,6 +398,7 @@ class AutoPC:
         untrack(self)
         compat.receive_coordinates(pc, None)
         if matrix_free.is_dropped(pc, self):
+            self._was_dropped = True
             return
         by_option = PETSc.Options().hasName((pc.getOptionsPrefix() or "") + "pc_python_type")
         if self.recovery is not None and by_option and compat.has_operator(pc):
@@ -408,63 +409,3 @@ class AutoPC:
         self.reset(pc)
         if was_used:  # ours may have been the last reference to Pmat
             collect_garbage(pc.comm)
-
-
-class LaplacianPC(AutoPC):
-    """``-pc_type mrec_laplacian``: Pmat is close to a Laplacian, SDDM or SDD matrix L; apply an inner PC on L."""
-
-    structure = "laplacian"
-
-
-class InverseMMatrixPC(AutoPC):
-    """``-pc_type mrec_inverse``: Pmat is the inverse of a symmetric M-matrix; multiply by a sparse H ≈ Pmat⁻¹."""
-
-    structure = "inverse"
-
-
-class PseudoinversePC(AutoPC):
-    """``-pc_type mrec_pinv``: Pmat is the pseudoinverse of a Laplacian; multiply by a sparse L ≈ Pmat⁺."""
-
-    structure = "pinv"
-
-
-class FactorPC(AutoPC):
-    """``-pc_type mrec_factor``: Pmat is a covariance or a boundary-element matrix; multiply by GᵀG ≈ Pmat⁻¹."""
-
-    structure = "factor"
-
-
-class SparsePC(AutoPC):
-    """``-pc_type mrec_sparse``: Pmat is sparse, behind its products; find its entries, and apply an inner PC on them.
-
-    It need be neither symmetric nor definite. ``-mrec_pc_type`` names the inner PC; without that it is a graph where
-    there is one, and otherwise a stock method. ``recovery.decoded`` is the matrix.
-    """
-
-    _takes_any = True
-
-
-class DictionaryPC(AutoPC):
-    """``-pc_type mrec_dictionary``: Pmat is close to a combination of a dictionary; apply an inner PC on that.
-
-    `dictionary` is whatever `recover` takes, or a function from Pmat to one.
-    """
-
-    structure = "dictionary"
-
-    def __init__(self, dictionary: Any = None, **keywords: Any) -> None:
-        super().__init__(dictionary=dictionary, **keywords)
-
-    def setDictionary(self, dictionary: Any) -> None:
-        self.configure(dictionary=dictionary)
-
-    def _request(self, P: PETSc.Mat, keywords: dict[str, Any]) -> Request:
-        if callable(keywords["dictionary"]):
-            with Layout(P.comm, P.getLocalSize()[0]).agreement("the dictionary's factory"):
-                keywords["dictionary"] = keywords["dictionary"](P)
-        if keywords["dictionary"] is None:
-            raise InputError(
-                "mrec_dictionary has no dictionary: call pc.getPythonContext().setDictionary(...), "
-                "or name one with -pc_mrec_dictionary"
-            )
-        return Request.of(**keywords)

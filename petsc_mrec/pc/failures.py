@@ -6,7 +6,7 @@ import sys
 
 from ..compat import PETSc
 from ..parallel.layout import Layout
-from .libraries import function_at
+from .libraries import function_at, process
 
 POLICIES = ("error", "flag")
 HINT = " (-pc_mrec_on_failure flag would report this as the PC's failed reason instead)"
@@ -17,7 +17,7 @@ _said: set[str] = set()
 
 def callers() -> list[str]:
     """A PC has no link to the solvers above it, but they are on the call stack. The innermost comes first."""
-    libc, frames = ctypes.CDLL(None), (ctypes.c_void_p * _DEPTH)()
+    libc, frames = process(), (ctypes.c_void_p * _DEPTH)()
     count = libc.backtrace(frames, _DEPTH) if hasattr(libc, "backtrace") else 0
     return [function_at(address or 0) for address in frames[:count]]
 

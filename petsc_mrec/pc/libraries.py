@@ -3,6 +3,7 @@
 import ctypes
 import os
 import sysconfig
+from functools import cache
 from types import ModuleType
 from typing import Any
 
@@ -18,21 +19,23 @@ class _Place(ctypes.Structure):
     ]
 
 
+@cache
+def process() -> ctypes.CDLL:
+    """The symbols that are loaded globally. Each new handle would be garbage in a cycle."""
+    return ctypes.CDLL(None)
+
+
 def file_of(function: Any) -> str:
     """The file that holds a C function, or "" for one that was made at run time."""
     place = _Place()
-    found = ctypes.CDLL(None).dladdr(function, ctypes.byref(place))
+    found = process().dladdr(function, ctypes.byref(place))
     return os.path.realpath(os.fsdecode(place.file)) if found else ""
 
 
 def function_at(address: int) -> str:
     """The name of the exported C function that holds an address, or ""."""
     place = _Place()
-    return (
-        (place.symbol or b"").decode()
-        if ctypes.CDLL(None).dladdr(ctypes.c_void_p(address), ctypes.byref(place))
-        else ""
-    )
+    return (place.symbol or b"").decode() if process().dladdr(ctypes.c_void_p(address), ctypes.byref(place)) else ""
 
 
 def provider(extension: ModuleType, symbol: str) -> str:

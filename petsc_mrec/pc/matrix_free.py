@@ -36,9 +36,7 @@ def _construct(handle: int) -> int:
 
 def kept() -> Any:
     """The context for PCPythonSetType."""
-    context = _dropped.pop()[2]
-    context._was_dropped = True
-    return context
+    return _dropped.pop()[2]
 
 
 def watch() -> None:
@@ -58,5 +56,5 @@ def is_dropped(pc: PETSc.PC, context: Any) -> bool:
 @atexit.register
 def _unwrap() -> None:
     """The host may go on after the interpreter has ended."""
-    if _original and not PETSc.Sys.isFinalized():
+    if _original and ctypes.c_void_p.in_dll(libpetsc, "PCList"):  # or else PETSc has ended, or is ending
         call("PCRegister", b"none", ctypes.c_void_p(_original[0]))

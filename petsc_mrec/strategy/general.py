@@ -15,6 +15,7 @@ from ..graphs.graph import Graph
 from ..iterations import orthomin
 from ..iterations.lanczos import BlockMap
 from ..operators import BudgetSpent, Operator, SparseOperator
+from ..operators.frame import Frame
 from ..operators.symmetry import ROUNDED_ENTRIES, ROUNDED_PRODUCTS, asymmetries
 from ..parallel.random import white
 from ..preconditioner import Preconditioner
@@ -24,6 +25,9 @@ from ..solvers.general import GeneralPC
 from . import tuning
 from .inner import Host
 from .ledger import Experience
+
+# No reduction is made, and CG is not to be trusted.
+_FOR_GMRES = Frame(asymmetry=1.0)
 
 
 class Stock(NamedTuple):
@@ -40,7 +44,14 @@ def _stock(task: Task, route: str, why: str, inverse: Inverse | None = None) -> 
         f"no graph is used: the route is '{route}', and this matrix is the identity",
     ]
     recovery = Recovery(
-        model, "laplacian", stock.METHOD, products=A.products, notes=notes, decoded=copy and copy.rows, copy=copy
+        model,
+        "laplacian",
+        stock.METHOD,
+        products=A.products,
+        notes=notes,
+        decoded=copy and copy.rows,
+        frame=_FOR_GMRES,
+        copy=copy,
     )
     reason = f"a stock method, not a recovery; {why}"
     task.report(f"route: {route}: {reason}")

@@ -181,7 +181,7 @@ def _recovery(plan: Plan, task: Task, fit: Fit, *notes: str) -> Recovery:
         fit.structure,
         "probing" if decoded is not None and fit.method == "entries" else fit.method,
         products=plan.given.products,
-        exact=fit.exact,
+        exact=fit.exact and not (copy and copy.gauge.is_noisy),
         notes=[*A.frame.notes(A.layout), *(copy.notes if copy else ()), *plan.task.notes, *notes],
         operator=A,
         extremes=extremes,

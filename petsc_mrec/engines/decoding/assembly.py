@@ -16,6 +16,8 @@ from .cells import EMPTY, Found
 _SLIGHT, _SERIOUS, _BROKEN = 100, 1e-4, 0.02
 # Two entries are mirror images if they are within this many times their noise, as is a row sum of zero.
 _MIRRORS, _ZERO_SUM = 30, 3
+# If under this share of the entries have no mirror image, those within this many times their noise are false.
+_ALONE, _JUNK = 0.02, 300
 
 
 @scalar_kernel
@@ -61,15 +63,36 @@ def assembled(gauge: Gauge, found: Found, sizes: np.ndarray) -> sp.csr_matrix:
     return sparse.csr(values[: indptr[-1]], columns[: indptr[-1]], indptr, layout.n)
 
 
+def _misses(gauge: Gauge, rows: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's on the gauge's probes, and its noise. The gauge gets the rows' sizes."""
+    gauge.sizes = sparse.row_sums(rows, np.abs(rows.data)) + np.abs(gauge.images[:, 1])
+    miss = np.abs(SparseOperator(gauge.layout, rows).uncounted(gauge.probes) - gauge.images).max(axis=1, initial=0.0)
+    return miss, gauge.errors() * np.sqrt(np.diff(rows.indptr))
+
+
+def mirrored(gauge: Gauge, rows: sp.csr_matrix) -> sp.csr_matrix:
+    """For a symmetric operator: a row that fails the probes takes its entries from the rows that pass."""
+    layout, (miss, errors) = gauge.layout, _misses(gauge, rows)
+    if not layout.count(fails := miss > _SLIGHT * errors):
+        return rows
+    i, j, values = sparse.entries(layout, rows)
+    mine, theirs = fails[i - layout.lo], Halo(layout, j).fetch(fails)
+    kept, given = (i != j) & (theirs | ~mine), theirs & ~mine
+    off = sparse.from_entries(
+        layout, np.r_[i[kept], j[given]], np.r_[j[kept], i[given]], np.r_[values[kept], values[given]]
+    )
+    diagonal = np.where(fails, gauge.images[:, 0] - sparse.row_sums(off, off.data), sparse.diagonal(layout, rows))
+    return sparse.with_diagonal(layout, off, diagonal)
+
+
 def checked(gauge: Gauge, rows: sp.csr_matrix) -> Copy:
     """For sorted rows that have their diagonal. They are changed within their noise, towards symmetry and zero sums."""
-    layout, lengths = gauge.layout, np.diff(rows.indptr)
-    expected, gauge.sizes = gauge.sizes, sparse.row_sums(rows, np.abs(rows.data)) + np.abs(gauge.images[:, 1])
-    errors = gauge.errors() * np.sqrt(lengths)
-    miss = np.abs(SparseOperator(layout, rows).uncounted(gauge.probes) - gauge.images).max(axis=1, initial=0.0)
+    layout, lengths, expected = gauge.layout, np.diff(rows.indptr), gauge.sizes
+    miss, errors = _misses(gauge, rows)
     is_slight = miss > _SLIGHT * errors
     is_serious = is_slight & (miss > _SERIOUS * gauge.sizes)
-    misses = Misses(layout.count(is_slight), layout.count(is_serious))
+    is_broken = is_serious & (miss > _BROKEN * gauge.sizes)
+    misses = Misses(*map(layout.count, (is_slight, is_serious, is_broken)))
     is_diagonal = rows.indices == np.repeat(layout.rows.astype(rows.indices.dtype), lengths)
     if gauge.is_noisy:
         _even_out(gauge, rows, lengths)
@@ -78,8 +101,8 @@ def checked(gauge: Gauge, rows: sp.csr_matrix) -> Copy:
     rows.data[is_diagonal] += np.where(
         ~is_slight & (np.abs(defect) < _SERIOUS * np.abs(diagonal)) & (errors < _SERIOUS * np.abs(diagonal)), defect, 0
     )
-    if misses.serious:  # a row that is far from whole could make the matrix singular, so it is made dominant
-        is_broken, sign = is_serious & (miss > _BROKEN * gauge.sizes), np.sign(layout.sum(np.sign(diagonal).sum())) or 1
+    if misses.broken:  # a row that is far from whole could make the matrix singular, so it is made dominant
+        sign = np.sign(layout.sum(np.sign(diagonal).sum())) or 1
         least = np.maximum(gauge.sizes - np.abs(diagonal), np.maximum(expected, np.abs(diagonal)))
         rows.data[np.flatnonzero(is_diagonal)[is_broken]] = (np.where(diagonal == 0, sign, np.sign(diagonal)) * least)[
             is_broken
@@ -101,6 +124,9 @@ def _even_out(gauge: Gauge, rows: sp.csr_matrix, lengths: np.ndarray) -> None:
         mirrors,
     )
     mine, theirs = np.repeat(errors, lengths), Halo(layout, rows.indices).fetch(errors)
+    is_alone = (mirrors == 0) & (rows.data != 0)
+    if layout.count(is_alone) < _ALONE * layout.sum(rows.nnz):
+        rows.data[is_alone & (np.abs(rows.data) < _JUNK * mine)] = 0
     gap, total = mirrors - rows.data, mine + theirs + 1e-300
     rows.data += (
         gap * (mine / total) * (np.abs(gap) <= np.minimum(_MIRRORS * total, 0.01 * np.abs(mirrors + rows.data)))

@@ -23,6 +23,10 @@ EMPTY = 3.0
 _SLACK = 0.3
 # The most equations of a regression on guesses, those that it must have to spare, and the most guesses.
 _EQUATIONS, _SPARE, _GUESSES = 96, 2, 192
+# Neighbours' neighbours are guessed up to so many equations. Longer rows have too many of them.
+_SHORT = 40
+# The square of the t-statistic that the last guess to be kept must have.
+_SIGNIFICANT = 30
 # The part of an equation that each cell must have to spare, and the misfit that may be left, in errors.
 _UNUSED, _MISFIT = 0.1, 8
 # The rows on either side whose patterns, and whose own columns, are guesses.
@@ -131,6 +135,16 @@ def subtract(cells: np.ndarray, slots: np.ndarray, found: Found, rounds: np.ndar
     """`slots` has each local row's place among the cells."""
     for e in range(len(found.rows)):
         _subtract(cells, slots[found.rows[e]], found.columns[e], found.values[e], found.squares[e], rounds)
+
+
+@scalar_kernel
+def lacks(indptr: np.ndarray, columns: np.ndarray, found: Found) -> np.ndarray:
+    """For each entry, whether these unsorted rows have none in its place."""
+    missing = np.ones(len(found.rows), np.bool_)
+    for e in range(len(missing)):
+        for p in range(indptr[found.rows[e]], indptr[found.rows[e] + 1]):
+            missing[e] &= columns[p] != found.columns[e]
+    return missing
 
 
 @scalar_kernel
@@ -272,7 +286,11 @@ def _explain(
         np.empty(most, np.int64),
     )
     size = choose(P, Rule(True, most, 0.0, 0.0, 0.0), 1.0 * k, Q, R, r, b, use)
-    misfit = max((r * r).sum() / (k - size), 1.0)
+    left = (r * r).sum()
+    while size and b[size - 1] ** 2 < _SIGNIFICANT * max(left / (k - size), 1.0):  # the best of many can be chance
+        size -= 1
+        left += b[size] ** 2
+    misfit = max(left / (k - size), 1.0)
     if misfit > _MISFIT**2:
         return -1
     for one in range(len(rounds)):  # a cell whose equations are all used up would hide any entry
@@ -325,7 +343,7 @@ def guess(
         for p in range(named[0][i], named[0][i + 1]):
             _propose(cells, t, named[1][p], rounds, n, guesses)
         _propose(cells, t, lo + i, rounds, n, guesses)
-        for tier in range(3):
+        for tier in range(3 if k <= _SHORT else 2):
             beside = _BESIDE if tier == 1 else 0
             for other in range(max(i - beside, 0), min(i + beside + 1, m) if tier else 0):
                 _propose(cells, t, lo + other, rounds, n, guesses)

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from ...compat import greedy_colours
 from ...graphs import sparse
 from ...operators import Operator
-from ...operators.copy import EPS, Colouring
+from ...operators.copy import Colouring
 from ...parallel.jit import scalar_kernel
 from ...parallel.layout import Halo, Layout
 
@@ -44,13 +44,12 @@ def _read(indptr: np.ndarray, places: np.ndarray, first: int, Yt: np.ndarray, va
 
 
 def measured(A: Operator, colouring: Colouring) -> sp.csr_matrix:
-    """Sorted rows with their diagonal, and without the other entries that are rounding."""
+    """Sorted rows with their diagonal, and without the other entries that are zero."""
     layout, (pattern, colours, places, total) = A.layout, colouring
     values = np.empty(pattern.nnz)
     for first in range(0, total, _BLOCK):
         images = A((np.arange(first, min(first + _BLOCK, total))[:, None] == colours).T.astype(float))
         _read(pattern.indptr, places, first, np.require(images.T, float, ["C", "W"]), values)
-    sizes, lengths = sparse.row_sums(pattern, np.abs(values)), np.diff(pattern.indptr)
-    kept = (np.abs(values) > np.repeat(EPS * sizes, lengths)) | (pattern.indices == np.repeat(layout.rows, lengths))
+    kept = (values != 0) | (pattern.indices == np.repeat(layout.rows, np.diff(pattern.indptr)))
     indptr = np.append(0, np.cumsum(kept))[pattern.indptr]
     return sparse.csr(values[kept], pattern.indices[kept], indptr, layout.n)

@@ -6,7 +6,7 @@ mirror images of the entries that other rows have found. More rounds follow for 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,23 +21,27 @@ from .cells import Found
 
 # The first rounds have this many buckets for each entry of a row, and one more. Later ones have the second figure.
 _BUCKETS_AN_ENTRY, _LATER = 0.45, 1.5
+# Two buckets part two entries best, but the rows that outlast two more rounds have more of them.
+_STUBBORN = 4
 # A digit has the bits by which an entry stands above this many times its noise. The first rounds are for entries of
 # this share of their row. No name has more digits than the last figure.
 _MARGIN, _SMALL, _MOST_DIGITS = 10, 0.01, 4
 # It gives up on the open rows after so many cells, beyond two for each entry that they lack, have finished none.
-_PATIENCE = 10
+_PATIENCE = 15
 # Guesses are tried again, up to so many times, while they finish this share of the open rows.
-_TRIES, _FRUITFUL = 6, 0.1
+_TRIES, _FRUITFUL = 10, 0.1
 # Mirror images are subtracted from a symmetric operator's open rows once those are less than this share.
-_MIRRORED = 0.5
+_MIRRORED = 0.9
 # With noise some entries are false. The open rows are fitted afresh once they are less than this share.
 _AFRESH = 0.1
 # After a round that finishes no row, their errors are raised by this factor, up to this share of their size.
 _DOUBT, _DOUBTED = 1e4, 2e-6
 # The rows that a kernel takes at once, which bounds the room for its results.
 _PIECE = 1 << 15
-# For each row of each product, and more for each entry that the row has.
-_WORK, _ENTRY_WORK = 40, 0.5
+# The most products in a block, unless one round has more.
+_BLOCK = 48
+# For each row of each product, and more for each entry that the row has; and the interpreter's.
+_WORK, _ENTRY_WORK, _CALLS = 70, 3, 6e6
 
 
 def _buckets(entries: float) -> int:
@@ -54,7 +58,7 @@ def cost(n: int, entries: float, noise: float) -> Cost:
     products = (cells.ROUNDS * (max(_buckets(min(entries, n)), 3) - 1) + 1) * (
         1 + _digits(n, _SMALL / max(noise, 1e-16))
     )
-    return Cost(products, products * n * (_WORK + _ENTRY_WORK * min(entries, n)))
+    return Cost(products, _CALLS + products * n * (_WORK + _ENTRY_WORK * min(entries, n)))
 
 
 class Decoder:
@@ -90,10 +94,8 @@ class Decoder:
             if count >= before and self._is_noisy:
                 self._doubt()
             idle, before = idle + sum(widths) - len(widths) if count >= before else 0, count
-            widths, most = (
-                [max(_buckets(lacking * (_LATER if lacking > 10 else 1)) - (lacking < 4), 2)],
-                most - products,
-            )
+            least, most = _STUBBORN if len(self._rounds) > cells.ROUNDS + 1 else 2, most - products
+            widths = [max(_buckets(lacking * (_LATER if lacking > 4 else 1)) - (lacking < 4), least)]
             if idle > _PATIENCE + 2 * min(lacking, entries):
                 break
             digits = _digits(layout.n, math.exp(logs / count) / _MARGIN)
@@ -112,10 +114,7 @@ class Decoder:
             at += used * (2 + digits)
         old, self._cells = self._cells, np.empty((len(self._rows), at))
         self._cells[:, : old.shape[1]] = old
-        for r in range(first, len(self._rounds)):
-            Xt = np.zeros((self._rounds[r, cells.USED] * (1 + digits), layout.m))
-            in_parallel(cells.fill_probes, layout.m, 8 * layout.m, self._rounds, r, layout.lo, Xt)
-            Yt = np.require(self._A(Xt.T).T, float, ["C", "W"])
+        for r, Yt in self._images(first):
             if not r:
                 self._gauge.sizes = np.maximum(Yt.max(axis=0), -Yt.min(axis=0))
                 self._is_noisy = self._gauge.is_noisy
@@ -124,6 +123,19 @@ class Decoder:
             arguments = Yt, self._rounds[r], self._rows, self.sizes, self._errors, self._cells
             in_parallel(cells.store, len(self._rows), len(Yt) * len(self._rows), *arguments)
         cells.subtract(self._cells, self._slots, self._own, self._rounds[first:])
+
+    def _images(self, first: int) -> Iterator[tuple[int, np.ndarray]]:
+        """Of the probes of each round from the `first`, as rows."""
+        layout, rounds = self.layout, self._rounds
+        ends = np.cumsum(np.r_[0, rounds[:, cells.USED] * (1 + rounds[:, cells.DIGITS])])
+        new = list(range(first, len(rounds)))
+        for block in [new] if ends[-1] - ends[first] <= _BLOCK else [[r] for r in new]:
+            places = {r: slice(*ends[r : r + 2] - ends[block[0]]) for r in block}
+            Xt = np.zeros((places[block[-1]].stop, layout.m))
+            for r in block:
+                in_parallel(cells.fill_probes, layout.m, 8 * layout.m, rounds, r, layout.lo, Xt[places[r]])
+            Yt = np.require(self._A(Xt.T).T, float, ["C", "W"])
+            yield from ((r, Yt[places[r]]) for r in block)
 
     def _doubt(self) -> None:
         """Take the open rows for noisier than they seemed."""
@@ -142,6 +154,8 @@ class Decoder:
             if self._is_symmetric and before < _MIRRORED * layout.n:
                 self._mirror()
                 self._take(cells.peel, self._left)
+                if layout.sum(len(self._rows)) < (1 - _FRUITFUL) * before:
+                    continue
             self._guess(self._mirrors)
             if layout.sum(len(self._rows)) > (1 - _FRUITFUL) * before:
                 break
@@ -202,8 +216,10 @@ class Decoder:
 
     def _mirror(self) -> None:
         """That gives a hub its entries. Where a row has found one itself, it keeps its own."""
-        mine, theirs = (each.rows * self.layout.n + each.columns for each in (self._own, self._mirrors))
-        new = self._mirrors.at(np.flatnonzero(~np.isin(theirs, mine)))
+        layout, own = self.layout, self._own
+        mine = sparse.from_distinct(layout, own.rows + layout.lo, own.columns, own.values)
+        new = self._mirrors.at(np.flatnonzero(cells.lacks(mine.indptr, mine.indices, self._mirrors)))
+        self._mirrors = Found.empty(0)
         new = new._replace(values=new.values / self.sizes[new.rows], squares=(new.squares / self.sizes[new.rows]) ** 2)
         cells.subtract(self._cells, self._slots, new, self._rounds)
         self._found.append(new)

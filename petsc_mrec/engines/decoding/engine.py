@@ -1,6 +1,5 @@
 """A stored copy of a shell: found afresh, or followed from the last set-up's."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -21,10 +20,16 @@ from .sparsity import Sparsity, sparsity
 
 # The most noise that leaves enough digits, and the share of rows that may be left unfinished.
 _NOISIEST, _UNFINISHED = 3e-4, 0.05
+# With more noise than this, landmarks are the cheaper way to a graph.
+_NOISY = 3e-6
 # The products of the gauge, and of the estimate of the rows' lengths.
 _LOOKING = 5
 # No more products are spent than this many times the first rounds' and the second figure more.
 _OVERRUN = 5, 100
+# An entry is faint below this many times its row's noise and this share of its size. So many are measured again.
+_FAINT, _FAINT_SHARE = (1e5, 1e-4), 0.05
+# The longest rows, on average.
+_FULL = 400
 # The mean row is taken for this fraction of the longest in a small sample.
 _MEAN_SHARE = 0.8
 
@@ -51,6 +56,7 @@ def copied(
     if gauge is None and A.remaining < _LOOKING + 1:
         raise NotSparse(f"max_products leaves only {A.remaining:.0f}")
     gauge = gauge or _gauge(task, A)
+    colours = None
     if layout.n <= min(budgets.PROBING / 2, A.remaining):
         rows = _columns(A)
     elif gauge.noise > _NOISIEST * 10:
@@ -62,7 +68,7 @@ def copied(
             raise NotSparse("that would not pay")
         if layout.n <= min(max(first.products / 0.8, 0), budgets.COLUMNS, A.remaining):
             rows = _columns(A)
-        elif math.isinf(estimate.entries) or estimate.has_tail:
+        elif estimate.entries > _FULL or estimate.has_tail:
             raise NotSparse(
                 "its rows are full, or their entries only fade"
                 + f" into noise of {gauge.noise:.0e}" * (gauge.noise > 1e-12)
@@ -77,11 +83,24 @@ def copied(
             search = decoder.Decoder(task, A, gauge, hints, is_symmetric)
             found = search.run(estimate.entries, min(A.remaining, _OVERRUN[0] * first.products + _OVERRUN[1]))
             rows = assembly.assembled(gauge, found, search.sizes)
-    copy = assembly.checked(gauge, rows)
+            rows = assembly.mirrored(gauge, rows) if is_symmetric and gauge.is_noisy else rows
+            if _has_faint_entries(gauge, rows):
+                colours = colouring.coloured(layout, rows)
+                rows = colouring.measured(A, colours) if colours and colours.total <= A.remaining else rows
+    copy = replace(assembly.checked(gauge, rows), colouring=colours)
     if copy.misses.serious > _UNFINISHED * layout.n:
         raise NotSparse(f"{copy.misses.serious} of its {layout.n} rows fail a check, so it is not sparse or not linear")
     A.copy = copy
     return copy
+
+
+def _has_faint_entries(gauge: Gauge, rows: sp.csr_matrix) -> bool:
+    """As where one field dominates another. They show well only in products that meet nothing else in their row."""
+    layout, faint = gauge.layout, np.minimum(_FAINT[0] * gauge.errors(), _FAINT[1] * gauge.sizes)
+    count = layout.count(np.abs(rows.data) < np.repeat(faint, np.diff(rows.indptr)))
+    return (
+        count > _FAINT_SHARE * layout.sum(rows.nnz) or layout.count(np.abs(sparse.diagonal(layout, rows)) < faint) > 0
+    )
 
 
 def _columns(A: Operator) -> sp.csr_matrix:
@@ -130,12 +149,8 @@ class Decoded(Engine):
     """Whether it is for wider rows, whose graph has turned out poor: with the entries, multigrid can work on A."""
 
     def applies(self, task: Task) -> bool:
-        if (
-            task.stored
-            or task.asked in INVERSE_STRUCTURES
-            or task.survey.noise > _NOISIEST
-            or task.A.remaining < _LOOKING
-        ):
+        is_noisy = task.survey.noise > (_NOISY if task.is_symmetric else _NOISIEST)
+        if task.stored or task.asked in INVERSE_STRUCTURES or is_noisy or task.A.remaining <= _LOOKING:
             return False
         if self.after_all and not (task.best is not None and not task.best.inverse and task.signs.inexact):
             return False
@@ -159,7 +174,10 @@ class Decoded(Engine):
         except NotSparse as reason:
             task.report(f"decoding: {reason}")
             return
-        if not copy.misses.serious or not task.is_symmetric:
-            yield copy.operator(task.given)
+        stored = copy.operator(task.given)
+        has_gaps = task.layout.count((stored.diagonal() == 0) & (copy.gauge.sizes > 0))
+        is_wrong = copy.misses.broken if copy.gauge.is_noisy else copy.misses.serious
+        if not (is_wrong or has_gaps) or not task.is_symmetric:
+            yield stored
         else:  # its graph would be wrong in those rows
             task.given.copy = None

@@ -12,7 +12,7 @@ def last_edges(task: Task, structure: str) -> sp.csr_matrix | None:
     start = task.start
     if task.stored or start is None or start.structure != structure or task.asked not in ("auto", structure):
         return None
-    model, _, decoded, _, frame, _ = parts(start)
+    model, _, decoded, *_, frame = parts(start)
     if not (isinstance(model, Graph) and model.edge_count and decoded is None):
         return None
     is_good = len(start.notes) == len(frame.notes(task.layout))

@@ -72,7 +72,7 @@ class Refitted(Engine):
         start = task.start
         if start is None or start.method != "descent" or start.exact or task.asked not in ("auto", start.structure):
             return False
-        (model, *_, frame, _), layout = parts(start), task.layout
+        (model, *_, frame), layout = parts(start), task.layout
         if not isinstance(model, Graph) or not model.edge_count or task.settings.method not in ("auto", "descent"):
             return False
         is_alike = (model.null is not None) == task.survey.singular and frame.flips(layout) == task.A.frame.flips(

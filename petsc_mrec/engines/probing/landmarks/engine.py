@@ -19,6 +19,8 @@ from .search import MOST_ROUNDS, ROUND_WORK, Search
 
 # White probes: for a stencil, for narrow rows and for wide ones; and to add if the graph is poor.
 _PROBES, _MORE_PROBES = (48, 64, 96), 160
+# A system takes this many times as many, as the entries between its components are noise too.
+_FOR_FIELDS = 5 / 3
 # The most large entries in the rows of a stencil, and in narrow ones.
 _STENCIL, _NARROW = 6, 12
 # The neighbours of a point that are tested.
@@ -52,7 +54,7 @@ class Landmarks(Engine):
     def fit(self, task: Task) -> Findings:
         layout, hinted, full = task.layout, _is_hinted(task), _is_full(task)
         estimate = Estimate(task, balancing(task.A, task.survey, task.stream) if full else None)
-        if not self._widen(estimate, self._probes(task)):
+        if not self._widen(estimate, round(self._probes(task) * (1 if estimate.fields == 1 else _FOR_FIELDS))):
             return
         near = [_hint(task)] if hinted else self._clusters(task)
         search = Search(estimate, near).run()

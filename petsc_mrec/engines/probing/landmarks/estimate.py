@@ -15,6 +15,7 @@ from ....parallel.jit import kernel, scalar_kernel
 from ....parallel.threads import in_parallel
 from ...base import Task
 from . import codes
+from .fields import by_fields
 
 SKETCHED = 128
 """The most probes that a sketch covers."""
@@ -186,6 +187,7 @@ def _unscaled(ends: np.ndarray, values: np.ndarray, inverse: np.ndarray) -> np.n
 class Estimate:
     def __init__(self, task: Task, scale: np.ndarray | None = None) -> None:
         """With a `scale` s, the entries estimated are those of diag(s) A diag(s)."""
+        task, self.fields = by_fields(task)
         self.task, self.layout = task, task.layout
         m, sizes = self.layout.m, task.survey.sizes
         live, self.is_scaled = sizes > 0, scale is not None
@@ -222,8 +224,12 @@ class Estimate:
         return 0.85 * min(SKETCHED / self.probes, 1) ** 0.5
 
     def entries(self) -> np.ndarray:
-        """Of A, for each of the edges."""
-        return _unscaled(self.edges.ends, self.edges.values, self.edges.halo.extend(1 / self.scale))
+        """Of A, for each of the edges. Those between components only serve to lower the noise, and are zero here."""
+        entries = _unscaled(self.edges.ends, self.edges.values, self.edges.halo.extend(1 / self.scale))
+        if self.fields > 1:
+            labels = (self.edges.names % self.fields).astype(np.uint8)[self.edges.ends]
+            entries[labels[:, 0] != labels[:, 1]] = 0
+        return entries
 
     def widen(self, count: int) -> None:
         """By a multiple of `LANES` probes."""
