@@ -55,7 +55,7 @@ def cases(k: int) -> dict:
         "entries, inverse": (lambda: greens_matrix(grid(70, 1e4)), {}),
         "factor": (lambda: covariance_matrix(4900 // k, "Matérn", 0.2, 1e-2), {"structure": "factor"}),
         "entries, forward": (lambda: sparse_mat(gallery.spectral_poisson(4, 80 // k, 2)), {}),
-        "probing, hashed": (lambda: free(grid(300)), {}),
+        "decoding": (lambda: free(grid(300)), {}),
         "probing, inverse": (lambda: function_shell(factorised(M := grid(120)), M.shape[0]), {}),
         "probing, landmarks": (lambda: free(gallery.spectral_poisson(8, 40 // k, 2)), {}),
         "descent": (lambda: sparse_mat(gallery.anisotropic_q1(100 // min(k, 8))), {"eps": 0.9}),

@@ -4,10 +4,10 @@ import time
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from . import gallery
-from .api import recover, solve
+from .api import recover, recover_sparse, solve
 from .recovery import parts
 from .solvers import Problem
 from .solvers.contraction import Contraction
@@ -34,6 +34,8 @@ def warm() -> None:
     recover(aslinearoperator(kernel), "factor")
     recover(aslinearoperator(gallery.inverse(elements)))
     recover(-sp.kron(elements, np.eye(2) + 0.2, "csr"))
+    drift = sp.csr_matrix(grid + sp.eye(400, k=3), dtype=np.float32)
+    recover_sparse(LinearOperator(drift.shape, lambda x: drift @ x.astype(np.float32), dtype=float))
     _contraction()
     _systems()
 

@@ -10,7 +10,7 @@ from support import ROOT
     "script",
     [
         "dense_inverse.py",
-        "matrix_free.py --parts stencil",
+        "matrix_free.py --parts stencil jacobians",
         "landmarks.py --parts growth hubs",
         "scoreboard.py",
         "elasticity.py",

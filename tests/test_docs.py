@@ -53,3 +53,9 @@ def test_mixed_poisson_by_fieldsplit(launch):
     output = launch(sys.executable, ROOT / "examples/mixed_poisson.py", "-refinements", 4, ranks=2)
     products, iterations, residual, _ = map(float, re.search(r"^mrec(.*)", output, re.M)[1].split())
     assert products <= 300 and iterations <= 30 and residual < 1e-7
+
+
+def test_newton_without_a_jacobian(launch):
+    output = launch(sys.executable, ROOT / "examples/newton_without_jacobian.py", "-side", 60, ranks=2)
+    steps, iterations = map(int, re.search(r"converged in (\d+) Newton steps and (\d+) of GMRES", output).groups())
+    assert steps <= 4 and iterations <= 10 * steps

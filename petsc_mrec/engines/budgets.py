@@ -1,7 +1,7 @@
 """The products that the engines for shells take, which each must know of the others."""
 
 PROBING = 120
-"""What hashed or inverse probing usually takes, with a second round. Landmarks take about as many."""
+"""What decoding or inverse probing usually takes, with a second round. Landmarks take about as many."""
 EXACT = 240
 """The most for finding every entry, where A may be exactly a graph."""
 COLUMNS = 1_000

@@ -11,9 +11,9 @@ from .cholesky import can_factor
 from .cholesky.counts import widest_separator
 from .inner_pc import InnerPC
 
-# Up to this order a complete factor is the quickest.
-_SMALL = 3_000
-# A factor's bytes, for each entry of the dense block of its widest separator and for each of A. Measured on grids.
+# Up to this order, or with separators of so few rows, a complete factor is the quickest.
+_SMALL, _NARROW = 3_000, 30
+# A factor's bytes, for each entry of the dense block of its widest separator and for each of A. Rough.
 _BLOCK_BYTES, _ENTRY_BYTES = 72, 240
 
 
@@ -26,9 +26,9 @@ class Method(NamedTuple):
     """The most of the residual that each of those may leave, if it is to be taken before dearer methods are tried."""
 
 
-def _lu(A: SparseOperator, needs_pivots: bool) -> Method:
+def _lu(needs_pivots: bool, is_small: bool) -> Method:
     """PETSc's own does not exchange rows, and MUMPS is the quicker on large blocks."""
-    if has_package("mumps") and (needs_pivots or A.layout.comm.size > 1 or A.layout.n > _SMALL):
+    if has_package("mumps") and (needs_pivots or not is_small):
         options = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": "100", "mat_mumps_icntl_24": "1"}
     else:
         options = {"pc_factor_shift_type": "nonzero"} | (
@@ -50,24 +50,21 @@ def _multigrid(A: SparseOperator) -> Method:
     return Method("multigrid", {"pc_type": "gamg", "pc_gamg_threshold": str(GAMG_THRESHOLD)} | levels, 8, 0.7)
 
 
-def _fits(A: SparseOperator, memory: float) -> bool:
-    layout = A.layout
-    width = layout.sum(widest_separator(A.parts[0], layout.n))
-    return can_factor(layout) and _BLOCK_BYTES * width**2 + _ENTRY_BYTES * A.entries <= memory * layout.comm.size
-
-
 def methods(A: SparseOperator, memory: float, is_strong: bool, transposes: bool) -> Iterator[Method]:
     """The cheapest first. One that `is_strong` must take few iterations, and multigrid has no exact transpose."""
     has_zeros = bool(A.layout.count((A.diagonal() == 0) & (A.totals.negative + A.totals.positive > 0)))
-    is_direct = (A.layout.n <= _SMALL or has_zeros) and _fits(A, memory)
+    layout, width = A.layout, A.layout.sum(widest_separator(A.parts[0], A.layout.n))
+    fits = can_factor(layout) and _BLOCK_BYTES * width**2 + _ENTRY_BYTES * A.entries <= memory * layout.comm.size
+    is_small = layout.n <= _SMALL or width <= _NARROW
+    is_direct = (is_small or has_zeros) and fits
     if is_direct:
-        yield _lu(A, has_zeros)
+        yield _lu(has_zeros, is_small and layout.comm.size == 1)
     if not is_strong:
         yield _ilu(A)
     if not (has_zeros or transposes):
         yield _multigrid(A)
-    if not is_direct and _fits(A, memory):
-        yield _lu(A, has_zeros)
+    if not is_direct and fits:
+        yield _lu(has_zeros, is_small and layout.comm.size == 1)
     if is_strong:
         yield _ilu(A)
 

@@ -212,6 +212,11 @@ class Ledger:
         self._running = route, task, FREE
         return self._wins(hope)
 
+    @property
+    def has_stopped_an_engine(self) -> bool:
+        """It may be run again when more is asked of the PC."""
+        return bool(self._overspent)
+
     def spend(self, cost: Cost, ahead: Cost) -> None:
         """Stop the engine that is running if what it has `ahead` does not pay, or if it is far over its price.
 

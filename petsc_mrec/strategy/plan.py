@@ -61,7 +61,8 @@ class Plan:
                         self._go_down_the_table()
                 except BudgetSpent:
                     self.task.note_budget()
-                is_wanted = self.ledger is not None and self.task.best is not None and self.task.best.may_be_exact
+                may_be_exact = self.task.best is not None and self.task.best.may_be_exact
+                is_wanted = self.ledger is not None and (may_be_exact or self.ledger.has_stopped_an_engine)
                 for task in () if is_wanted else (self.original, self.task):
                     task.forget_samples()
                 if self.ledger is not None:

@@ -84,7 +84,7 @@ def copied(
             found = search.run(estimate.entries, min(A.remaining, _OVERRUN[0] * first.products + _OVERRUN[1]))
             rows = assembly.assembled(gauge, found, search.sizes)
             rows = assembly.mirrored(gauge, rows) if is_symmetric and gauge.is_noisy else rows
-            if _has_faint_entries(gauge, rows):
+            if _has_faint_entries(gauge, rows, is_symmetric):
                 colours = colouring.coloured(layout, rows)
                 rows = colouring.measured(A, colours) if colours and colours.total <= A.remaining else rows
     copy = replace(assembly.checked(gauge, rows), colouring=colours)
@@ -94,10 +94,10 @@ def copied(
     return copy
 
 
-def _has_faint_entries(gauge: Gauge, rows: sp.csr_matrix) -> bool:
+def _has_faint_entries(gauge: Gauge, rows: sp.csr_matrix, is_symmetric: bool) -> bool:
     """As where one field dominates another. They show well only in products that meet nothing else in their row."""
     layout, faint = gauge.layout, np.minimum(_FAINT[0] * gauge.errors(), _FAINT[1] * gauge.sizes)
-    count = layout.count(np.abs(rows.data) < np.repeat(faint, np.diff(rows.indptr)))
+    count = 0 if is_symmetric else layout.count(np.abs(rows.data) < np.repeat(faint, np.diff(rows.indptr)))
     return (
         count > _FAINT_SHARE * layout.sum(rows.nnz) or layout.count(np.abs(sparse.diagonal(layout, rows)) < faint) > 0
     )
