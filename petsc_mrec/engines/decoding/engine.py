@@ -10,7 +10,7 @@ from ...errors import BadValues
 from ...graphs import sparse
 from ...operators import Operator
 from ...operators.columns import read_columns
-from ...operators.copy import Copy, Gauge
+from ...operators.copy import Copy, Gauge, Misses
 from ...parallel.random import Stream
 from ...recovery import INVERSE_STRUCTURES
 from .. import budgets
@@ -28,6 +28,8 @@ _LOOKING = 5
 _OVERRUN = 5, 100
 # An entry is faint below this many times its row's noise and this share of its size. So many are measured again.
 _FAINT, _FAINT_SHARE = (1e5, 1e-4), 0.05
+# The share of the rows that may miss slightly before the pattern is taken to have grown.
+_FEW = 1e-4
 # The longest rows, on average.
 _FULL = 400
 # The mean row is taken for this fraction of the longest in a small sample.
@@ -124,10 +126,9 @@ def followed(task: Task, last: Copy) -> Copy | None:
     if colours is None or colours.total > A.remaining:
         return None
     copy = assembly.checked(gauge, colouring.measured(A, colours))
-    if (
-        copy.misses.serious <= 2 * last.misses.serious
-        and copy.misses.slight <= 2 * last.misses.slight + 1e-4 * layout.n
-    ):
+    few = _FEW * layout.n  # with noise, the faintest entries were never in the pattern
+    spare = Misses(round(few), round(few) * gauge.is_noisy, 0)
+    if all(now <= 2 * before + more for now, before, more in zip(copy.misses, last.misses, spare, strict=True)):
         task.report(f"decoding: the pattern holds, in {colours.total} colours")
         A.copy = replace(copy, colouring=colours)
         return A.copy
