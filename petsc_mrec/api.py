@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .compat import PETSc
+from .compat import PETSc, without_traps
 from .engines import decoding
 from .engines.base import Task
 from .errors import ConvergenceError, InputError
-from .krylov import conjugate_gradients
+from .krylov import conjugate_gradients, row_weights
 from .operators import Operator, as_operator
 from .operators.hints import local_rows
 from .operators.survey import survey
@@ -21,6 +21,7 @@ from .settings import Settings
 from .strategy import Host, Plan, Request, precondition, recovered, settled
 
 
+@without_traps()
 def recover(
     A: Any,
     structure: str = "auto",
@@ -76,6 +77,7 @@ def recover(
     return recovered(as_operator(A, comm), request)
 
 
+@without_traps()
 def recover_sparse(A: Any, *, comm: Any = None, max_products: int | None = None, seed: int = 0) -> PETSc.Mat:
     """All the entries of a sparse operator, from its products, as a new AIJ Mat with the operator's block size.
 
@@ -97,6 +99,7 @@ def recover_sparse(A: Any, *, comm: Any = None, max_products: int | None = None,
     return copy.mat()
 
 
+@without_traps()
 def solve(
     A: Any,
     b: Any,
@@ -113,8 +116,8 @@ def solve(
     The `options` are the keywords of `recover`, and `max_factor_memory`: the most MB a rank for a Cholesky factor.
 
     b is a Vec, or an array of one or several columns with all the rows or this rank's; x has the same form.
-    Raises `ConvergenceError` unless the true residual meets ‖b - A x‖ ≤ rtol·‖b‖. For a singular A, b must be in
-    its range, and x is.
+    Raises `ConvergenceError` unless the true residual meets ‖b - A x‖ ≤ rtol·‖b‖, and nearly so with every row
+    brought to one size. For a singular A, b must be in its range, and x is.
 
     With `least_eigenvalue`, a positive lower bound on A's non-zero eigenvalues, the paper's perturbed-Laplacian solver
     replaces CG. It has a proof and needs no null space, but is only for a few dozen unknowns.
@@ -163,12 +166,13 @@ def _by_cg(
     x = np.empty(b.shape)
     with limited_blas():
         try:
+            weights = row_weights(operator)
             for column in range(b.shape[1]):
-                found = conjugate_gradients(operator, preconditioner, b[:, column], rtol, max_it)
+                found = conjugate_gradients(operator, preconditioner, weights, b[:, column], rtol, max_it)
                 if not found.converged:
                     raise ConvergenceError(
                         f"CG stopped after {found.iterations} iterations at a true relative residual of "
-                        f"{found.residual:.1e}, above rtol = {rtol:.1e}"
+                        f"{found.shortfall()}, above rtol = {rtol:.1e}"
                     )
                 x[:, column] = found.x
         finally:

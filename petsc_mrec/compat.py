@@ -34,6 +34,7 @@ _Index: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 # petsc4py's extension module resolves every symbol of the libpetsc it was linked to. PyDLL keeps the GIL, so a
 # Python callback underneath can raise.
 libpetsc = ctypes.PyDLL(PETSc.__file__)
+_libm, _Environment = libpetsc, ctypes.c_uint64 * 16  # PETSc is linked to it; no fenv_t is larger
 
 
 def call(name: str, *args: Any) -> None:
@@ -137,12 +138,17 @@ def set_failed_reason(pc: PETSc.PC, reason: int) -> None:
 
 @contextmanager
 def without_traps() -> Iterator[None]:
-    """Under ``-fp_trap`` the infinities that NumPy and our kernels work with would end the program."""
+    """The infinities that NumPy and our kernels work with would end a program that traps them.
+
+    PETSc knows of ``-fp_trap``, and the C library of those that the host has set itself. Its flags are kept too.
+    """
+    _libm.feholdexcept(environment := _Environment())
     libpetsc.PetscFPTrapPush(0)
     try:
         yield
     finally:
         libpetsc.PetscFPTrapPop()
+        _libm.fesetenv(environment)
 
 
 def empty_factor(mat: PETSc.Mat, package: str) -> PETSc.Mat:
@@ -234,8 +240,8 @@ def options_under(prefix: str) -> dict[str, str]:
 @contextmanager
 def default_options(prefix: str, values: dict[str, str]) -> Iterator[None]:
     """Put options in the database for the length of a block, except those that are there already."""
-    database = PETSc.Options()
-    added = [prefix + name for name in values if not database.hasName(prefix + name)]
+    database, given = PETSc.Options(), {name.lower() for name in options_under(prefix)}  # a lookup would count as a use
+    added = [prefix + name for name in values if name.lower() not in given]
     for name in added:
         database.setValue(name, values[name[len(prefix) :]])
     try:

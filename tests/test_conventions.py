@@ -1,16 +1,18 @@
 """What a PETSc host expects of any PC: failed reasons, its own vectors, its communicator left alone, a clean exit."""
 
 import ctypes
+import platform
 import sys
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import aslinearoperator, spsolve
 from support import MPI, WORLD, PETSc, Shell, as_mat, cg, on_all_rank_counts, options, viewed, whole
 
-from petsc_mrec import InputError, compat, gallery, recover
+from petsc_mrec import InputError, compat, gallery, recover, solve
+from petsc_mrec.cli import peers
 from petsc_mrec.parallel.communicators import private
 from petsc_mrec.parallel.ghosts import Ghosts
 from petsc_mrec.parallel.layout import Layout
@@ -228,3 +230,72 @@ main()
 
 def test_a_clean_exit_after_a_caught_error(launch):
     assert "caught" in launch(sys.executable, "-c", CAUGHT)
+
+
+def with_boundary(side, scale):
+    """A stencil, and the rows on its boundary."""
+    return scale * gallery.grid((side, side)), (np.indices((side, side)) % (side - 1) == 0).any(axis=0).ravel()
+
+
+@on_all_rank_counts
+@pytest.mark.parametrize("form", [as_mat, lambda A: Shell(A).mat], ids=["stored", "shell"])
+@pytest.mark.parametrize("rows", ["penalty", "identity"])
+def test_rows_that_dominate_b_do_not_hide_the_others(rows, form):
+    """The first has 1e30 on its diagonal, and the second has ones beside entries of 1e-12."""
+    S, edge = with_boundary(40, 1 if rows == "penalty" else 1e-12)
+    inside = sp.diags(1.0 * ~edge)
+    A = sp.csr_matrix(S + sp.diags(1e30 * edge) if rows == "penalty" else inside @ S + sp.diags(1.0 * edge))
+    b = np.where(edge, A.diagonal(), 1e-3 * S.diagonal())
+    exact = spsolve(sp.csc_matrix(sp.diags(1 / A.diagonal()) @ A), b / A.diagonal())
+    assert abs(solve(form(A), b) - exact).max() < 1e-5
+    if form is as_mat:
+        mat, (lo, hi) = form(A), form(A).getOwnershipRange()
+        for name in ("mrec", "jacobi"):
+            run = peers.run(name, mat, PETSc.Vec().createWithArray(b[lo:hi]))
+            assert run.converged and abs(run.x - exact[lo:hi]).max(initial=0) < 1e-5
+        assert "badly scaled" in peers.run("jacobi", mat, PETSc.Vec().createWithArray(b[lo:hi]), max_it=5).failure
+
+
+@on_all_rank_counts
+@pytest.mark.parametrize(
+    "kind", ["fgmres", "gcr", "gmres -ksp_pc_side right", "cg -ksp_norm_type unpreconditioned", "none"]
+)
+def test_the_boundary_guess_is_not_taken_for_divergence(kind):
+    S, edge = with_boundary(30, 1e6)
+    ksp, _, x = solved(
+        as_mat(sp.csr_matrix(sp.diags(1.0 * ~edge) @ S + sp.diags(1.0 * edge))), f"-pc_type mrec -ksp_type {kind}"
+    )
+    assert ksp.getConvergedReason() > 0 and ksp.getTolerances()[2] == 1e4 and not ksp.getInitialGuessNonzero()
+    assert kind == "none" or abs(whole(x) - 1).max() < 1e-3
+
+
+def test_a_misspelt_option_is_left_unused():
+    used = ctypes.c_int(0)
+    with options("-mrec_pc_typ cholesky -mrec_pc_type icc"):
+        solved(as_mat(GRID), "-pc_type mrec")
+        for name, expected in ((b"mrec_pc_typ", 0), (b"mrec_pc_type", 1)):
+            compat.call("PetscOptionsUsed", None, name, ctypes.byref(used))
+            assert used.value == expected
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the traps' numbers are those of x86")
+def test_the_hosts_own_traps_are_masked_and_restored(launch):
+    program = (
+        "import ctypes, numpy, petsc_mrec; from petsc_mrec import gallery, solve; from petsc4py import PETSc;"
+        "S, libm = gallery.grid((40, 40)), ctypes.CDLL('libm.so.6');"
+        "A = PETSc.Mat().createAIJ(S.shape, csr=(S.indptr, S.indices, S.data));"
+        "ksp, (x, b) = PETSc.KSP().create(), A.createVecs(); b.set(1); libm.feenableexcept(13);"
+        "ksp.setOperators(A); ksp.getPC().setType('mrec'); ksp.solve(b, x); ksp.solve(b, x); ksp.view();"
+        "solve(S, b.array); print('traps', libm.fedisableexcept(13), ksp.getConvergedReason() > 0); ksp.destroy()"
+    )
+    assert "traps 13 True" in launch(sys.executable, "-c", program)
+
+
+@on_all_rank_counts
+def test_a_flagged_failure_says_its_cause_once(capfd):
+    mat = as_mat(sp.csr_matrix(BAD["indefinite"]))
+    ksp, b, x = solved(mat, "-pc_type mrec -pc_mrec_on_failure flag")
+    mat.shift(-0.5)
+    ksp.solve(b, x)
+    said = [line for line in capfd.readouterr().err.splitlines() if "the set-up failed" in line]
+    assert len(said) == (WORLD.rank == 0) and all("indefinite" in line for line in said)

@@ -30,3 +30,23 @@ def test_dolfinx_assembled_and_matrix_free_on_two_ranks(launch, lacking):
     np.testing.assert_allclose(errors[0], errors[1], rtol=1e-2)
     assert residuals.max() < 2e-10
     assert iterations.max() <= 45
+
+
+def test_firedrake_assembled_and_matrix_free_on_two_ranks(launch, lacking):
+    if not find_spec("firedrake"):
+        lacking("firedrake", "Firedrake is not installed; scripts/setup-firedrake makes an environment that has it")
+    output = launch("python", ROOT / "examples/firedrake_poisson.py", ranks=2)
+    found = re.findall(r"route (\w+) iterations (\d+) error (\S+)", output)
+    assert len(found) == 2
+    assert all(
+        route in ("graph", "cholesky") and int(count) <= 50 and float(error) < 1e-7 for route, count, error in found
+    )
+
+
+def test_slepc_finds_the_lowest_modes(launch, lacking):
+    if not find_spec("slepc4py"):
+        lacking("slepc", "SLEPc is not installed; scripts/setup-current makes an environment that has it")
+    iterations, error = re.search(
+        r"iterations (\d+) error (\S+)", launch("python", ROOT / "examples/slepc_modes.py")
+    ).groups()
+    assert int(iterations) <= 40 and float(error) < 1e-8

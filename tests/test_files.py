@@ -179,3 +179,14 @@ def test_bad_files_get_one_message_on_all_ranks(name, folder):
     with pytest.raises(InputError, match=message) as caught:
         read_matrix(made(folder / name, write), WORLD)
     assert name in str(caught.value) and len(set(WORLD.allgather(str(caught.value)))) == 1
+
+
+@on_all_rank_counts
+@pytest.mark.parametrize(("block", "count"), [(1, None), (3, None), (12, 2**31 - 1)])
+def test_a_petsc_file_with_one_triangle_or_an_uncounted_number_of_entries(block, count, folder):
+    i, j = np.indices(DENSE.shape)
+    is_kept = (j // block == i // block) | ((j > i) & (DENSE != 0))
+    kept = sp.csr_matrix((DENSE[is_kept], (i[is_kept], j[is_kept])))
+    integers = np.r_[1211216, 12, 12, count or kept.nnz, np.diff(kept.indptr), kept.indices]
+    content = integers.astype(">i4").tobytes() + kept.data.astype(">f8").tobytes()
+    assert (entries(made(folder / "A.dat", lambda path: path.write_bytes(content))) == DENSE).all()

@@ -214,3 +214,71 @@ def test_a_dm_may_follow_a_mat(tmp_path):
     assert dense(read(tmp_path / "A", Request()).values[0:3]).tolist() == MATRIX
     with pytest.raises(InputError, match="before a DM"):
         read(tmp_path / "A", Request(vector=True))
+
+
+@pytest.mark.parametrize(
+    ("layout", "cell", "scale"),
+    [
+        ("(1P,3F12.4)", "{:12.4f}", 10),
+        ("(-2P3F12.4)", "{:12.4f}", 0.01),
+        ("(1P,3E12.4)", "{:12.4E}", 1),
+        ("(3ES12.4)", "{:12.4E}", 1),
+        ("(3(1PE12.4))", "{:12.4E}", 1),
+        ("(3(1X,E11.4))", "{:12.4E}", 1),
+    ],
+)
+def test_fortran_formats(layout, cell, scale, reading):
+    values = "".join(cell.format(scale * value) + "\n" * (k == 2) for k, value in enumerate([4, -1, 4, -2, 5]))
+    head = f"title\n 4 1 1 2 0\nRSA 3 3 5 0\n(8I3) (8I3) {layout}\n  1  3  5  6\n  1  2  2  3  3\n"
+    assert np.allclose(dense(reading("A.rsa", f"{head}{values}\n").values), MATRIX)
+
+
+def test_more_of_matrix_market(reading):
+    unsigned = "%%MatrixMarket matrix coordinate unsigned-integer symmetric\n2 2 2\n1 1 3\n2 2 4\n"
+    assert dense(reading("A.mtx", unsigned).values).tolist() == [[3, 0], [0, 4]]
+    for body in ("array real general\n3\n1\n0\n3\n", "coordinate real general\n3 2\n1 1\n3 3\n"):
+        assert dense(reading("b.mtx", f"%%MatrixMarket vector {body}", vector=True).values).ravel().tolist() == [
+            1,
+            0,
+            3,
+        ]
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        (",0.5,3m,2\n0.5,4,-1,0\n3m,-1,4,-2\n2,0,-2,5\n", None),
+        (",a,b,c,remark\na,4,-1,0,checked\nb,-1,4,-2,\nc,0,-2,5,\n", "'remark'"),
+        ('id,note,a,b,c\na,"one, two",4,-1,0\nb,,-1,4,-2\nc,new,0,-2,5\n', "'note'"),
+        (",a,b,c,remark\na,4,-1,0,\nb,-1,4,-2,\nc,0,-2,5,\n", "'remark'"),
+        ("a,4,-1,0,fine\nb,-1,4,-2,fine\nc,0,-2,5,odd\n", "'number 5'"),
+    ],
+)
+def test_mixed_labels_and_remarks(text, note, reading):
+    found = reading("A.csv", text)
+    assert found.values.tolist() == MATRIX and len(found.labels) == 3
+    assert [note in each for each in found.notes] == [True] * bool(note)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "is_noted"),
+    [("Oslo", "oslo", True), ("New York", "NewYork", True), ("bus 1", "Bus-1", True), ("n1-11", "n11-1", False)],
+)
+def test_labels_that_look_alike(first, second, is_noted, reading):
+    found = reading("A.csv", f"source,target\n{first},hub\n{second},hub\n")
+    assert len(found.labels) == 3 and any("differ only by" in note for note in found.notes) == is_noted
+
+
+def test_a_dimacs_multigraph_and_a_metis_graph_with_sizes(reading):
+    assert dense(reading("A.graph", "3 9 100\n2 2 3 1\n1 1 3\n1 2\n").values).tolist() == triangle(2, 1, 1)
+    assert dense(reading("A.graph", "3 3 100\n9 2 3\n9 1 3\n9 1 2\n").values).tolist() == triangle(1, 1, 1)
+
+
+def test_matlab_hdf5_by_its_version_and_not_its_banner(tmp_path):
+    h5py = pytest.importorskip("h5py")
+    with h5py.File(path := tmp_path / "A.mat", "w", userblock_size=512) as file:
+        file["K"], file["handle"] = np.array(MATRIX, float), np.ones((6, 6), np.uint32)
+        file["handle"].attrs["MATLAB_object_decode"] = 3
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.0 MAT-file".ljust(124) + b"\0\2IM")
+    assert read(path, Request()).values.tolist() == MATRIX

@@ -73,6 +73,7 @@ def test_a_ranks_share_of_the_cores(own, launcher, allowed, ranks, threads):
             {"cpu,cpuacct/cpu.cfs_quota_us": "50", "cpu,cpuacct/cpu.cfs_period_us": "25"},
             2,
         ),
+        ("3:cpuacct,cpu:/", {"cpu,cpuacct/cpu.cfs_quota_us": "75", "cpu,cpuacct/cpu.cfs_period_us": "25"}, 3),
         ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, math.inf),
         ("0::/", {}, math.inf),
     ],
@@ -82,3 +83,12 @@ def test_the_quota_of_a_control_group(membership, files, expected, tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     assert cores.quota(tmp_path, tmp_path / "membership") == expected
+
+
+@pytest.mark.parametrize(("listed", "node", "ranks"), [("4(x16)", "0", 4), ("4(x15),3", "15", 3), ("2,5(x2)", "1", 5)])
+def test_the_ranks_of_a_node_under_slurm(listed, node, ranks, monkeypatch):
+    for name in ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", listed)
+    monkeypatch.setenv("SLURM_NODEID", node)
+    assert cores.local_ranks(64) == ranks

@@ -21,8 +21,8 @@ from .. import gallery
 from ..compat import PETSc, default_options, has_package
 from ..errors import BadValues, InputError
 from ..io.inputs import distribute
-from ..krylov import require_definite, require_in_range, to_true_residual
-from ..operators import as_operator
+from ..krylov import require_definite, require_in_range, row_weights, to_true_residual
+from ..operators import Operator, as_operator
 from ..parallel.layout import Layout
 from ..parallel.random import white
 from ..parallel.threads import limited_blas
@@ -148,9 +148,9 @@ def random_rhs(A: PETSc.Mat, in_range: bool = False) -> PETSc.Vec:
     return b
 
 
-def _dirichlet_values(A: PETSc.Mat, b: PETSc.Vec) -> np.ndarray:
+def _dirichlet_values(A: Operator, b: PETSc.Vec) -> np.ndarray:
     """The solution on rows that have only a diagonal. CG that starts from it never meets those rows' columns."""
-    stored, x = as_operator(A).sparse, np.zeros(b.getLocalSize())
+    stored, x = A.sparse, np.zeros(b.getLocalSize())
     lone = x if stored is None else stored.lone_diagonal()
     return np.divide(b.array_r, lone, out=x, where=lone != 0)
 
@@ -167,7 +167,9 @@ class _Solve:
 
     def run(self, rtol: float, max_it: int, options: dict[str, str]) -> Run:
         self.layout = Layout(self.A.comm, self.b.getLocalSize())
-        self.result = Run(self.name, _dirichlet_values(self.A, self.b))
+        operator = as_operator(self.A)
+        self.result, self._weights = Run(self.name, _dirichlet_values(operator, self.b)), row_weights(operator)
+        del operator
         with ExitStack() as stack:
             ksp = PETSc.KSP().create(self.A.comm)
             pc = ksp.getPC()
@@ -284,7 +286,9 @@ class _Solve:
         ksp.setConvergenceHistory(min(max_it, _RECORDED) + 1, reset=True)
         ksp.setMonitor(watch)
         product = partial(by_columns, self.layout, self.A.mult)
-        found = to_true_residual(ksp, product, self.layout, self.b.array_r, result.x, after_pass=after_pass)
+        found = to_true_residual(
+            ksp, product, self.layout, self._weights, self.b.array_r, result.x, after_pass=after_pass
+        )
         result.residual = found.residual
         if found.converged:
             self._started += time.perf_counter() - checking
@@ -293,6 +297,8 @@ class _Solve:
             require_definite(found)
         stalled = "iteration limit" if found.iterations >= max_it else _REASONS.get(found.reason, "stalled by rounding")
         result.failure = "time limit" if allowed <= found.iterations < max_it else stalled
+        if found.residual * norm <= goal:
+            result.failure += f"; badly scaled rows hide a residual of {found.evened:.1e}"
 
 
 def run(

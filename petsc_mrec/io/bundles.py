@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 import scipy.sparse as sp
+from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
 from ..errors import InputError
 from .arrays import check_npz, read_npz
@@ -13,6 +14,8 @@ from .contents import Contents, Request, choose, require_room
 from .disk import FilePath
 
 MAT_MAGIC = b"MATLAB "
+# The end of the header, in either order of bytes, whatever its text says.
+_HDF5_VERSION = b"\x00\x02IM", b"\x02\x00MI"
 
 
 def _checked(values: Any) -> Any:
@@ -40,6 +43,8 @@ def read_zipped(path: FilePath, request: Request) -> Contents:
 
 def _numeric(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     """A numeric variable, or those inside a struct, such as the SuiteSparse collection's ``Problem.A``."""
+    if name.startswith("__") or isinstance(value, MatlabOpaque | MatlabFunction):
+        return
     if sp.issparse(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "fiubc"):
         yield name, value
     elif isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
@@ -60,7 +65,13 @@ def _read_hdf5(path: FilePath, request: Request) -> Contents:
     shapes: dict[str, tuple[int, ...]] = {}
 
     def visit(name: str, node: Any) -> None:
-        if name.startswith("#") or "MATLAB_empty" in node.attrs or node.attrs.get("MATLAB_class") in (b"char", "char"):
+        is_object = any("MATLAB_object_decode" in each.attrs for each in (node, node.parent))
+        if (
+            name.startswith("#")
+            or is_object
+            or "MATLAB_empty" in node.attrs
+            or node.attrs.get("MATLAB_class") in (b"char", "char")
+        ):
             return
         if "MATLAB_sparse" in node.attrs:
             shapes[name.replace("/", ".")] = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
@@ -85,7 +96,8 @@ def _read_hdf5(path: FilePath, request: Request) -> Contents:
 
 def read_matlab(path: FilePath, request: Request) -> Contents:
     with open(path, "rb") as file:
-        if file.read(10) == MAT_MAGIC + b"7.3":
+        head = file.read(128)
+        if head.startswith(MAT_MAGIC + b"7.3") or (head.startswith(MAT_MAGIC) and head[124:] in _HDF5_VERSION):
             return _read_hdf5(path, request)
         file.seek(0)
         for _, shape, kind in scipy.io.whosmat(file):

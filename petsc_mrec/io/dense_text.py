@@ -37,13 +37,35 @@ def _has_text(column: list[str]) -> bool:
     return 2 * sum(not is_number(cell) for cell in column) > len(column)
 
 
+def drop_remarks(table: Table) -> list[str]:
+    """Hide the columns of text beside a matrix that has its labels in the first. Returns the note."""
+    values = [place for place, cell in enumerate(table[len(table) - 1]) if place and is_number(cell)]
+    top = len(table) - len(values)
+    if len(values) < 2 or top < 0:
+        return []
+    above, labels, others = table[top - 1] if top else [], list[str](), dict[int, list[str]]()
+    for k in range(top, len(table)):
+        labels.append((cells := table[k])[0])
+        for place in set(range(1, len(cells))).difference(values):
+            others.setdefault(place, []).append(cells[place])
+    is_headed = set(labels) <= set(above)
+    if not is_headed and (not _has_text(labels) or any(map(is_number, above[1:]))):
+        return []
+    places = {*others, *(range(values[-1] + 1, len(above)) if is_headed else ())}
+    if not places or not all(_has_text(column) for column in others.values()):
+        return []
+    names = [above[place] if is_headed and place < len(above) else f"number {place + 1}" for place in sorted(places)]
+    table.hide(places, 1 + len(values))
+    return [f"the column {name!r} is taken for remarks, and ignored" for name in names]
+
+
 def read_matrix(table: Table) -> Contents:
     start, width = _first_data_row(table), table.width
     top = table[start]
     column = [table[k][0] for k in range(start, len(table))]
     # Labels that are numbers show by the shape, by counting, or by being the same along both sides.
     below, tall = column[1:], len(column) > 1
-    could_label = all(map(is_number, below)) and len(set(below)) == len(below) and not MISSING.fullmatch(top[0])
+    could_label = len(set(below)) == len(below) and not MISSING.fullmatch(top[0])
     cornered = could_label and not is_number(top[0]) and top[1:] == below
     if tall and (cornered or (top == below and len(top) < width) or (len(below) == len(top) and is_numbering(top))):
         start, column = start + 1, below

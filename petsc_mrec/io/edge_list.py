@@ -1,5 +1,6 @@
 """Lists with two vertices, or a row and a column, and perhaps a value on each line."""
 
+import re
 from array import array
 from collections.abc import Sequence
 
@@ -39,6 +40,20 @@ def _vertices(table: Table, found: Columns) -> tuple[np.ndarray, Sequence[str]]:
         order = np.argsort(np.array(values, object), kind="stable")
         names, places = names[order], np.argsort(order)[places]
     return places.astype(np.int32)[ends], names.tolist()
+
+
+def _look_alikes(names: list[str]) -> list[str]:
+    """A note on labels that differ only by case, spacing or punctuation. A mark between digits tells numbers apart."""
+    seen, pairs = dict[int, str](), list[tuple[str, str]]()
+    for name in names:
+        plain = re.sub(r"(?<!\d)[\W_]+|[\W_]+(?![\W_\d])", "", name.casefold())
+        if plain and (first := seen.setdefault(hash(re.sub(r"[\W_]+", ".", plain)), name)) != name:
+            pairs.append((first, name))
+    more = f", as do {len(pairs) - 1} more pairs" * (len(pairs) > 1)
+    text = (
+        "the labels {!r} and {!r} differ only by case, spacing or punctuation{}, and are taken for different vertices"
+    )
+    return [text.format(*pairs[0], more)] if pairs else []
 
 
 def _commented_edges(table: Table, found: Columns, marked: set[str]) -> dict[int, str]:
@@ -102,6 +117,7 @@ def read_list(table: Table, request: Request, attributes: bool = False) -> Conte
         if found.meaning == "entry":
             raise InputError(f"{texts[0]!r} is not the number of a row or column")
         found.notes.append(f"most vertices are numbers, but {texts[0]!r} is taken for one too")
+    found.notes += _look_alikes(texts)
     if doubtful := _commented_edges(table, found, marked := set(filter(is_comment, texts))):
         marks = {name[0] for name in marked}
         if restored := {line for line, mark in doubtful.items() if mark in marks}:

@@ -75,8 +75,11 @@ def _read_text(path: FilePath, request: Request) -> Contents:
         contents = edge_list.read_list(table, request, listed)
         contents.notes += notes
         return contents
+    notes = [] if request.vector else dense_text.drop_remarks(table)
     table.lead_with_labels()
-    return dense_text.read_vector(table, request) if request.vector else dense_text.read_matrix(table)
+    contents = dense_text.read_vector(table, request) if request.vector else dense_text.read_matrix(table)
+    contents.notes += notes
+    return contents
 
 
 def _read(file: FilePath, request: Request, depth: int = 0) -> Contents:

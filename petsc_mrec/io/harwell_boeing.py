@@ -15,12 +15,18 @@ from .contents import Contents, Request, as_graph, mirrored, require_room
 from .text import at_line, number, numbered_lines
 
 HEADER = re.compile(r".*\n([ \d]+)\n *([RPIC][SUHZR][AE])((?: +\d+){3,4}) *\n *(\(.*)\n", re.I)
-_FIELD = re.compile(r"\((?:-?\d+P,?)?(\d*)(?:\(|-?\d+P)?[IEDFG](\d+)", re.I)
+_FIELD = re.compile(
+    r"\((?:(?P<scale>-?\d+)P,?)?(?:(?P<groups>\d*)\()?(?:(?P<gap>\d+)X,?)?(?:(?P<inner>-?\d+)P,?)?"
+    r"(?P<count>\d*)(?P<kind>E[SN]|[IEDFG])(?P<width>\d+)",
+    re.I,
+)
+_HAS_EXPONENT = re.compile(r"[\d.][-+EDQ]", re.I)
 
 
-def _block(lines: Iterator[tuple[int, int, str]], count: int, layout: tuple[str, str]) -> np.ndarray:
-    """The next `count` numbers, which start on a new line."""
-    each, width = int(layout[0] or 1), int(layout[1])
+def _block(lines: Iterator[tuple[int, int, str]], count: int, layout: re.Match[str]) -> np.ndarray:
+    """The next `count` numbers, which start on a new line. A P factor scales the reals that have no exponent."""
+    each, width = int(layout["groups"] or 1) * int(layout["count"] or 1), int(layout["width"]) + int(layout["gap"] or 0)
+    scale = 0 if layout["kind"] in "Ii" else int(layout["inner"] or layout["scale"] or 0)
     values, filled = np.empty(count), 0
     for line, _, row in islice(lines, -(-count // each)):
         wanted, cells = min(each, count - filled), row.split()
@@ -29,6 +35,8 @@ def _block(lines: Iterator[tuple[int, int, str]], count: int, layout: tuple[str,
         if len(cells) != wanted:
             raise at_line(line, f"expected {wanted} numbers but found {len(cells)}; is the file truncated?")
         values[filled : filled + wanted] = [number(cell, line) for cell in cells]
+        if scale:
+            values[filled : filled + wanted] /= [1 if _HAS_EXPONENT.search(cell) else 10.0**scale for cell in cells]
         filled += wanted
     if filled < count:
         raise InputError("the file is truncated: it has fewer numbers than line 3 promises")
@@ -39,7 +47,7 @@ def read_harwell_boeing(text: str, header: re.Match[str], request: Request) -> C
     kind, (rows, columns, entries) = header[2].upper(), map(int, header[3].split()[:3])
     if kind[0] == "C" or kind[2] == "E":
         raise at_line(3, f"the type {kind} is {'complex' if kind[0] == 'C' else 'a list of unassembled elements'}")
-    valued, layouts = kind[0] != "P", _FIELD.findall(header[4].replace(" ", ""))
+    valued, layouts = kind[0] != "P", list(_FIELD.finditer(header[4].replace(" ", "")))
     if len(layouts) < 2 + valued:
         raise at_line(4, f"expected {2 + valued} Fortran formats such as (16I5)")
     require_room(rows, columns, entries)

@@ -11,7 +11,7 @@ from ..errors import InputError
 from .contents import Contents, Request, as_graph, mirrored, require_room
 from .text import at_line, decimal_mark, is_comment, number
 
-BANNER = re.compile(r"^[ \t]*%+[ \t]*MatrixMarket[ \t]+(?:matrix|vector)\b(.*)$", re.I | re.M)
+BANNER = re.compile(r"^[ \t]*%+[ \t]*MatrixMarket[ \t]+(matrix|vector)\b(.*)$", re.I | re.M)
 _VALUE = r"-?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _LINE = re.compile(r"^.*$", re.M)
 
@@ -40,12 +40,12 @@ def _tidy(body: str, first_line: int, indices: int, valued: bool, decimal: str |
     return "\n".join(tidy)
 
 
-def _sizes(text: str, start: int, count: int) -> tuple[list[int], int, int]:
+def _sizes(text: str, start: int, count: int, least: int) -> tuple[list[int], int, int]:
     """The numbers on the first line from `start` that is no comment, that line's number, and where it ends."""
     for row in _LINE.finditer(text, start):
         if cells := _cells(row[0]):
             line = text.count("\n", 0, row.start()) + 1
-            if len(cells) != count or not all(cell.isdecimal() for cell in cells):
+            if not least <= len(cells) <= count or not all(cell.isdecimal() for cell in cells):
                 raise at_line(line, f"expected the matrix's {count} sizes but found {row[0].strip()!r}")
             return list(map(int, cells)), line, row.end()
     raise InputError("the file is truncated: it ends before the line with the sizes")
@@ -55,20 +55,24 @@ def read_matrix_market(text: str, request: Request) -> Contents:
     banner = BANNER.search(text)
     if banner is None:
         raise InputError("it has no line such as '%%MatrixMarket matrix coordinate real general'")
-    storage, field, symmetry = (banner[1].lower().split() + [""] * 3)[:3]
+    storage, field, symmetry = (banner[2].lower().split() + [""] * 3)[:3]
     if field == "complex":
         raise InputError("the matrix must have real entries, not complex ones")
     signs = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
-    fields = ("real", "double", "integer", "pattern" if storage == "coordinate" else "real")
+    fields = ("real", "double", "integer", "unsigned-integer", "pattern" if storage == "coordinate" else "real")
     if storage not in ("coordinate", "array") or field not in fields or symmetry not in signs:
         raise InputError(f"the header {banner[0].strip()!r} is not one of Matrix Market's")
     coordinate, valued, sign = storage == "coordinate", field != "pattern", signs[symmetry]
-    sizes, line, end = _sizes(text, banner.end(), 2 + coordinate)
+    sizes, line, end = _sizes(text, banner.end(), 2 + coordinate, 2 + coordinate - (banner[1].lower() == "vector"))
+    if is_vector := len(sizes) < 2 + coordinate:  # it has no columns, and nor have its entries
+        sizes.insert(1, 1)
     rows, columns = sizes[:2]
     if not rows or not columns or (sign and rows != columns):
         raise at_line(line, f"the matrix is {'not square' if rows and columns else 'empty'}: it is {rows} x {columns}")
     require_room(*sizes)
-    body = _tidy(text[end + 1 :], line + 1, 2 * coordinate, valued, request.decimal)
+    body = _tidy(text[end + 1 :], line + 1, (2 - is_vector) * coordinate, valued, request.decimal)
+    if is_vector and coordinate:
+        body = re.sub(r"^[ \t]*\d+", r"\g<0> 1", body, flags=re.M)
     promised = sizes[2] if coordinate else rows * (rows + sign) // 2 if sign else rows * columns
     found = sum(1 for _ in re.finditer(r"^[ \t]*\S" if coordinate else r"\S+", body, re.M))
     if found != promised:

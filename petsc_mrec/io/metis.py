@@ -43,6 +43,10 @@ def read_metis(text: str, request: Request) -> Contents:
         raise InputError("it has nothing but comments")
     n, m, skipped, weighted = _header(top, cells)
     require_room(n, n, 2 * m)
+    # In METIS the format 100 puts a size before each vertex. In DIMACS 10 it allows loops and repeated edges instead.
+    listed = sum(len(row) for _, row in _rows(text, top)) if cells[2:] == ["100"] else -1
+    is_multigraph = listed in (m, 2 * m)
+    skipped, promised = (0, listed) if is_multigraph else (skipped, 2 * m)
     weight_cells = ((line, cell) for line, cells in _rows(text, top) for cell in cells[skipped + 1 :: 2])
     decimal = decimal_mark(weight_cells if weighted else (), request.decimal)
     lines, starts, j, weights = array("I"), array("q", [0]), array("i"), array("d")
@@ -50,7 +54,7 @@ def read_metis(text: str, request: Request) -> Contents:
         if weighted and len(cells[skipped:]) % 2:
             raise at_line(line, "a neighbour has no weight; is the file truncated?")
         for cell in cells[skipped :: 1 + weighted]:
-            if not cell.isdecimal() or not 1 <= int(cell) <= n or int(cell) == vertex + 1:
+            if not cell.isdecimal() or not 1 <= int(cell) <= n or (int(cell) == vertex + 1 and not is_multigraph):
                 raise at_line(line, f"{cell!r} is not another of the vertices 1 to {n}")
             j.append(int(cell) - 1)
         if weighted:
@@ -58,7 +62,7 @@ def read_metis(text: str, request: Request) -> Contents:
         lines.append(line)
         starts.append(len(j))
     starts.extend([len(j)] * (n - len(lines)))
-    if len(j) != 2 * m:
+    if len(j) != promised:
         fault = "the file is truncated" if len(j) < 2 * m else "the header is wrong"
         raise InputError(f"{fault}: {m} edges are promised, so {2 * m} neighbours, but {len(j)} are listed")
     adjacency = sp.csr_matrix((np.asarray(weights) if weighted else np.ones(len(j)), j, starts), shape=(n, n))
@@ -69,4 +73,7 @@ def read_metis(text: str, request: Request) -> Contents:
         a, b = lopsided.row[0], lopsided.col[0]
         raise at_line(lines[a], f"vertex {a + 1} lists {b + 1}, which does not list it with the same weight")
     del lines
-    return Contents(graph_matrix(adjacency), "the Laplacian of a METIS graph", first=1, is_graph=True)
+    notes = ["it is taken for a DIMACS multigraph: repeated edges add up, and loops are ignored"] * is_multigraph
+    if is_multigraph:
+        adjacency -= sp.diags(adjacency.diagonal())
+    return Contents(graph_matrix(adjacency), "the Laplacian of a METIS graph", first=1, notes=notes, is_graph=True)

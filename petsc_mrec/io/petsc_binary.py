@@ -19,6 +19,8 @@ _MAT, _VEC, _IS = 1211216, 1211214, 1211218
 # The other classes, such as a DM or a bag, do not state their lengths, so nothing after one can be found.
 _CLASSES = range(1211211, 1211230)
 _REAL = np.dtype(">f8")
+# The count of entries that stands for one too large to write. So many rows are searched at once for mirror images.
+_UNCOUNTED, _PANEL = 2**31 - 1, 1 << 18
 
 
 def index_type(start: bytes) -> np.dtype | None:
@@ -39,8 +41,28 @@ class _SparseRows:
         self._starts = np.append(0, np.cumsum(lengths, dtype=np.int64))
         if self._starts[-1] != self.nnz or (lengths < 0).any():
             raise ValueError("its row lengths do not add up to its entries")
+        self.block = self._block_of_triangle()
+
+    def _block_of_triangle(self) -> int:
+        """MatView writes only the upper blocks of an SBAIJ matrix. Their size if this looks like that; otherwise 0."""
+        rows = np.flatnonzero(np.diff(self._starts))
+        if self.shape[0] != self.shape[1] or not len(rows):
+            return 0
+        first, last = self._columns[self._starts[rows]], self._columns[self._starts[rows + 1] - 1]
+        block = 1 + max(int((rows - first).max()), 0)
+        corners = rows - rows % block
+        return block * bool(not self.shape[0] % block and (first >= corners).all() and (last >= corners + block).any())
 
     def __getitem__(self, rows: slice) -> sp.csr_matrix:
+        found = self._stored(rows)
+        for start in range(0, rows.stop if self.block else 0, _PANEL):
+            above = self._stored(slice(start, min(start + _PANEL, rows.stop)))[:, rows].tocoo()
+            i, j = above.col, above.row + start
+            beyond = (i + rows.start) // self.block > j // self.block
+            found = found + sp.csr_matrix((above.data[beyond], (i[beyond], j[beyond])), shape=found.shape)
+        return found
+
+    def _stored(self, rows: slice) -> sp.csr_matrix:
         starts = self._starts[rows.start : rows.stop + 1]
         mine = slice(starts[0], starts[-1])
         columns = self._columns[mine].astype(np.int64)
@@ -73,7 +95,9 @@ def _objects(path: FilePath) -> Iterator[Any]:
                 found = take(rows * columns, _REAL).reshape(rows, columns)
             else:
                 require_room(rows, columns, 0)
-                found = _SparseRows((rows, columns), take(rows, index), take(entries, index), take(entries, _REAL))
+                lengths = take(rows, index)
+                entries = int(lengths.sum(dtype=np.int64)) if entries == _UNCOUNTED else entries
+                found = _SparseRows((rows, columns), lengths, take(entries, index), take(entries, _REAL))
         elif kind == _VEC:
             found = take(rows, _REAL)
         else:
@@ -92,5 +116,6 @@ def read_petsc(path: FilePath, request: Request) -> Contents:
     """The first Mat, or the first Vec."""
     for found in _objects(path):
         if (len(found.shape) == 1) == request.vector:
-            return Contents(found, "PETSc binary")
+            note = "it holds one triangle, as an SBAIJ matrix is saved, and the other is taken to mirror it"
+            return Contents(found, "PETSc binary", notes=[note] * bool(getattr(found, "block", 0)))
     raise InputError(f"it holds no {'Vec' if request.vector else 'Mat'}")

@@ -54,6 +54,7 @@ class Table:
         votes = Counter(_delimiter_of(self.row(k), decimal) for k in sample)
         self.delimiter = declared or max(votes, key=lambda mark: votes[mark] * (1 if mark == " " else 3), default=" ")
         self._margin = self._leader = 0
+        self._hidden: Set[int] = frozenset()
         while self.delimiter != " " and self.lines and not any(self[k][0] for k in range(len(self))):
             self._margin += 1
         widths = Counter(len(self[k]) for k in sample)
@@ -95,11 +96,17 @@ class Table:
         else:
             cells = row.split(None if self.delimiter == " " else self.delimiter)
         cells = list(map(str.strip, cells[self._margin :]))
+        if self._hidden:
+            cells = [cell for place, cell in enumerate(cells) if place not in self._hidden]
         if 0 < self._leader < len(cells):
             cells.insert(0, cells.pop(self._leader))
         while len(cells) > 1 and not cells[-1]:
             cells.pop()
         return cells or [""]
+
+    def hide(self, places: Set[int], width: int) -> None:
+        """These columns, which leaves so many."""
+        self._hidden, self.width = places, width
 
     def lead_with_labels(self) -> None:
         """If the last rows have text in just one column, put that column first."""

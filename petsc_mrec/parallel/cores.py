@@ -2,12 +2,14 @@
 
 import math
 import os
+import re
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import permutations, product
 from pathlib import Path
 
-# Ranks on this node, as Open MPI, MPICH and Slurm announce it.
-_LOCAL_RANKS = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_NTASKS_PER_NODE")
+# Ranks on this node, as Open MPI and MPICH announce it.
+_LOCAL_RANKS = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")
 # Only a rank and its wrappers have one of these in their environment.
 _OF_A_RANK = (b"OMPI_COMM_WORLD_RANK=", b"PMI_RANK=", b"PMIX_RANK=", b"SLURM_STEP_ID=")
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
@@ -15,6 +17,18 @@ _THREAD_LIMITS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 def _integers(names: tuple[str, ...]) -> list[int]:
     return [int(text) for name in names if (text := os.environ.get(name, "")).isdigit() and int(text)]
+
+
+def _slurm_ranks() -> list[int]:
+    """On this node. Slurm lists those of all a step's nodes, as in ``4(x15),3``."""
+    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    counts = [int(count) for count, times in runs for _ in range(int(times or 1))]
+    node = (_integers(("SLURM_NODEID",)) or [0])[0]
+    return counts[node : node + 1] or counts[:1] or _integers(("SLURM_NTASKS_PER_NODE",))
+
+
+def local_ranks(world_size: int) -> int:
+    return (_integers(_LOCAL_RANKS) or _slurm_ranks() or [world_size])[0] or 1
 
 
 def _mask(process: int) -> int:
@@ -43,10 +57,14 @@ def quota(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/se
         for line in membership.read_text().splitlines():
             _, controllers, name = line.split(":", 2)
             files = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
-            group = Path(name.lstrip("/"))
-            for folder in (group, *group.parents) if not controllers or "cpu" in controllers.split(",") else ():
+            group, names = Path(name.lstrip("/")), controllers.split(",")
+            if controllers and "cpu" not in names:
+                continue
+            # Version 1 may mount its controllers in another order than it lists them, or each by itself.
+            mounts = {*map(",".join, permutations(names[:4])), controllers, "cpu"} if controllers else {""}
+            for mount, folder in product(mounts, (group, *group.parents)):
                 with suppress(OSError, ValueError):  # there is none, or it reads "max"
-                    time, period = " ".join((root / controllers / folder / file).read_text() for file in files).split()
+                    time, period = " ".join((root / mount / folder / file).read_text() for file in files).split()
                     yield int(time) / int(period) if int(time) > 0 else math.inf
 
     with suppress(OSError, ValueError):
@@ -60,5 +78,5 @@ def share(own: int, launcher: int, allowed: float, ranks: int) -> int:
 
 
 def usable_cores(world_size: int) -> int:
-    ranks = (_integers(_LOCAL_RANKS) or [world_size])[0]
+    ranks = local_ranks(world_size)
     return min([share(_mask(0), _launchers_cores() if ranks > 1 else 0, quota(), ranks), *_integers(_THREAD_LIMITS)])

@@ -85,7 +85,7 @@ class AutoPC:
         self._preconditioner: Preconditioner | None = None
         self._null_space: PETSc.NullSpace | None = None
         self._scale = 1.0
-        self._guess = solves.Guess()
+        self._guess, self._warn = solves.Guess(), failures.Warnings()
         self._transposing: str | None = None
         self._on_failure: str | None = None
         self._failure: str | None = None
@@ -119,6 +119,7 @@ class AutoPC:
     def _keep_coordinates(self, points: np.ndarray) -> None:
         self._coordinates = points
 
+    @compat.without_traps()
     def setFromOptions(self, pc: PETSc.PC) -> None:
         prefix = pc.getOptionsPrefix() or ""
         print_help(pc, prefix)
@@ -144,6 +145,7 @@ class AutoPC:
         prefix = (pc.getOptionsPrefix() or "") + INNER_PREFIX
         return Host(prefix, self._inner_options | compat.options_under(prefix), self._own["smooth"], compat.dm_of(pc))
 
+    @compat.without_traps()
     def setUp(self, pc: PETSc.PC) -> None:
         A, P = pc.getOperators()
         with self._setting_up(pc, "PCSetUp_MRec"):
@@ -218,7 +220,7 @@ class AutoPC:
             if not (is_differenced and (self._was_dropped or is_free) and self._on_failure is None):
                 raise
             self._release()
-            failures.warn(pc, f"no preconditioner is used, as {refusal}")
+            self._warn(pc, f"no preconditioner is used, as {refusal}")
             self._take(pc, general.unpreconditioned(task, str(refusal)))
 
     def _take(self, pc: PETSc.PC, chosen: general.Stock) -> None:
@@ -228,7 +230,7 @@ class AutoPC:
     @contextmanager
     def _setting_up(self, pc: PETSc.PC, function: str) -> Iterator[None]:
         """Ends with a preconditioner and its inner PC's failed reason, or a flagged failure, or an error."""
-        with errors_to_host(function), compat.without_traps():
+        with errors_to_host(function):
             try:
                 yield
             except BadValues as error:
@@ -241,6 +243,8 @@ class AutoPC:
             inner_failed = inverse and inverse.layout.count(inverse.has_failed())
             reason = compat.PC_SETUP_ERROR if self._failure else compat.PC_SUBPC_ERROR if inner_failed else 0
             compat.set_failed_reason(pc, reason)
+            if reason:
+                self._warn(pc, f"the set-up failed: {self._failure or 'the inner PC has failed'}")
 
     def _load(self, pc: PETSc.PC, P: PETSc.Mat) -> None:
         self._release()
@@ -272,6 +276,7 @@ class AutoPC:
             self.setUp(pc)
         return self._preconditioner
 
+    @compat.without_traps()
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         if (
             ksp.getType() == PETSc.KSP.Type.BICG
@@ -293,8 +298,7 @@ class AutoPC:
         if (preconditioner := self._preconditioner) is None or compat.failed_reason(pc):
             return
         if ksp.getType() == PETSc.KSP.Type.RICHARDSON:  # alone among the KSP types, it depends on the PC's scale
-            with compat.without_traps():
-                self._scale = preconditioner.richardson_scale
+            self._scale = preconditioner.richardson_scale
         self._guess.start(ksp, preconditioner.frame, b, x)
 
     @property
@@ -323,6 +327,7 @@ class AutoPC:
             self._reconsider(pc, strong=True)
         return self._preconditioner
 
+    @compat.without_traps()
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._scale = 1.0
         self._guess.end(ksp)
@@ -332,12 +337,12 @@ class AutoPC:
             self._plan.ledger.record(ksp.getIterationNumber(), digits)
             self._counted = ksp.handle
 
+    @compat.without_traps()
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, transpose: bool = False) -> None:
         if (preconditioner := self._in_use(pc)) is None:
             y.set(np.inf)  # as PETSc's own do, so that the KSP looks for the reason
             return
-        with compat.without_traps():
-            apply_within(preconditioner, self._null_space, x, y, transpose)
+        apply_within(preconditioner, self._null_space, x, y, transpose)
         if preconditioner.inverse.has_failed():
             compat.set_failed_reason(pc, compat.PC_SUBPC_ERROR)
         if self._scale != 1:
@@ -346,11 +351,11 @@ class AutoPC:
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.apply(pc, x, y, transpose=True)
 
+    @compat.without_traps()
     def matApply(self, pc: PETSc.PC, X: PETSc.Mat, Y: PETSc.Mat, transpose: bool = False) -> None:
         preconditioner, block = self._in_use(pc), X.getDenseArray(readonly=True)
         if preconditioner is not None and self._null_space is None and not transpose:
-            with compat.without_traps():
-                image = self._scale * preconditioner.apply_block(block)
+            image = self._scale * preconditioner.apply_block(block)
         else:
             vectors = pc.getOperators()[1].createVecs()
             image = by_columns(
@@ -361,6 +366,7 @@ class AutoPC:
     def matApplyTranspose(self, pc: PETSc.PC, X: PETSc.Mat, Y: PETSc.Mat) -> None:
         self.matApply(pc, X, Y, transpose=True)
 
+    @compat.without_traps()
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if viewer.getType() != PETSc.Viewer.Type.ASCII:
             return

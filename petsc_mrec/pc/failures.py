@@ -12,7 +12,6 @@ POLICIES = ("error", "flag")
 HINT = " (-pc_mrec_on_failure flag would report this as the PC's failed reason instead)"
 _RECOVERING = ("SNESSolve", "TSStep")
 _DEPTH = 256
-_said: set[str] = set()
 
 
 def callers() -> list[str]:
@@ -29,9 +28,14 @@ def should_flag(pc: PETSc.PC, policy: str | None) -> bool:
     return bool(Layout(pc.comm, 0).min(int(any(name in _RECOVERING for name in callers()))))
 
 
-def warn(pc: PETSc.PC, text: str) -> None:
-    """On standard error, from the first rank, and once for each kind: the text without its figures."""
-    kind = re.sub(r"[-+.\de]*\d", "", text)
-    if kind not in _said and pc.comm.rank == 0:
-        print(f"petsc_mrec: {text}", file=sys.stderr, flush=True)
-    _said.add(kind)
+class Warnings:
+    """On standard error, from the first rank, and once for each kind: the text without its figures or its evidence."""
+
+    def __init__(self) -> None:
+        self._said: set[str] = set()
+
+    def __call__(self, pc: PETSc.PC, text: str) -> None:
+        kind = re.sub(r"[-+.\de]*\d", "", "".join(text.split(": ")[:2]))
+        if kind not in self._said and pc.comm.rank == 0:
+            print(f"petsc_mrec: {text}", file=sys.stderr, flush=True)
+        self._said.add(kind)

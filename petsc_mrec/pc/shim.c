@@ -47,14 +47,18 @@ static int construct(void *pc)
   return code;
 }
 
-/* Under -fp_trap, loading NumPy would end the program. */
+/* Under -fp_trap, or traps that the host has set itself, loading NumPy would end the program. */
 static int create(void *pc)
 {
-  int code = PETSC(PetscFPTrapPush, (int))(0);
+  uint64_t environment[16]; /* no fenv_t is larger */
+  int      code;
 
-  if (code) return code;
-  code = construct(pc);
-  PETSC(PetscFPTrapPop, (void))();
+  PETSC(feholdexcept, (void *))(environment);
+  if (!(code = PETSC(PetscFPTrapPush, (int))(0))) {
+    code = construct(pc);
+    PETSC(PetscFPTrapPop, (void))();
+  }
+  PETSC(fesetenv, (const void *))(environment);
   return code;
 }
 

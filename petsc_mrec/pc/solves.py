@@ -1,6 +1,7 @@
 """The host's solves: where they start, which show what a route costs, and after which the PC may be exchanged."""
 
 import math
+import sys
 
 import numpy as np
 
@@ -41,10 +42,12 @@ class Guess:
     def __init__(self) -> None:
         self._was_zero = 0
         """The handle of a KSP that was told of a guess for this solve alone."""
+        self._divergence = 0, 0.0
+        """That of a KSP whose tolerance for divergence was raised, and the tolerance."""
 
     def start(self, ksp: PETSc.KSP, frame: Frame, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self.end(ksp)  # a solve that raised has had no end
-        if frame.fixed is None or ksp.getType() in (_Type.PREONLY, _Type.RICHARDSON, _Type.CHEBYSHEV):
+        if frame.fixed is None or ksp.getType() in (_Type.PREONLY, "none", _Type.RICHARDSON, _Type.CHEBYSHEV):
             return
         if not ksp.getInitialGuessNonzero():
             if not private(ksp.comm).allreduce(np.count_nonzero(b.array_r[frame.fixed != 0])):
@@ -54,8 +57,24 @@ class Guess:
             self._was_zero = ksp.handle
         with x as values:
             frame.boundary_values(b.array_r, values)
+        if ksp.getNormType() not in (PETSc.KSP.NormType.NONE, PETSc.KSP.NormType.PRECONDITIONED):
+            self._allow_for(ksp, b, x)
+
+    def _allow_for(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Divergence is measured from b. This guess's residual is as large as the stiffness, so measure from that."""
+        residual, tolerance = b.duplicate(), ksp.getTolerances()[2]
+        ksp.getOperators()[0].mult(x, residual)
+        residual.axpy(-1, b)
+        growth = residual.norm() / (b.norm() or math.inf)
+        residual.destroy()
+        if growth > 1:
+            self._divergence = ksp.handle, tolerance
+            ksp.setTolerances(divtol=min(tolerance * growth, sys.float_info.max))
 
     def end(self, ksp: PETSc.KSP) -> None:
+        if self._divergence[0] == ksp.handle:
+            ksp.setTolerances(divtol=self._divergence[1])
+            self._divergence = 0, 0.0
         if self._was_zero == ksp.handle:
             ksp.setInitialGuessNonzero(False)
             self._was_zero = 0
