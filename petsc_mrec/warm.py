@@ -1,6 +1,10 @@
-"""``petsc-mrec warm`` compiles the kernels into Numba's cache, by running each engine on a small problem."""
+"""Compiles the kernels into Numba's cache, by running each engine on a small problem."""
 
-import time
+import gc
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,36 +12,29 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from . import gallery
 from .api import recover, recover_sparse, solve
+from .parallel import jit
+from .parallel.indices import by_owner
 from .recovery import parts
 from .solvers import Problem
-from .solvers.contraction import Contraction
+from .solvers.contraction import Contraction, groups, pairing, triangle
 
 
-def warm() -> None:
-    grid = gallery.shuffled(gallery.grid((20, 20), 1e4))
-    green, elements = gallery.inverse(grid), gallery.spectral_poisson(8, 3, 2)
-    stored = [green, gallery.pseudoinverse(gallery.hubs(200, grounded=False)), gallery.perturbed(grid), elements]
-    for A in [*stored, *map(aslinearoperator, (grid, green, stored[2]))]:
+def _grid() -> sp.csr_matrix:
+    return gallery.shuffled(gallery.grid((20, 20), 1e4))
+
+
+def _solved(*operators: Any) -> None:
+    for A in operators:
         solve(A, A @ np.sin(np.arange(A.shape[0])), 1e-4)
         recover(A)
-    weighed = gallery.spectral_poisson(8, 7, 2)
-    solve(weighed, np.ones(weighed.shape[0]), 1e-4)
-    recover(aslinearoperator(grid), pattern=grid)
-    recover(aslinearoperator(elements), coordinates=np.arange(elements.shape[0]))
-    recover(grid, dictionary=[grid])
-    recover(stored[2], eps=0.9)
-    signs = np.sign(np.sin(np.arange(len(green)) + 0.5))
-    recover(green * signs * signs[:, None])
-    kernel = gallery.exponential_kernel(300)
-    recover(kernel, "factor")
-    recover(kernel, "factor", coordinates=np.random.default_rng(0).random((300, 2)))
-    recover(aslinearoperator(kernel), "factor")
-    recover(aslinearoperator(gallery.inverse(elements)))
-    recover(-sp.kron(elements, np.eye(2) + 0.2, "csr"))
-    drift = sp.csr_matrix(grid + sp.eye(400, k=3), dtype=np.float32)
+
+
+def _decoding() -> None:
+    drift = sp.csr_matrix(_grid() + sp.eye(400, k=3), dtype=np.float32)
     recover_sparse(LinearOperator(drift.shape, lambda x: drift @ x.astype(np.float32), dtype=float))
-    _contraction()
-    _systems()
+    _solved(shell := aslinearoperator(_grid()))
+    recover(2 * shell, start=recover(shell))
+    recover(shell, pattern=_grid())
 
 
 def _contraction() -> None:
@@ -47,6 +44,39 @@ def _contraction() -> None:
         with Contraction().build(Problem(graph, last=last)) as last:
             for columns in (1, 2):
                 last(np.ones((graph.layout.m, columns)))
+
+
+def _dense() -> None:
+    green, signs = gallery.inverse(_grid()), np.sign(np.sin(np.arange(400) + 0.5))
+    _solved(green, gallery.pseudoinverse(gallery.hubs(200, grounded=False)), gallery.perturbed(_grid()))
+    recover(green * signs * signs[:, None])
+
+
+def _elements() -> None:
+    elements, weighed = gallery.spectral_poisson(8, 3, 2), gallery.spectral_poisson(8, 7, 2)
+    _solved(elements)
+    solve(weighed, np.ones(weighed.shape[0]), 1e-4)
+    recover(-sp.kron(elements, np.eye(2) + 0.2, "csr"))
+    first = sp.diags(1.0 * (np.arange(400) == 0))
+    recover(sp.csr_matrix(_grid() - first @ _grid() + first))
+
+
+def _landmarks() -> None:
+    elements, perturbed = gallery.spectral_poisson(8, 3, 2), gallery.perturbed(_grid())
+    _solved(aslinearoperator(perturbed))
+    recover(aslinearoperator(elements), coordinates=np.arange(elements.shape[0]))
+
+
+def _inverses() -> None:
+    _solved(aslinearoperator(gallery.inverse(_grid())))
+    recover(aslinearoperator(gallery.inverse(gallery.spectral_poisson(8, 3, 2))))
+
+
+def _factors() -> None:
+    kernel = gallery.exponential_kernel(300)
+    recover(kernel, "factor")
+    recover(kernel, "factor", coordinates=np.random.default_rng(0).random((300, 2)))
+    recover(aslinearoperator(kernel), "factor")
 
 
 def _systems() -> None:
@@ -59,11 +89,45 @@ def _systems() -> None:
         solve(A, np.ones(A.shape[0]), 1e-4, solves=100)
 
 
-def main() -> None:
-    started = time.perf_counter()
-    warm()
-    print(f"petsc_mrec: the kernels are ready, after {time.perf_counter() - started:.0f} s")
+def _refinement() -> None:
+    recover(_grid(), dictionary=[_grid()])
+    recover(gallery.perturbed(_grid()), eps=0.9)
+
+
+def _between_ranks() -> None:
+    """No problem on one rank reaches these."""
+    ranges, rows, weights = np.arange(2), np.empty(0, np.int64), np.empty(0, np.float32)
+    by_owner(ranges, rows)
+    triangle.addressed(ranges, rows, rows, weights)
+    pairing.lighten(rows, rows, weights)
+    groups.touching(np.zeros(1, triangle.INDEX), np.empty(0, triangle.INDEX), weights, np.empty(0, bool))
+
+
+# Those that run at the same time share few kernels, and the last are short.
+_STEPS = (
+    _decoding,
+    _dense,
+    _contraction,
+    _landmarks,
+    _factors,
+    _elements,
+    _inverses,
+    _systems,
+    _refinement,
+    _between_ranks,
+)
+
+
+def warm(claims: Path | None = None) -> None:
+    """All the steps, or those that no other process has claimed in that folder."""
+    for step in _STEPS:
+        with suppress(FileExistsError):
+            if claims is not None:
+                (claims / step.__name__).mkdir()
+            step()
 
 
 if __name__ == "__main__":
-    main()
+    jit.keep_quiet()
+    gc.set_threshold(100_000, 50)  # the compiler makes millions of objects, and would scan them again and again
+    warm(Path(sys.argv[1]))

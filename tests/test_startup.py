@@ -1,6 +1,7 @@
 """The kernel cache, what is loaded, and the threads of a rank."""
 
 import math
+import re
 import sys
 
 import pytest
@@ -92,3 +93,27 @@ def test_the_ranks_of_a_node_under_slurm(listed, node, ranks, monkeypatch):
     monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", listed)
     monkeypatch.setenv("SLURM_NODEID", node)
     assert cores.local_ranks(64) == ranks
+
+
+UNWARMED = """
+import gc, importlib, pkgutil, petsc_mrec
+from petsc_mrec.warm import warm
+from petsc_mrec.parallel import jit
+
+warm()
+for module in pkgutil.walk_packages(petsc_mrec.__path__, "petsc_mrec."):
+    if not module.name.startswith(("petsc_mrec.cli", "petsc_mrec.__main__")):
+        importlib.import_module(module.name)
+kernels = [each for each in gc.get_objects() if type(each) is jit._Kernel]
+cold = [each.__name__ for each in kernels if not each._dispatcher._cache._cache_file._load_index()]
+reached = {each for each in kernels if each._dispatcher.signatures}
+calls = lambda caller, each: each.__name__ in caller.__wrapped__.__code__.co_names
+while more := {each for each in kernels for caller in reached if calls(caller, each)} - reached:
+    reached |= more
+print(len(kernels), "kernels; unreached", [each.__name__ for each in kernels if each not in reached], "uncached", cold)
+"""
+
+
+def test_warming_compiles_every_kernel(launch):
+    output = launch(sys.executable, "-c", UNWARMED)
+    assert int(re.search(r"(\d+) kernels;", output)[1]) > 100 and "unreached [] uncached []" in output

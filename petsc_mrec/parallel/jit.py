@@ -10,8 +10,6 @@ from typing import Any
 
 from ..compat import MPI
 
-_LOCK = "petsc_mrec.lock"
-
 
 class _Kernel:
     def __init__(self, function: Callable[..., Any], fastmath: set[str]) -> None:
@@ -20,7 +18,9 @@ class _Kernel:
 
     @cached_property
     def _dispatcher(self) -> Any:
-        return _dispatcher(self._function, nogil=True, fastmath=self._fastmath, error_model="numpy")
+        return _dispatcher(
+            self._function, nogil=True, fastmath=self._fastmath, error_model="numpy", no_cfunc_wrapper=True
+        )
 
     @property
     def _numba_type_(self) -> Any:
@@ -52,7 +52,9 @@ def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
     except RuntimeError:  # no folder can be written
         dispatcher = numba.njit(**options)(function)
     if not numba.config.DISABLE_JIT:
-        guard = _GuardedCache(vars(dispatcher)["_cache"], dispatcher.compile)
+        guard = _GuardedCache(
+            vars(dispatcher)["_cache"], dispatcher.compile, f"{function.__module__}.{function.__name__}"
+        )
         vars(dispatcher).update(_cache=guard, compile=guard.compile)
     return dispatcher
 
@@ -60,15 +62,17 @@ def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
 class _GuardedCache:
     """Stands between a dispatcher and its cache. Numba holds its own lock around all of this, so threads take turns."""
 
-    def __init__(self, disk: Any, compile_: Callable[[Any], Any]) -> None:
-        self._disk, self._compile, self._held = disk, compile_, list[ExitStack]()
+    def __init__(self, disk: Any, compile_: Callable[[Any], Any], name: str) -> None:
+        self._disk, self._compile, self._name, self._held = disk, compile_, name, list[ExitStack]()
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._disk, name)
 
     def compile(self, signature: Any) -> Any:
         from numba.core.compiler_lock import global_compiler_lock
+        from numba.core.types import unliteral
 
+        signature = tuple(map(unliteral, signature))  # or else each constant that a caller passes gets its own version
         with global_compiler_lock, ExitStack() as stack:
             self._held.append(stack)
             stack.callback(self._held.pop)
@@ -77,7 +81,7 @@ class _GuardedCache:
     def load_overload(self, signature: Any, context: Any) -> Any:
         if (found := self._load(signature, context)) is None:
             _announce()
-            self._held[-1].enter_context(_one_process_at_a_time())
+            self._held[-1].enter_context(_one_process_at_a_time(self._name))
             found = self._load(signature, context)  # another may have compiled it meanwhile
         if found is None:
             context.refresh()
@@ -99,25 +103,30 @@ class _GuardedCache:
             self._disk.save_overload(signature, compiled)
 
 
-@cache
+_announced: list[bool] = []
+
+
+def keep_quiet() -> None:
+    """Do not say that kernels are being compiled."""
+    _announced.append(True)
+
+
 def _announce() -> None:
-    if MPI.Is_finalized() or MPI.COMM_WORLD.rank == 0:
+    if not _announced and (MPI.Is_finalized() or MPI.COMM_WORLD.rank == 0):
         text = "compiling kernels, once, which adds to this set-up's time; `petsc-mrec warm` does it ahead"
         print(f"petsc_mrec: {text}", file=sys.stderr, flush=True)
-
-
-_locked: list[bool] = []
+    keep_quiet()
 
 
 @contextmanager
-def _one_process_at_a_time() -> Iterator[None]:
-    """Among all that share the cache, whose index two writers would corrupt. No kernel communicates while it waits."""
+def _one_process_at_a_time(name: str) -> Iterator[None]:
+    """Among all that share the cache, as two writers would corrupt a kernel's index.
+
+    A kernel's lock is taken before those of the kernels that it calls, and none communicates, so no wait is for ever.
+    """
     with ExitStack() as stack:
-        if not _locked:
-            with suppress(OSError, RuntimeError):  # no folder, or a file system without locks
-                fcntl.flock(stack.enter_context(open(os.path.join(_folder(), _LOCK), "a")), fcntl.LOCK_EX)
-        _locked.append(True)
-        stack.callback(_locked.pop)
+        with suppress(OSError, RuntimeError):  # no folder, or a file system without locks
+            fcntl.flock(stack.enter_context(open(os.path.join(_folder(), f"{name}.lock"), "a")), fcntl.LOCK_EX)
         yield
 
 

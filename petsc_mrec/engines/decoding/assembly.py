@@ -35,11 +35,12 @@ def _merge(
     count = 0
     for i in range(len(sizes)):
         mine, has_diagonal = order[starts[i] : starts[i + 1]], False
-        if len(mine) > 24:
-            mine[:] = mine[np.argsort(found.columns[mine])]
-        for p in range(1, len(mine)):
-            while p > 0 and found.columns[mine[p - 1]] > found.columns[mine[p]]:
-                mine[p - 1], mine[p], p = mine[p], mine[p - 1], p - 1
+        gap = len(mine)
+        while gap > 1:  # Shell's sort, which takes far less compiling than NumPy's
+            gap = max(gap // 4, 1)
+            for p in range(gap, len(mine)):
+                while p >= gap and found.columns[mine[p - gap]] > found.columns[mine[p]]:
+                    mine[p - gap], mine[p], p = mine[p], mine[p - gap], p - gap
         value, square, least = 0.0, 0.0, EPS**2
         for p in range(len(mine) + 1):
             j = found.columns[mine[p]] if p < len(mine) else lo + i + 1

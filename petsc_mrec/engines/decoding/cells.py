@@ -359,7 +359,8 @@ def guess(
                 tried = guesses[-1]
                 after = _explain(cells, t, rounds[:used], first, target[:k], guesses[:tried], found, count)
                 if after >= 0:
-                    found.rows[count:after] = i
+                    for e in range(count, after):
+                        found.rows[e] = i
                     left[t, 0], count = 0.0, after
                     break
     return count

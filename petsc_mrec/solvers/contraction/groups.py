@@ -26,7 +26,7 @@ def prolong(slots: np.ndarray, factor: float, e: np.ndarray, x: np.ndarray) -> N
 
 
 @scalar_kernel
-def _touching(start: np.ndarray, ends: np.ndarray, weights: np.ndarray, marked: np.ndarray) -> tuple[np.ndarray, ...]:
+def touching(start: np.ndarray, ends: np.ndarray, weights: np.ndarray, marked: np.ndarray) -> tuple[np.ndarray, ...]:
     """The edges within a rank that have a marked end."""
     room, kept = start[len(marked)] + 1, np.uint64(0)  # mostly untouched
     later, earlier, sizes = np.empty(room, INDEX), np.empty(room, INDEX), np.empty(room, np.float32)
@@ -97,6 +97,6 @@ class Groups:
         i, j, weights = i.take(mine), j.take(mine), weights.take(mine)
         abroad = slots[: fine.m] > self.layout.m
         if abroad.any():
-            inner = _touching(*graph.rows, abroad)
+            inner = touching(*graph.rows, abroad)
             i, j, weights = (np.append(*both) for both in zip((i, j, weights), inner, strict=True))
         return self.names.take(slots.take(i)), self.names.take(slots.take(j)), weights

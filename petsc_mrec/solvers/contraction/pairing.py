@@ -144,7 +144,7 @@ def _number(leader: np.ndarray, reached: np.ndarray, slots: np.ndarray) -> int:
 
 
 @scalar_kernel
-def _lighten(ghosts: np.ndarray, vertices: np.ndarray, weights: np.ndarray) -> None:
+def lighten(ghosts: np.ndarray, vertices: np.ndarray, weights: np.ndarray) -> None:
     """By a factor that both ranks of an edge agree on."""
     for p in range(len(weights)):
         weights[p] *= _ABROAD - _JITTER * unit(min(ghosts[p], vertices[p]), max(ghosts[p], vertices[p]))
@@ -161,7 +161,7 @@ class _Round:
         _befriend(0, *self.within, self.light, self.flaws, best)
         if len(graph.ghosts):
             ghosts, vertices, cut = graph.cut
-            _lighten(graph.ghosts[ghosts - m], vertices + np.int64(graph.layout.lo), cut := cut.copy())
+            lighten(graph.ghosts[ghosts - m], vertices.astype(np.int64) + graph.layout.lo, cut := cut.copy())
             _befriend(m, start[m:] - start[m], vertices, cut, self.light, self.flaws, best)
         low, high = (0, 1) if np.little_endian else (1, 0)
         self.friends, self.least = best.view(INDEX)[low::2], best.view(np.float32)[high::2]

@@ -173,7 +173,7 @@ def is_mine(own: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 
 @scalar_kernel
-def _addressed(ranges: np.ndarray, i: np.ndarray, j: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+def addressed(ranges: np.ndarray, i: np.ndarray, j: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
     to, other, kept = np.empty(2 * len(i), np.int64), np.empty(2 * len(i), np.int64), 0
     sizes = np.empty(2 * len(i), np.float32)
     for p in range(len(i)):
@@ -202,7 +202,7 @@ def joined(layout: Layout, ground: np.ndarray, within: Edges, *others: np.ndarra
     """
     m, lists, ghosts = layout.m, [within._replace(limit=layout.m + 1)], NO_ROWS
     if layout.comm.size > 1:
-        i, j, weights = layout.route(*_addressed(layout.ranges, *others))
+        i, j, weights = layout.route(*addressed(layout.ranges, *others))
         labels, ghosts = slotted(layout, j)
         lists.append(Edges.listed(i - layout.lo, labels, weights))
     start, ends, weights = merged(m + 1 + len(ghosts), *lists)
