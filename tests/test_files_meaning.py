@@ -248,6 +248,7 @@ def test_more_of_matrix_market(reading):
     ("text", "note"),
     [
         (",0.5,3m,2\n0.5,4,-1,0\n3m,-1,4,-2\n2,0,-2,5\n", None),
+        (",0.5,3m,2\n5e-1,4,-1,0\n3m,-1,4,-2\n2.0,0,-2,5\n", None),
         (",a,b,c,remark\na,4,-1,0,checked\nb,-1,4,-2,\nc,0,-2,5,\n", "'remark'"),
         ('id,note,a,b,c\na,"one, two",4,-1,0\nb,,-1,4,-2\nc,new,0,-2,5\n', "'note'"),
         (",a,b,c,remark\na,4,-1,0,\nb,-1,4,-2,\nc,0,-2,5,\n", "'remark'"),

@@ -5,7 +5,7 @@ from collections import Counter
 from ..errors import InputError
 from .contents import Contents, Request, require_room
 from .table import Table
-from .text import MISSING, at_line, is_number, label
+from .text import MISSING, at_line, is_number, label, number
 
 
 def is_numbering(labels: list[str]) -> bool:
@@ -37,6 +37,11 @@ def _has_text(column: list[str]) -> bool:
     return 2 * sum(not is_number(cell) for cell in column) > len(column)
 
 
+def _meanings(cells: list[str]) -> list[str | float]:
+    """A spreadsheet may spell a label that is a number in one way along the top, and in another down the side."""
+    return [number(cell, 0) if is_number(cell) and "," not in cell else cell for cell in cells]
+
+
 def drop_remarks(table: Table) -> list[str]:
     """Hide the columns of text beside a matrix that has its labels in the first. Returns the note."""
     values = [place for place, cell in enumerate(table[len(table) - 1]) if place and is_number(cell)]
@@ -66,7 +71,7 @@ def read_matrix(table: Table) -> Contents:
     # Labels that are numbers show by the shape, by counting, or by being the same along both sides.
     below, tall = column[1:], len(column) > 1
     could_label = len(set(below)) == len(below) and not MISSING.fullmatch(top[0])
-    cornered = could_label and not is_number(top[0]) and top[1:] == below
+    cornered = could_label and not is_number(top[0]) and _meanings(top[1:]) == _meanings(below)
     if tall and (cornered or (top == below and len(top) < width) or (len(below) == len(top) and is_numbering(top))):
         start, column = start + 1, below
         width = len(table[start]) if len(column) < 3 else width
