@@ -143,6 +143,15 @@ def test_an_easy_shell_is_left_alone_until_its_solves_add_up():
     assert context(result.ksp).route != "none" and result.ksp.getIterationNumber() <= 5
 
 
+def test_an_easy_shell_that_is_not_sparse_stays_so():
+    shell = Shell(lambda u: u + dct(u[::-1], norm="ortho") / 3, 3000)
+    ksp, (x, b) = cg(shell.mat, GMRES).ksp, shell.mat.createVecs()
+    b.set(1)
+    for _ in range(12):
+        ksp.solve(b, x)
+    assert ksp.getConvergedReason() > 0 and context(ksp).route == "none" and "rows are full" in context(ksp).reason
+
+
 @on_one_and_two
 def test_a_saddle_point_needs_the_sparse_type():
     assert cg(Shell(saddle(30)).mat, f"{GMRES}_sparse").iterations <= 5

@@ -181,10 +181,11 @@ class AutoPC:
         self._release()
         with self._falling_back(pc, task, request), ExitStack() as stack:
             with event("MRecRecover"):
-                if (self._takes_any or (is_differenced and not request.demand)) and not (
-                    operator.copy or operator.sparse
-                ):
-                    with suppress(*[decoding.NotSparse] * (not self._takes_any)):
+                lacks_entries = not (operator.copy or operator.sparse)
+                if lacks_entries and self._takes_any:
+                    decoding.copied(task)
+                elif lacks_entries and is_differenced and not request.demand:
+                    with suppress(decoding.NotSparse):
                         decoding.copied(task)
                 if self._takes_any and host.options.get("pc_type") not in (None, *OURS):
                     self._take(pc, general.named(task, host))

@@ -22,6 +22,7 @@ from ..preconditioner import Preconditioner
 from ..recovery import Recovery
 from ..solvers import Inverse, Problem, general, table
 from ..solvers.general import GeneralPC
+from ..solvers.named import OURS
 from . import tuning
 from .inner import Host
 from .ledger import Experience
@@ -113,13 +114,17 @@ def instead(task: Task, host: Host, experience: Experience, refusal: BadValues, 
     given, A = task.given, _entries(task)
     given.tally.budget = task.settings.max_products or math.inf
     try:
-        if given.dense is not None or not (_is_unsymmetric(A or given, task) or is_any):
+        needs_graph = host.options.get("pc_type") in OURS
+        if needs_graph or given.dense is not None or not (_is_unsymmetric(A or given, task) or is_any):
             raise refusal
         if A is None:
             if not host.options and _is_quick(task, experience):
                 return unpreconditioned(task, f"{refusal}, and it needs too few iterations for its entries to pay")
             A = decoding.copied(task).operator(given)
     except decoding.NotSparse as reason:
+        if experience.unaided:  # it has been solved so, and can go on
+            experience.is_strong = True
+            return unpreconditioned(task, f"{refusal}; and {reason}")
         raise BadValues(f"{refusal}; and {reason}") from None
     except BudgetSpent:
         raise refusal from None
