@@ -41,7 +41,7 @@ class Solution:
 
     def shortfall(self) -> str:
         """For a message."""
-        is_hidden = self.evened > _TOLERATED * self.residual
+        is_hidden = bool(self.evened > _TOLERATED * self.residual)
         return f"{self.residual:.1e}" + f", and {self.evened:.1e} with the rows brought to one size" * is_hidden
 
 

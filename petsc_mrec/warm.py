@@ -12,10 +12,14 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from . import gallery
 from .api import recover, recover_sparse, solve
+from .compat import MPI
+from .operators import SparseOperator
 from .parallel import jit
 from .parallel.indices import by_owner
+from .parallel.layout import Layout
 from .recovery import parts
 from .solvers import Problem
+from .solvers.cholesky.factor import Factor
 from .solvers.contraction import Contraction, groups, pairing, triangle
 
 
@@ -87,6 +91,8 @@ def _systems() -> None:
     recover(body)
     for A in (body, sp.csr_matrix((along + across) @ (along + across))):
         solve(A, np.ones(A.shape[0]), 1e-4, solves=100)
+    with Factor(SparseOperator(Layout(MPI.COMM_SELF, 400), _grid()), 0.0, "petsc") as factor:  # MUMPS counts for itself
+        factor.counts(1e6)
 
 
 def _refinement() -> None:

@@ -63,6 +63,8 @@ def compiled(launch, lacking, tmp_path_factory):
         compiler = ["mpicc"] if name.endswith(".c") else ["mpif90", "-ffree-line-length-none"]
         if not (description.exists() and shutil.which(compiler[0]) and shutil.which("pkg-config")):
             lacking("compilers", f"this needs {compiler[0]}, pkg-config and PETSc's headers")
+        if not name.endswith(".c") and not any(description.parents[2].rglob("petsc*.mod")):
+            lacking("compilers", "this PETSc has no Fortran bindings")
         program = folder / "_".join(Path(name).with_suffix("").parts[-3:])
         if not program.exists():
             flags = launch("pkg-config", "--cflags", "--libs", description).split()

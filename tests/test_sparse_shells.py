@@ -205,6 +205,8 @@ def test_newton_without_a_jacobian():
 @on_one_and_two
 @pytest.mark.parametrize("kind", ["mrec", "mrec_laplacian"])
 def test_a_dense_jacobian_goes_on_without_a_preconditioner(kind):
+    if kind != "mrec" and compat.VERSION >= (3, 26):
+        pytest.skip("PETSc keeps the type, which then refuses the operator as it does any other")
     snes, miss = newton(lambda u: u + dct(u[::-1], norm="ortho") / 2 - 1, 2000, f"-pc_type {kind}")
     assert miss < 1e-6 and context(snes.getKSP()).route == "none"
 

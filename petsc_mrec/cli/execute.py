@@ -5,6 +5,7 @@ import os
 import re
 import shlex
 import sys
+from importlib.util import find_spec
 
 from ..errors import MrecError
 from ..pc import shim
@@ -27,6 +28,13 @@ def _path() -> str:
     """An embedded Python takes its packages from the first interpreter on PATH."""
     ours, others = os.path.dirname(sys.executable), os.environ.get("PATH", os.defpath).split(os.pathsep)
     return os.pathsep.join(others if others[0] == ours else [ours, *others])
+
+
+def _petsc_dir() -> dict[str, str]:
+    """A PETSc from PyPI knows its own place only from this variable, and cannot start Python without it."""
+    package = find_spec("petsc")
+    is_needed = package is not None and package.origin is not None and not os.environ.get("PETSC_DIR")
+    return {"PETSC_DIR": os.path.dirname(str(package and package.origin))} if is_needed else {}
 
 
 def _petsc_options() -> str:
@@ -62,7 +70,7 @@ def main(argv: list[str]) -> int:
     command = arguments.command[1:] if arguments.command[:1] == ["--"] else arguments.command
     if bool(command) == arguments.print_env:
         parser.error("give either a program or --print-env")
-    environment = {"PATH": _path()}
+    environment = {"PATH": _path()} | _petsc_dir()
     if command and (python := _python_command(command)):
         command = python
     else:
