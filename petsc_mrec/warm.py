@@ -91,7 +91,7 @@ def _systems() -> None:
     recover(body)
     for A in (body, sp.csr_matrix((along + across) @ (along + across))):
         solve(A, np.ones(A.shape[0]), 1e-4, solves=100)
-    with Factor(SparseOperator(Layout(MPI.COMM_SELF, 400), _grid()), 0.0, "petsc") as factor:  # MUMPS counts for itself
+    with (factor := Factor(SparseOperator(Layout(MPI.COMM_SELF, 400), _grid()), 0.0, "petsc")):  # MUMPS has its own
         factor.counts(1e6)
 
 

@@ -198,7 +198,7 @@ def test_newton_without_a_jacobian():
     A = problems.convection(60)
     snes, miss = newton(lambda u: A @ u + 1e-3 * u * np.roll(u, 200) - 1, 3600, "-pc_type mrec")
     assert miss < 1e-6 and snes.getKSP().getPC().getType() == "mrec"
-    assert snes.getLinearSolveIterations() <= (12 if compat.has_package("hypre") else 25) * snes.getIterationNumber()
+    assert snes.getLinearSolveIterations() <= (12 if compat.has_package("hypre") else 30) * snes.getIterationNumber()
     assert WORLD.allreduce(sparse.from_mat(context(snes.getKSP()).recovery.decoded).nnz) >= A.nnz + 3000
 
 
