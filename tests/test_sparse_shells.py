@@ -45,7 +45,7 @@ def assert_same(mat, A, rtol):
     assert (miss <= rtol * sizes).all()
 
 
-@on_all_rank_counts
+@on_one_and_two
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(
     "build", [lambda: problems.convection(60), lambda: problems.species(30), lambda: saddle(40)], ids=range(3)

@@ -77,6 +77,11 @@ def share(own: int, launcher: int, allowed: float, ranks: int) -> int:
     return max(1, int(min(own, max(own, launcher) / ranks, allowed / ranks)))
 
 
+def own_cores() -> int:
+    """Of a process that is alone, whatever limits are set on its threads."""
+    return share(_mask(0), 0, quota(), 1)
+
+
 def usable_cores(world_size: int) -> int:
     ranks = local_ranks(world_size)
     return min([share(_mask(0), _launchers_cores() if ranks > 1 else 0, quota(), ranks), *_integers(_THREAD_LIMITS)])

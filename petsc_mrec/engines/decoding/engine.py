@@ -30,8 +30,8 @@ _OVERRUN = 5, 100
 _FAINT, _FAINT_SHARE = (1e5, 1e-4), 0.05
 # The share of the rows that may miss slightly before the pattern is taken to have grown.
 _FEW = 1e-4
-# The longest rows, on average.
-_FULL = 400
+# The longest rows, on average: of any operator, and of one whose graph landmarks can find with far less work.
+_FULL, _NARROW = 400, 40
 # The mean row is taken for this fraction of the longest in a small sample.
 _MEAN_SHARE = 0.8
 
@@ -165,7 +165,8 @@ class Decoded(Engine):
         frame = task.A.frame
 
         def is_worth(estimate: Sparsity, first: Cost) -> bool:
-            is_narrow = first.products <= budgets.PROBING or not (task.signs.inexact and task.is_symmetric)
+            is_cheap = first.products <= budgets.PROBING and estimate.entries <= _NARROW
+            is_narrow = is_cheap or not (task.signs.inexact and task.is_symmetric)
             return is_narrow != self.after_all and first.products <= budgets.EXACT
 
         if self.cost(task).products > 2 * budgets.EXACT:
