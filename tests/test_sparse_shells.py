@@ -8,7 +8,10 @@ from scipy.fft import dct
 from support import WORLD, PETSc, Shell, as_mat, cg, on_all_rank_counts, on_one_and_two, options, whole
 
 from petsc_mrec import InputError, compat, gallery, recover_sparse
+from petsc_mrec.engines.decoding import assembly
 from petsc_mrec.graphs import sparse
+from petsc_mrec.operators import as_operator
+from petsc_mrec.operators.copy import Gauge
 
 GMRES = "-ksp_type gmres -pc_type mrec"
 FORMS = {
@@ -219,3 +222,13 @@ def test_the_type_none_can_still_be_set():
         lambda u: 2 * u - 1, 10, "-pc_type jacobi" if PETSc.Sys.getVersion() < (3, 26) else "-pc_type none"
     )
     assert snes.getKSP().getPC().getType() == "none"
+
+
+@on_all_rank_counts
+def test_a_row_that_fails_is_mended_from_the_rows_of_other_ranks():
+    M = gallery.shuffled(gallery.grid((12, 12)))
+    A = as_operator(Shell(M).mat)
+    layout, damaged = A.layout, M.tolil()
+    damaged[70, [j for j in M[70].indices if j != 70]] = 0
+    mended = assembly.mirrored(Gauge(A, 0), sp.csr_matrix(damaged)[layout.lo : layout.hi])
+    assert abs(sparse.gather(layout, mended) - M).max() < 1e-12

@@ -79,9 +79,8 @@ def mirrored(gauge: Gauge, rows: sp.csr_matrix) -> sp.csr_matrix:
     i, j, values = sparse.entries(layout, rows)
     mine, theirs = fails[i - layout.lo], Halo(layout, j).fetch(fails)
     kept, given = (i != j) & (theirs | ~mine), theirs & ~mine
-    off = sparse.from_entries(
-        layout, np.r_[i[kept], j[given]], np.r_[j[kept], i[given]], np.r_[values[kept], values[given]]
-    )
+    own, received = (i[kept], j[kept], values[kept]), layout.route(j[given], i[given], values[given])
+    off = sparse.from_entries(layout, *map(np.concatenate, zip(own, received, strict=True)))
     diagonal = np.where(fails, gauge.images[:, 0] - sparse.row_sums(off, off.data), sparse.diagonal(layout, rows))
     return sparse.with_diagonal(layout, off, diagonal)
 
