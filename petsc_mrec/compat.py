@@ -34,7 +34,7 @@ _Index: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 # petsc4py's extension module resolves every symbol of the libpetsc it was linked to. PyDLL keeps the GIL, so a
 # Python callback underneath can raise.
 libpetsc = ctypes.PyDLL(PETSc.__file__)
-_libm, _Environment = libpetsc, ctypes.c_uint64 * 16  # PETSc is linked to it; no fenv_t is larger
+_Environment = ctypes.c_uint64 * 16  # no fenv_t is larger
 
 
 def call(name: str, *args: Any) -> None:
@@ -142,13 +142,13 @@ def without_traps() -> Iterator[None]:
 
     PETSc knows of ``-fp_trap``, and the C library of those that the host has set itself. Its flags are kept too.
     """
-    _libm.feholdexcept(environment := _Environment())
+    libpetsc.feholdexcept(environment := _Environment())
     libpetsc.PetscFPTrapPush(0)
     try:
         yield
     finally:
         libpetsc.PetscFPTrapPop()
-        _libm.fesetenv(environment)
+        libpetsc.fesetenv(environment)
 
 
 def empty_factor(mat: PETSc.Mat, package: str) -> PETSc.Mat:

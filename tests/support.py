@@ -118,6 +118,10 @@ def cg(mat, text="-pc_type mrec", rtol=1e-8, in_range=False, pc=None):
     return SimpleNamespace(iterations=ksp.getIterationNumber(), recovery=recovery, x=whole(x), ksp=ksp)
 
 
+def context(ksp):
+    return ksp.getPC().getPythonContext()
+
+
 def nested_cg(mat, **keywords):
     """The default PC as an outer method would get it: first applied with no Krylov method of its own."""
     pc = PETSc.PC().create(mat.comm)

@@ -19,6 +19,7 @@ from support import (
     Shell,
     as_mat,
     cg,
+    context,
     explicit,
     on_all_rank_counts,
     options,
@@ -35,10 +36,6 @@ from petsc_mrec.solvers.inner_pc import InnerPC
 from petsc_mrec.solvers.product import Function
 from petsc_mrec.solvers.smoother import Smoother
 from petsc_mrec.strategy.patch import Patch
-
-
-def context(ksp):
-    return ksp.getPC().getPythonContext()
 
 
 def shell_of(operator, **keywords):

@@ -5,7 +5,7 @@ import problems
 import pytest
 import scipy.sparse as sp
 from scipy.fft import dct
-from support import WORLD, PETSc, Shell, as_mat, cg, on_all_rank_counts, on_one_and_two, options, whole
+from support import WORLD, PETSc, Shell, as_mat, cg, context, on_all_rank_counts, on_one_and_two, options, whole
 
 from petsc_mrec import InputError, compat, gallery, recover_sparse
 from petsc_mrec.engines.decoding import assembly
@@ -35,10 +35,6 @@ def scattered(n):
 
 def shell_of(A, form="exact"):
     return Shell(FORMS[form](A).matvec, A.shape[0], uneven=True)
-
-
-def context(ksp):
-    return ksp.getPC().getPythonContext()
 
 
 def assert_same(mat, A, rtol):

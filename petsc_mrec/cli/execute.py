@@ -33,8 +33,9 @@ def _path() -> str:
 def _petsc_dir() -> dict[str, str]:
     """A PETSc from PyPI knows its own place only from this variable, and cannot start Python without it."""
     package = find_spec("petsc")
-    is_needed = package is not None and package.origin is not None and not os.environ.get("PETSC_DIR")
-    return {"PETSC_DIR": os.path.dirname(str(package and package.origin))} if is_needed else {}
+    if package is None or package.origin is None or os.environ.get("PETSC_DIR"):
+        return {}
+    return {"PETSC_DIR": os.path.dirname(package.origin)}
 
 
 def _petsc_options() -> str:

@@ -142,6 +142,12 @@ def plus_diagonal(layout: Layout, rows: sp.csr_matrix, diagonal: np.ndarray) -> 
     return rows + csr(diagonal, layout.rows, np.arange(layout.m + 1), layout.n)
 
 
+def with_whole_diagonal(layout: Layout, rows: sp.csr_matrix) -> sp.csr_matrix:
+    """The same matrix, with the zeros of its diagonal stored."""
+    values = diagonal(layout, rows)
+    return with_diagonal(layout, plus_diagonal(layout, rows, -values), values)
+
+
 def to_mat(layout: Layout, rows: sp.csr_matrix, block_size: int = 1) -> PETSc.Mat:
     """A new AIJ Mat, which may share the rows' arrays. It has the block size if every rank holds whole blocks."""
     block_size = 1 if (layout.ranges % block_size).any() else block_size

@@ -42,7 +42,7 @@ def _ilu(A: SparseOperator) -> Method:
     return Method("ilu", {"pc_type": "asm", f"{sub}pc_type": "ilu", f"{sub}pc_factor_shift_type": "nonzero"}, 4, 0.45)
 
 
-def _multigrid(A: SparseOperator) -> Method:
+def _multigrid() -> Method:
     if has_package("hypre"):
         return Method("multigrid", boomeramg.TUNED, 8, 0.6)
     # Smoothing the aggregates, and Chebyshev's iteration, both count on a real spectrum.
@@ -62,7 +62,7 @@ def methods(A: SparseOperator, memory: float, is_strong: bool, transposes: bool)
     if not is_strong:
         yield _ilu(A)
     if not (has_zeros or transposes):
-        yield _multigrid(A)
+        yield _multigrid()
     if not is_direct and fits:
         yield _lu(has_zeros, is_small and layout.comm.size == 1)
     if is_strong:
@@ -73,9 +73,9 @@ class GeneralPC(InnerPC):
     """On a Mat of its own, with A's block size and near-null space."""
 
     def __init__(self, A: SparseOperator, dm: PETSc.DM | None = None) -> None:
-        rows, diagonal = A.rows(), A.diagonal()
-        if A.layout.count(diagonal == 0):  # a factorisation needs the place
-            rows = sparse.with_diagonal(A.layout, sparse.plus_diagonal(A.layout, rows, -diagonal), diagonal)
+        rows = A.rows()
+        if A.layout.count(A.diagonal() == 0):  # a factorisation needs the place
+            rows = sparse.with_whole_diagonal(A.layout, rows)
         super().__init__(A.layout, rows.copy(), A.block_size, symmetric=False)
         if A.host and (modes := A.host.getNearNullSpace()):
             self.mat.setNearNullSpace(modes)

@@ -12,7 +12,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...graphs import sparse
-from ...operators import Operator
 from ...operators.copy import Gauge
 from ...parallel.threads import in_parallel
 from ..base import Cost, Task
@@ -64,10 +63,10 @@ def cost(n: int, entries: float, noise: float) -> Cost:
 class Decoder:
     """The cells of this rank's open rows, less the entries found so far. Every method is collective."""
 
-    def __init__(self, task: Task, A: Operator, gauge: Gauge, hints: sp.csr_matrix | None, is_symmetric: bool) -> None:
+    def __init__(self, task: Task, gauge: Gauge, hints: sp.csr_matrix | None, is_symmetric: bool) -> None:
         """`hints` has places where entries are expected."""
-        self._task, self._A, self._gauge, self._is_symmetric = task, A, gauge, is_symmetric
-        layout = self.layout = A.layout
+        self._task, self._A, self._gauge, self._is_symmetric = task, task.given, gauge, is_symmetric
+        layout = self.layout = task.layout
         self._rows, self._slots = np.arange(layout.m), np.arange(layout.m)
         self._cells, self._left = np.empty((layout.m, 0)), np.zeros((layout.m, 2))
         self._rounds = np.empty((0, cells.INVERSE + 1), np.int64)

@@ -8,7 +8,6 @@ import scipy.sparse as sp
 
 from ...errors import BadValues
 from ...graphs import sparse
-from ...operators import Operator
 from ...operators.columns import read_columns
 from ...operators.copy import Copy, Gauge, Misses
 from ...parallel.random import Stream
@@ -41,9 +40,9 @@ class NotSparse(BadValues):
         super().__init__(f"the operator's entries cannot be found from a few products: {evidence}")
 
 
-def _gauge(task: Task, A: Operator) -> Gauge:
+def _gauge(task: Task) -> Gauge:
     """With the same probes at every set-up, which no other part of it draws."""
-    return Gauge(A, Stream(task.settings.seed ^ 1).key())
+    return Gauge(task.given, Stream(task.settings.seed ^ 1).key())
 
 
 def copied(
@@ -57,10 +56,10 @@ def copied(
     A, layout = task.given, task.layout
     if gauge is None and A.remaining < _LOOKING + 1:
         raise NotSparse(f"max_products leaves only {A.remaining:.0f}")
-    gauge = gauge or _gauge(task, A)
+    gauge = gauge or _gauge(task)
     colours = None
     if layout.n <= min(budgets.PROBING / 2, A.remaining):
-        rows = _columns(A)
+        rows = sparse.with_whole_diagonal(layout, read_columns(A))
     elif gauge.noise > _NOISIEST * 10:
         raise NotSparse(f"it is not linear, as A(x + y) and Ax + Ay differ by a relative {gauge.noise:.0e}")
     else:
@@ -68,8 +67,8 @@ def copied(
         first = decoder.cost(layout.n, estimate.entries, gauge.noise)
         if not is_worth(estimate, first):
             raise NotSparse("that would not pay")
-        if layout.n <= min(max(first.products / 0.8, 0), budgets.COLUMNS, A.remaining):
-            rows = _columns(A)
+        if layout.n <= min(first.products / 0.8, budgets.COLUMNS, A.remaining):
+            rows = sparse.with_whole_diagonal(layout, read_columns(A))
         elif estimate.entries > _FULL or estimate.has_tail:
             raise NotSparse(
                 "its rows are full, or their entries only fade"
@@ -82,7 +81,7 @@ def copied(
             )
         else:
             task.spend(FREE, ahead=first)
-            search = decoder.Decoder(task, A, gauge, hints, is_symmetric)
+            search = decoder.Decoder(task, gauge, hints, is_symmetric)
             found = search.run(estimate.entries, min(A.remaining, _OVERRUN[0] * first.products + _OVERRUN[1]))
             rows = assembly.assembled(gauge, found, search.sizes)
             rows = assembly.mirrored(gauge, rows) if is_symmetric and gauge.is_noisy else rows
@@ -105,18 +104,12 @@ def _has_faint_entries(gauge: Gauge, rows: sp.csr_matrix, is_symmetric: bool) ->
     )
 
 
-def _columns(A: Operator) -> sp.csr_matrix:
-    layout, rows = A.layout, read_columns(A)
-    diagonal = sparse.diagonal(layout, rows)
-    return sparse.with_diagonal(layout, sparse.plus_diagonal(layout, rows, -diagonal), diagonal)
-
-
 def followed(task: Task, last: Copy) -> Copy | None:
     """The `last` copy itself if the shell has not changed. None if it has no copy now, or none by so few products."""
     A, layout = task.given, task.layout
     if not np.array_equal(last.layout.ranges, layout.ranges) or A.remaining < _LOOKING:
         return None
-    gauge = _gauge(task, A)
+    gauge = _gauge(task)
     gauge.sizes = last.gauge.sizes
     if not gauge.differs_from(last.gauge):
         task.report("decoding: nothing has changed")
