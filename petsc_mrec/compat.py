@@ -28,7 +28,6 @@ PETSC_ERR_LIB = 76
 PC_SETUP_ERROR, PC_SUBPC_ERROR = -1, 6
 _PETSC_ERR_USER_INPUT = 95
 _MATOP_GET_DIAGONAL = 17
-_PETSC_USE_POINTER = 2
 _Index: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 
 # petsc4py's extension module resolves every symbol of the libpetsc it was linked to. PyDLL keeps the GIL, so a
@@ -202,33 +201,6 @@ def least_pivot(pc: PETSc.PC) -> float:
     least = pivots.array_r.min(initial=np.inf)
     pivots.destroy()
     return least
-
-
-def greedy_colours(mat: PETSc.Mat, distance: int) -> tuple[np.ndarray, int]:
-    """By ``MatColoring``, for a symmetric pattern: this rank's colours, and how many there are. Collective."""
-    method, found, sets, total, lexical = (
-        ctypes.c_void_p(),
-        ctypes.c_void_p(),
-        ctypes.POINTER(ctypes.c_void_p)(),
-        _Index(),
-        1,
-    )
-    call("MatColoringCreate", mat, ctypes.byref(method))
-    call("MatColoringSetType", method, b"greedy")
-    call("MatColoringSetDistance", method, _Index(distance))
-    call("MatColoringSetWeightType", method, lexical)
-    call("MatColoringApply", method, ctypes.byref(found))
-    call("ISColoringGetIS", found, _PETSC_USE_POINTER, ctypes.byref(total), ctypes.byref(sets))
-    (lo, hi), size, members = mat.getOwnershipRange(), _Index(), ctypes.c_void_p()
-    colours = np.empty(hi - lo, np.int32)
-    for colour in range(total.value):
-        call("ISGetLocalSize", handle := ctypes.c_void_p(sets[colour]), ctypes.byref(size))
-        call("ISGetIndices", handle, ctypes.byref(members))
-        colours[_view(members, size.value, PETSc.IntType) - lo] = colour
-        call("ISRestoreIndices", handle, ctypes.byref(members))
-    call("ISColoringDestroy", ctypes.byref(found))
-    call("MatColoringDestroy", ctypes.byref(method))
-    return colours, total.value
 
 
 def options_under(prefix: str) -> dict[str, str]:

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from . import gallery
 from .api import recover, recover_sparse, solve
 from .compat import MPI
+from .graphs import colouring
 from .operators import SparseOperator
 from .parallel import jit
 from .parallel.indices import by_owner
@@ -104,6 +105,7 @@ def _between_ranks() -> None:
     """No problem on one rank reaches these."""
     ranges, rows, weights = np.arange(2), np.empty(0, np.int64), np.empty(0, np.float32)
     by_owner(ranges, rows)
+    colouring.settle(np.zeros(1, np.int64), rows, rows, rows, 0, np.empty(0, bool))
     triangle.addressed(ranges, rows, rows, weights)
     pairing.lighten(rows, rows, weights)
     groups.touching(np.zeros(1, triangle.INDEX), np.empty(0, triangle.INDEX), weights, np.empty(0, bool))

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ...compat import greedy_colours
 from ...graphs import sparse
+from ...graphs.colouring import colour_columns
 from ...operators import Operator
 from ...operators.copy import Colouring
 from ...parallel.jit import scalar_kernel
@@ -23,15 +23,9 @@ def coloured(layout: Layout, rows: sp.csr_matrix) -> Colouring | None:
     both, entries = pattern + sparse.transpose(layout, pattern), layout.sum(rows.nnz)
     if layout.max(np.diff(both.indptr).max(initial=0)) > _LONG[0] * entries / layout.n + _LONG[1]:
         return None
-    if is_symmetric := layout.sum(both.nnz) <= _NEARLY_SYMMETRIC * entries:
+    if layout.sum(both.nnz) <= _NEARLY_SYMMETRIC * entries:
         pattern = both.sorted_indices()
-    mat = sparse.to_mat(layout, pattern)
-    conflicts = mat if is_symmetric else mat.transposeMatMult(mat)
-    try:
-        colours, total = greedy_colours(conflicts, 1 + is_symmetric)
-    finally:
-        for each in (conflicts, mat):
-            each.destroy()
+    colours, total = colour_columns(layout, pattern)
     return Colouring(pattern, colours, Halo(layout, pattern.indices).fetch(colours), total)
 
 
