@@ -1,5 +1,6 @@
 """PETSc itself: the C functions that petsc4py lacks, and all that differs between versions."""
 
+import atexit
 import ctypes
 import sys
 import traceback
@@ -23,6 +24,7 @@ VERSION: tuple[int, int, int] = PETSc.Sys.getVersion()
 # On graphs of high contrast a higher threshold helps the aggregation of 3.25, and hurts that of 3.18.
 GAMG_THRESHOLD = 0.06 if VERSION >= (3, 20) else 0.01
 PYTHON_PC_MAY_OUTLIVE_PYTHON = VERSION >= (3, 19)  # earlier, such a PC crashes the program at exit
+SNES_MF_REPLACES_PC = VERSION < (3, 26)
 EMBEDDED = not sys.orig_argv  # the program is compiled, and PETSc started Python
 PETSC_ERR_LIB = 76
 PC_SETUP_ERROR, PC_SUBPC_ERROR = -1, 6
@@ -41,6 +43,32 @@ def call(name: str, *args: Any) -> None:
     code = getattr(libpetsc, name)(*(ctypes.c_void_p(a.handle) if isinstance(a, PETSc.Object) else a for a in args))
     if code:
         raise PETSc.Error(code)
+
+
+_finalizers: list[Callable[[], None]] = []
+_session = 0
+"""How often PETSc has been finalised under this interpreter."""
+
+
+def at_finalize(function: Callable[[], None]) -> Callable[[], None]:
+    """Have a function run when Python ends, and whenever a compiled host calls PetscFinalize and Python lives on."""
+    _finalizers.append(function)
+    return atexit.register(function)
+
+
+def end_session() -> None:
+    """During a compiled host's PetscFinalize: let go of all that belongs to this session of PETSc."""
+    global _session
+    for function in reversed(_finalizers):
+        function()
+    cite.cache_clear()
+    _session += 1
+
+
+def resume_session() -> None:
+    """After a second PetscInitialize: register petsc4py's types again, which petsc4py itself does only once."""
+    PETSc._initialize()
+    call("PetscPythonRegisterAll")
 
 
 def require_real_scalars() -> None:
@@ -94,8 +122,39 @@ def aij_arrays(mat: PETSc.Mat) -> tuple[list[tuple[np.ndarray, np.ndarray, np.nd
     return blocks, _view(columns, ghosts.value, PETSc.IntType).astype(np.int64)
 
 
-def shell_diagonal(mat: PETSc.Mat) -> np.ndarray | None:
-    """This rank's part of ``MatGetDiagonal``, or None if the Mat has none. Collective."""
+def is_plain(vec: PETSc.Vec) -> bool:
+    """Whether it is only an array: with no ghosts, no local numbering, no DM and no nested parts."""
+    call("VecGetDM", vec, ctypes.byref(dm := ctypes.c_void_p()))
+    call("VecGetLocalToGlobalMapping", vec, ctypes.byref(numbering := ctypes.c_void_p()))
+    return vec.getType() in ("seq", "mpi") and not dm and not numbering
+
+
+def snes_vectors(mat: PETSc.Mat) -> tuple[PETSc.Vec, PETSc.Vec] | None:
+    """New vectors like the solution and the residual of the SNES whose matrix-free Jacobian this is, if it is one."""
+    snes, solution, residual = (ctypes.c_void_p() for _ in range(3))
+    if mat.getType() == PETSc.Mat.Type.MFFD:
+        call("MatSNESMFGetSNES", mat, ctypes.byref(snes))
+    if not snes:
+        return None
+    call("SNESGetSolution", snes, ctypes.byref(solution))
+    call("SNESGetFunction", snes, ctypes.byref(residual), None, None)
+    return (_duplicate(solution or residual), _duplicate(residual)) if residual else None
+
+
+def _duplicate(handle: ctypes.c_void_p) -> PETSc.Vec:
+    """Of a Vec that only C has. petsc4py's C interface makes an object of a handle."""
+    api, capsule = ctypes.pythonapi, PETSc.__pyx_capi__["PyPetscVec_New"]
+    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
+    vec = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p)(pointer(capsule, name))(handle)
+    try:
+        return vec.duplicate()
+    finally:
+        vec.destroy()
+
+
+def shell_diagonal(mat: PETSc.Mat, diagonal: PETSc.Vec) -> np.ndarray | None:
+    """This rank's part of ``MatGetDiagonal`` into a work vector, or None if the Mat has none. Collective."""
     if mat.getType() == "python":  # which claims every operation
         offered = hasattr(mat.getPythonContext(), "getDiagonal")
     else:
@@ -103,7 +162,6 @@ def shell_diagonal(mat: PETSc.Mat) -> np.ndarray | None:
         offered = bool(flag.value)
     if not offered:
         return None
-    diagonal = mat.createVecLeft()
     PETSc.Sys.pushErrorHandler("python")  # a wrapper has the operation even if what it wraps does not
     try:
         return mat.getDiagonal(diagonal).array_r.copy()
@@ -111,7 +169,6 @@ def shell_diagonal(mat: PETSc.Mat) -> np.ndarray | None:
         return None
     finally:
         PETSc.Sys.popErrorHandler()
-        diagonal.destroy()
 
 
 def has_block_product(mat: PETSc.Mat) -> bool:
@@ -226,7 +283,7 @@ def default_options(prefix: str, values: dict[str, str]) -> Iterator[None]:
 @contextmanager
 def event(name: str) -> Iterator[None]:
     """Time a block as an event of ``-log_view``."""
-    logged = PETSc.Log.Event(name)
+    logged = PETSc.Log.Event(f"{name}\0{_session}")  # petsc4py caches it by the whole name, and C stops at the NUL
     logged.begin()
     try:
         yield

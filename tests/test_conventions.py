@@ -1,8 +1,10 @@
 """What a PETSc host expects of any PC: failed reasons, its own vectors, its communicator left alone, a clean exit."""
 
 import ctypes
+import os
 import platform
 import sys
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -299,3 +301,66 @@ def test_a_flagged_failure_says_its_cause_once(capfd):
     ksp.solve(b, x)
     said = [line for line in capfd.readouterr().err.splitlines() if "the set-up failed" in line]
     assert len(said) == (WORLD.rank == 0) and all("indefinite" in line for line in said)
+
+
+def frames_run_by(action):
+    """The files of ours in which it runs Python code."""
+    files = []
+    sys.setprofile(lambda frame, *_: files.append(frame.f_code.co_filename))
+    action()
+    sys.setprofile(None)
+    return [name for name in files if f"petsc_mrec{os.sep}" in name and name != __file__]
+
+
+def test_other_pcs_run_no_python():
+    """Or else a host's thread would wait for the interpreter's lock, and Ctrl-C would be lost."""
+    ours = PETSc.PC().create()
+    ours.setOperators(as_mat(GRID))
+    for step in (lambda: ours.setType("mrec"), ours.setUp, ours.reset, ours.destroy):
+        step()
+        other = PETSc.PC().create()
+        assert frames_run_by(partial(other.setType, "none")) == [] and other.getType() == "none"
+
+
+WRAPPED = """
+from petsc_mrec.pc.registry import PETSc, find_constructor
+
+own, pc, mat = find_constructor("none"), PETSc.PC().create(), PETSc.Mat().createDense(1, array=[1.0])
+mat.assemble()
+pc.setOperators(mat)
+for step in (lambda: pc.setType("mrec"), pc.setUp, pc.reset, pc.destroy):
+    step()
+    print(find_constructor("none") != own, end=" ")
+"""
+
+
+def test_the_type_none_is_wrapped_only_while_a_snes_may_replace_our_pc(launch):
+    assert f"{compat.VERSION < (3, 26)} False " * 2 in launch(sys.executable, "-c", WRAPPED)
+
+
+@on_all_rank_counts
+@pytest.mark.parametrize("kind", ["mrec", "mrec_laplacian"])
+def test_an_empty_operator_is_no_error(kind, tmp_path):
+    mat = PETSc.Mat().createAIJ(0)
+    mat.setUp().assemble()
+    ksp = solved(mat, f"-pc_type {kind}")[0]
+    assert ksp.getConvergedReason() > 0 and "empty" in viewed(ksp, tmp_path)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    ("wind", "text", "is_told"),
+    [
+        (3, "cg -ksp_max_it 50", True),
+        (3, "minres -ksp_max_it 50", True),
+        (3, "gmres", False),
+        (0.1, "cg -ksp_max_it 2", True),
+        (1e-4, "cg", False),
+    ],
+)
+def test_a_symmetric_method_is_told_of_asymmetry(wind, text, is_told, capfd):
+    """Of slight asymmetry only if it has failed."""
+    A = gallery.grid((60, 60)) + wind * sp.diags([-1.0, 1.0], [-1, 0], (3600, 3600))
+    ksp, b, x = solved(as_mat(sp.csr_matrix(A)), f"-pc_type mrec -ksp_type {text}")
+    ksp.solve(b, x)
+    assert capfd.readouterr().err.count("the operator is not symmetric") == (is_told and WORLD.rank == 0)

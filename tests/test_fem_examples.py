@@ -4,6 +4,7 @@ import re
 from importlib.util import find_spec
 
 import numpy as np
+import pytest
 from support import ROOT
 
 
@@ -41,6 +42,20 @@ def test_firedrake_assembled_and_matrix_free_on_two_ranks(launch, lacking):
     assert all(
         route in ("graph", "cholesky") and int(count) <= 50 and float(error) < 1e-7 for route, count, error in found
     )
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize(
+    ("host", "program"),
+    [("dolfinx", "examples/dolfinx_newton.py"), ("firedrake", "tests/programs/firedrake_newton.py")],
+)
+def test_a_nonlinear_solver_needs_no_jacobian(host, program, ranks, launch, lacking):
+    """With no preconditioner, a step takes over 200 iterations."""
+    if not find_spec(host):
+        lacking(host, f"{host} is not installed; the scripts setup-current and setup-firedrake install the hosts")
+    output = launch("python", ROOT / program, ranks=ranks)
+    steps, iterations, error = map(float, re.search(r"steps (\d+) iterations (\d+) error (\S+)", output).groups())
+    assert steps <= 7 and iterations <= 25 * steps and error < 6e-4
 
 
 def test_slepc_finds_the_lowest_modes(launch, lacking):

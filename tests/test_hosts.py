@@ -3,6 +3,7 @@
 import re
 
 import pytest
+from support import ROOT
 
 CG = ("-ksp_type", "cg", "-pc_type", "mrec")
 GRAPH = ("-pc_type", "mrec_laplacian")
@@ -74,6 +75,15 @@ def test_c_is_told_the_cause_of_a_failure(launch, compiled):
 
 def test_c_under_floating_point_traps(launch, compiled):
     assert_solved(launch("petsc-mrec", "exec", compiled("shell_matrix.c"), *CG, "-fp_trap"), 20)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_c_may_initialise_petsc_again_and_solve_on_another_thread(ranks, launch, compiled):
+    program = compiled(str(ROOT / "tests/programs/sessions.c"))
+    output = launch("petsc-mrec", "exec", program, *CG, "-log_view", "-citations", "-malloc_dump", ranks=ranks)
+    solves = re.findall(r"iterations (\d+) residual (\S+)", output)
+    assert len(solves) == 6 and all(int(count) <= 5 and float(residual) < 1e-8 for count, residual in solves)
+    assert output.count("MRecRecover") == output.count("Jambulapati") == 3 and " bytes Petsc" not in output
 
 
 def test_a_script_that_never_imports_the_package_and_leaves_its_ksp_alive(launch, script):

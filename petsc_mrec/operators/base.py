@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from ..compat import PETSc, has_block_product, shell_diagonal
+from ..compat import PETSc, has_block_product, is_plain, shell_diagonal, snes_vectors
 from ..errors import BadValues, InputError, row_name
 from ..iterations.lanczos import BlockMap
 from ..parallel.layout import Layout
@@ -176,12 +176,25 @@ class FunctionOperator(Operator):
         return Y.astype(np.float64, copy=False)
 
 
-class MatOperator(Operator):
-    """A PETSc Mat of any type. Its `mult` gets its own kind of vectors. A block product is used if it has one."""
+def has_plain_vectors(mat: PETSc.Mat) -> bool:
+    """Whether a Mat says nothing of the vectors that its product needs, so that it may count on its host's."""
+    vectors = snes_vectors(mat) or mat.createVecs()
+    found = all(map(is_plain, vectors))
+    for vector in vectors:
+        vector.destroy()
+    return found
 
-    def __init__(self, layout: Layout, mat: PETSc.Mat) -> None:
+
+class MatOperator(Operator):
+    """A PETSc Mat of any type. A block product is used if it has one.
+
+    Its `mult` gets duplicates of the host's vector `like`, or else of its SNES's, or else those of ``MatCreateVecs``.
+    """
+
+    def __init__(self, layout: Layout, mat: PETSc.Mat, like: PETSc.Vec | None = None) -> None:
         super().__init__(layout)
         self.mat = self.host = mat
+        self._like = like and shallow_copy(like)
         self.block_size = mat.getBlockSize()
         self._blocks = has_block_product(mat)
         if mat.getType() == "python":
@@ -192,9 +205,17 @@ class MatOperator(Operator):
 
     @cached_property
     def _offered(self) -> np.ndarray | None:
-        diagonal = shell_diagonal(self.mat)
+        vectors = self._vectors()
+        diagonal = shell_diagonal(self.mat, vectors[1])
+        for vector in vectors:
+            vector.destroy()
         usable = diagonal is not None and bool((np.isfinite(diagonal) & (diagonal != 0)).all())
         return None if self.layout.count(not usable) else diagonal
+
+    def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        if self._like:
+            return self._like.duplicate(), self._like.duplicate()
+        return snes_vectors(self.mat) or self.mat.createVecs()
 
     def _mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         with self.layout.agreement("the operator's product"):
@@ -202,7 +223,7 @@ class MatOperator(Operator):
 
     def _multiply(self, X: np.ndarray) -> np.ndarray:
         if not self._blocks or X.shape[1] == 1:
-            return by_columns(self.layout, self._mult, X, self.mat.createVecs())
+            return by_columns(self.layout, self._mult, X, self._vectors())
         block = dense_mat(self.layout, X)
         try:
             with self.layout.agreement("the operator's block product"):

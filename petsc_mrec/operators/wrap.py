@@ -15,6 +15,7 @@ from .sparse import SparseOperator
 
 # Mat types whose entries PETSc can copy into plain AIJ storage.
 _CONVERTIBLE = ("seqaij", "mpiaij", "seqbaij", "mpibaij", "seqsbaij", "mpisbaij", "seqsell", "mpisell", "hypre")
+_DENSE = ("seqdense", "mpidense")
 
 
 def as_operator(A: Any, comm: Any = None) -> Operator:
@@ -26,7 +27,7 @@ def as_operator(A: Any, comm: Any = None) -> Operator:
     if isinstance(A, Operator):
         return A
     if isinstance(A, PETSc.Mat):
-        return _from_mat(A)
+        return from_mat(A)
     if not hasattr(A, "matvec") and not sp.issparse(A):
         A = np.asarray(A)
     _check_shape(A.shape)
@@ -79,7 +80,13 @@ def _has_entries(mat: PETSc.Mat) -> bool:
     return all(_has_entries(block) for block in blocks if block)
 
 
-def _from_mat(mat: PETSc.Mat) -> Operator:
+def is_shell(mat: PETSc.Mat) -> bool:
+    """Whether it offers only products."""
+    return mat.getType() not in _DENSE and not _has_entries(mat)
+
+
+def from_mat(mat: PETSc.Mat, like: PETSc.Vec | None = None) -> Operator:
+    """A shell's products get duplicates of the vector `like`, if there is one."""
     if not mat or mat.getType() is None:
         raise InputError("the Mat has not been created, or has been destroyed")
     mat = copy.copy(mat)  # a reference of our own, which outlives the caller's destroy()
@@ -88,12 +95,11 @@ def _from_mat(mat: PETSc.Mat) -> Operator:
     layout, kind = Layout(mat.comm, rows), mat.getType()
     if layout.count(rows != columns):
         raise InputError("the Mat's rows and columns are divided differently over the ranks")
-    is_dense = kind in ("seqdense", "mpidense")
-    if not is_dense and not _has_entries(mat):
-        return MatOperator(layout, mat)
+    if is_shell(mat):
+        return MatOperator(layout, mat, like)
     if layout.count(not mat.isAssembled()):
         raise InputError("the Mat is not assembled: call assemble() on it first")
-    if is_dense:
+    if kind in _DENSE:
         slices = mat.getDenseArray(readonly=True).T if rows else np.empty((layout.n, 0))
         return DenseOperator(layout, slices, mat)
     if kind in ("seqaij", "mpiaij"):

@@ -13,7 +13,7 @@ from ..compat import PETSc, errors_to_host, event
 from ..engines import decoding, stock
 from ..engines.base import Task
 from ..errors import BadValues
-from ..operators import as_operator
+from ..operators.wrap import from_mat
 from ..parallel.communicators import collect_garbage
 from ..parallel.layout import Layout
 from ..parallel.vectors import by_columns
@@ -27,7 +27,7 @@ from . import failures, matrix_free, solves
 from .coordinates import host_coordinates
 from .options import print_help, read_options
 from .registry import track, untrack
-from .vectors import apply_within
+from .vectors import Template, apply_within
 
 CITATION = """@misc{jambulapati2018efficient,
   title         = {Efficient Structured Matrix Recovery and Nearly-Linear Time Algorithms for Solving
@@ -84,7 +84,7 @@ class AutoPC:
         self._coordinates: np.ndarray | None = None
         self._preconditioner: Preconditioner | None = None
         self._null_space: PETSc.NullSpace | None = None
-        self._scale = 1.0
+        self._scale, self._template = 1.0, Template()
         self._guess, self._warn = solves.Guess(), failures.Warnings()
         self._transposing: str | None = None
         self._on_failure: str | None = None
@@ -104,7 +104,7 @@ class AutoPC:
 
     def create(self, pc: PETSc.PC) -> None:
         track(pc, self)
-        matrix_free.watch()
+        matrix_free.guard(self, True)
         compat.receive_coordinates(pc, self._keep_coordinates)
         if predecessor := pc.getAttr(_PREDECESSOR):
             pc.setAttr(_PREDECESSOR, None)
@@ -112,6 +112,7 @@ class AutoPC:
                 vars(self).update(vars(predecessor))
             else:
                 predecessor.reset(pc)
+                matrix_free.guard(predecessor, False)
 
     def _configured(self) -> bool:
         return any(value is not None for value in (self._on_failure, *self._keywords.values(), *self._own.values()))
@@ -147,20 +148,32 @@ class AutoPC:
 
     @compat.without_traps()
     def setUp(self, pc: PETSc.PC) -> None:
+        matrix_free.guard(self, pc.getOperators()[1].getType() == PETSc.Mat.Type.MFFD)
+        if self._template.comes_with_solve(pc):
+            self._release()
+        else:
+            self._set_up(pc)
+
+    def _set_up(self, pc: PETSc.PC, solution: PETSc.Vec | None = None) -> None:
         A, P = pc.getOperators()
+        if not P.getSize()[0]:
+            self._release()
+            self.recovery, self.route, self.reason = None, "none", "the operator is empty"
+            return
         with self._setting_up(pc, "PCSetUp_MRec"):
             compat.require_real_scalars()
             compat.cite(CITATION)
             try:
-                self._load(pc, P) if self._own["load"] is not None else self._recover(pc, P)
+                self._load(pc, P) if self._own["load"] is not None else self._recover(pc, P, solution)
             except BaseException:
                 self._release()
                 raise
         self._null_space = P.getNullSpace() or A.getNullSpace() or None
         collect_garbage(pc.comm)  # what the last recovery held
 
-    def _recover(self, pc: PETSc.PC, P: PETSc.Mat) -> None:
-        host, operator, is_differenced = self._host(pc), as_operator(P), P.getType() == PETSc.Mat.Type.MFFD
+    def _recover(self, pc: PETSc.PC, P: PETSc.Mat, solution: PETSc.Vec | None) -> None:
+        operator = from_mat(P, self._template.find(pc, solution))
+        host, is_differenced = self._host(pc), P.getType() == PETSc.Mat.Type.MFFD
         if not operator.stored and operator.block_size == 1:
             operator.block_size = compat.unknowns_a_node(pc)
         experience = self._experience = self._experience or Experience()
@@ -271,10 +284,10 @@ class AutoPC:
             matrix = (self._takes_any and recovery.decoded) or recovery.matrix
             compat.view_from_options(matrix, pc, "pc_mrec_view_matrix", self._own["view_matrix"])
 
-    def _ready(self, pc: PETSc.PC) -> Preconditioner | None:
+    def _ready(self, pc: PETSc.PC, solution: PETSc.Vec | None = None) -> Preconditioner | None:
         """None after a failure that was flagged."""
         if self._preconditioner is None and self._failure is None:  # PETSc sets up no new context, nor after an error
-            self.setUp(pc)
+            self._set_up(pc, solution)
         return self._preconditioner
 
     @compat.without_traps()
@@ -287,7 +300,7 @@ class AutoPC:
         ):
             self._transposing = "BiCG needs the exact transpose, which multigrid on an unsymmetric operator lacks"
             self.setUp(pc)
-        self._ready(pc)
+        self._ready(pc, x)
         ledger, counted, self._counted = self._plan and self._plan.ledger, self._counted == ksp.handle, 0
         if ledger and counted and solves.tolerates_change(ksp):
             self._reconsider(pc, strong=False)
@@ -300,7 +313,14 @@ class AutoPC:
             return
         if ksp.getType() == PETSc.KSP.Type.RICHARDSON:  # alone among the KSP types, it depends on the PC's scale
             self._scale = preconditioner.richardson_scale
+        if self._is_general:
+            self._warn_of_asymmetry(pc, ksp)
         self._guess.start(ksp, preconditioner.frame, b, x)
+
+    def _warn_of_asymmetry(self, pc: PETSc.PC, ksp: PETSc.KSP) -> None:
+        said = [self.reason or "", *(self.recovery.notes if self.recovery else ())]
+        if solves.needs_symmetry(ksp) and any("not symmetric" in line for line in said):
+            self._warn(pc, f"the operator is not symmetric, but -ksp_type {ksp.getType()} needs that; try gmres")
 
     @property
     def _is_unaided(self) -> bool:
@@ -332,6 +352,8 @@ class AutoPC:
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._scale = 1.0
         self._guess.end(ksp)
+        if ksp.getConvergedReason() < 0:
+            self._warn_of_asymmetry(pc, ksp)
         if self._is_unaided and self._experience:
             self._experience.unaided += ksp.getIterationNumber()
         if self._plan and self._plan.ledger and solves.tolerates_change(ksp) and (digits := solves.digits_sought(ksp)):
@@ -375,7 +397,7 @@ class AutoPC:
             say(viewer, f"the set-up failed: {self._failure}")
             return
         if self.recovery is None or self._preconditioner is None:
-            viewer.printfASCII(f"structure: {self.structure}, not yet set up\n")
+            say(viewer, (self.route == "none" and self.reason) or f"structure: {self.structure}, not yet set up")
             return
         lines = [f"route: {self.route}: {self.reason}"]
         if self.recovery.method == stock.METHOD:
@@ -399,7 +421,9 @@ class AutoPC:
 
     def reset(self, pc: PETSc.PC | None) -> None:
         self._release()
+        self._template.destroy()
         self.recovery = self.route = self.reason = self._experience = None
+        matrix_free.guard(self, True)
 
     def destroy(self, pc: PETSc.PC) -> None:
         untrack(self)
@@ -414,5 +438,6 @@ class AutoPC:
             return
         was_used = self.recovery is not None
         self.reset(pc)
+        matrix_free.guard(self, False)
         if was_used:  # ours may have been the last reference to Pmat
             collect_garbage(pc.comm)

@@ -1,24 +1,15 @@
 """When an operator's values cannot be used: an error, or a ``PCFailedReason`` from which a TS or a SNES can recover."""
 
-import ctypes
 import re
 import sys
 
 from ..compat import PETSc
 from ..parallel.layout import Layout
-from .libraries import function_at, process
+from .callers import callers
 
 POLICIES = ("error", "flag")
 HINT = " (-pc_mrec_on_failure flag would report this as the PC's failed reason instead)"
 _RECOVERING = ("SNESSolve", "TSStep")
-_DEPTH = 256
-
-
-def callers() -> list[str]:
-    """A PC has no link to the solvers above it, but they are on the call stack. The innermost comes first."""
-    libc, frames = process(), (ctypes.c_void_p * _DEPTH)()
-    count = libc.backtrace(frames, _DEPTH) if hasattr(libc, "backtrace") else 0
-    return [function_at(address or 0) for address in frames[:count]]
 
 
 def should_flag(pc: PETSc.PC, policy: str | None) -> bool:

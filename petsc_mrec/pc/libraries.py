@@ -32,8 +32,9 @@ def file_of(function: Any) -> str:
     return os.path.realpath(os.fsdecode(place.file)) if found else ""
 
 
+@cache
 def function_at(address: int) -> str:
-    """The name of the exported C function that holds an address, or ""."""
+    """The name of the exported C function that holds an address, or "". Each search takes up to a millisecond."""
     place = _Place()
     return (place.symbol or b"").decode() if process().dladdr(ctypes.c_void_p(address), ctypes.byref(place)) else ""
 

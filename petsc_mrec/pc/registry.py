@@ -3,25 +3,26 @@
 The constructor of each type runs PCPYTHON's own and then installs a context.
 """
 
-import atexit
 import ctypes
 import gc
 import importlib
 import re
+import sys
 import traceback
 import warnings
 from collections.abc import Callable
 from importlib.metadata import entry_points
 from typing import Any
 
+from .. import compat
 from ..compat import EMBEDDED, PETSC_ERR_LIB, PYTHON_PC_MAY_OUTLIVE_PYTHON, PETSc, call, libpetsc, without_traps
 from ..errors import InputError, MrecError
 from .libraries import file_of
 from .names import BUILTIN_TYPES, ENTRY_POINT_GROUP, SHIM_FILE
 
-Constructor = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
 _constructors: dict[str, Any] = {}  # PETSc holds bare pointers to these
 _factories: dict[str, Callable[[], Any]] = {}
+_has_ended: list[bool] = []  # whether PETSc has been finalised since the last PC was made
 
 
 def find_constructor(name: str) -> int | None:
@@ -41,26 +42,49 @@ def find_constructor(name: str) -> int | None:
     return found.value
 
 
-def _register(name: str, context: str) -> None:
-    """Register `name` as PCPYTHON with the context that the dotted name `context` makes."""
-    create_python = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p)(find_constructor("python") or 0)
+def python_constructor() -> Callable[[int], int]:
+    """That of PCPYTHON."""
+    return ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p)(find_constructor("python") or 0)
 
-    def create(handle: int) -> int:
+
+def constructor(create: Callable[[int], int]) -> Any:
+    """A function of a PC's handle, as one that C can call. An exception, or a Ctrl-C, becomes an error of PETSc's."""
+
+    def guarded(handle: int) -> int:
         try:
-            with without_traps():  # this imports the numerical modules
-                return create_python(handle) or libpetsc.PCPythonSetType(ctypes.c_void_p(handle), context.encode())
-        except Exception:  # ctypes would swallow it and report success
+            with without_traps():  # the first call imports the numerical modules
+                return create(handle)
+        except BaseException:  # ctypes would swallow it and report success
             traceback.print_exc()
             return PETSC_ERR_LIB
 
-    _constructors[name] = Constructor(create)
+    return ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)(guarded)
+
+
+def _register(name: str, context: str) -> None:
+    """Register `name` as PCPYTHON with the context that the dotted name `context` makes."""
+    create_python = python_constructor()
+    _constructors[name] = constructor(
+        lambda handle: create_python(handle) or libpetsc.PCPythonSetType(ctypes.c_void_p(handle), context.encode())
+    )
     call("PCRegister", name.encode(), _constructors[name])
 
 
 def construct(name: str, handle: int) -> int:
     """Run a type's constructor on a PC, for ``shim.c``, and return PETSc's error code."""
+    if _has_ended:
+        _has_ended.clear()
+        compat.resume_session()
     register_builtin_types()
     return _constructors[name](handle)
+
+
+def end_session() -> None:
+    """For ``shim.c``, in PetscFinalize. The interpreter stays, as NumPy cannot be loaded into a second one."""
+    compat.end_session()
+    _has_ended.append(True)
+    for stream in (sys.stdout, sys.stderr):
+        stream.flush()
 
 
 def __getattr__(name: str) -> Callable[[], Any]:
@@ -124,9 +148,9 @@ def untrack(context: Any) -> None:
     _live.pop(id(context), None)
 
 
-@atexit.register
+@compat.at_finalize
 def _reset_live_pcs() -> None:
-    if EMBEDDED:  # the interpreter is ours, and its last collections would only scan Numba's objects
+    if EMBEDDED:  # the interpreter is ours, and no later collection may destroy what is left of this session
         gc.freeze()
     elif not PYTHON_PC_MAY_OUTLIVE_PYTHON:
         gc.collect()  # a caught error's traceback holds the host's objects in a cycle, which would be freed too late

@@ -1,7 +1,10 @@
 /* Loaded by PETSc's -dll_append, this gives a C or Fortran program the mrec PC types.
 
    It registers their names at once, and starts Python only when one is used. Every function is looked up at run
-   time, so it compiles without PETSc's or Python's headers. shim.py defines LIBPETSC, LIBPYTHON and TYPES. */
+   time, so it compiles without PETSc's or Python's headers. shim.py defines LIBPETSC, LIBPYTHON, PETSC4PY and TYPES.
+
+   We start Python ourselves, and never end it. PETSc would end it in PetscFinalize, and a program that then calls
+   PetscInitialize again would fail, as NumPy loads only once in a process. */
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <stdint.h>
@@ -14,37 +17,57 @@
 
 static void *petsc;
 
+static int python_is_running(void)
+{
+  return dlsym(RTLD_DEFAULT, "Py_IsInitialized") && PYTHON(int, Py_IsInitialized, (void))();
+}
+
 static int start_python(void)
 {
-  if (dlsym(RTLD_DEFAULT, "Py_IsInitialized") && PYTHON(int, Py_IsInitialized, (void))()) return 0;
+  void *path;
+
+  if (python_is_running()) return 0;
   if (!dlopen(LIBPYTHON, RTLD_LAZY | RTLD_GLOBAL)) {
     fprintf(stderr, "petsc_mrec: a compiled program needs a Python that was built with --enable-shared: %s\n", dlerror());
     return PETSC_ERR_LIB;
   }
-  return PETSC(PetscPythonInitialize, (const char *, const char *))(NULL, LIBPYTHON);
+  PYTHON(void, Py_InitializeEx, (int))(0); /* the host keeps its signal handlers */
+  path = PYTHON(void *, PySys_GetObject, (const char *))("path");
+  PYTHON(void, Py_DecRef, (void *))(PYTHON(void *, PyObject_CallMethod, (void *, const char *, const char *, ...))(path, "append", "s", PETSC4PY));
+  PYTHON(void *, PyEval_SaveThread, (void))(); /* any thread of the host may use a PC */
+  return 0;
+}
+
+/* A function of registry.py that returns an error code or None, with the arguments that the format takes. */
+static int call_registry(const char *function, const char *format, const char *type, void *pc)
+{
+  int   lock     = PYTHON(int, PyGILState_Ensure, (void))(), code = PETSC_ERR_LIB;
+  void *registry = PYTHON(void *, PyImport_ImportModule, (const char *))("petsc_mrec.pc.registry"), *result = NULL;
+
+  if (registry)
+    result = PYTHON(void *, PyObject_CallMethod, (void *, const char *, const char *, ...))(
+      registry, function, format, type, (unsigned long long)(uintptr_t)pc);
+  if (result) code = PYTHON(int, PyObject_IsTrue, (void *))(result) ? (int)PYTHON(long, PyLong_AsLong, (void *))(result) : 0;
+  else PYTHON(void, PyErr_Print, (void))();
+  PYTHON(void, Py_DecRef, (void *))(result);
+  PYTHON(void, Py_DecRef, (void *))(registry);
+  PYTHON(void, PyGILState_Release, (int))(lock);
+  return code;
+}
+
+static int end_session(void)
+{
+  return python_is_running() ? call_registry("end_session", NULL, NULL, NULL) : 0;
 }
 
 static int construct(void *pc)
 {
   const char *type;
-  void       *registry, *result = NULL;
-  int         lock, code = start_python();
+  int         code = start_python();
 
   if (code || (code = PETSC(PetscObjectGetType, (void *, const char **))(pc, &type))) return code;
-  lock     = PYTHON(int, PyGILState_Ensure, (void))();
-  registry = PYTHON(void *, PyImport_ImportModule, (const char *))("petsc_mrec.pc.registry");
-  if (registry)
-    result = PYTHON(void *, PyObject_CallMethod, (void *, const char *, const char *, ...))(
-      registry, "construct", "sK", type, (unsigned long long)(uintptr_t)pc);
-  if (result) code = (int)PYTHON(long, PyLong_AsLong, (void *))(result);
-  else {
-    PYTHON(void, PyErr_Print, (void))();
-    code = PETSC_ERR_LIB;
-  }
-  PYTHON(void, Py_DecRef, (void *))(result);
-  PYTHON(void, Py_DecRef, (void *))(registry);
-  PYTHON(void, PyGILState_Release, (int))(lock);
-  return code;
+  if ((code = PETSC(PetscRegisterFinalize, (int (*)(void)))(end_session))) return code;
+  return call_registry("construct", "sK", type, pc);
 }
 
 /* Under -fp_trap, or traps that the host has set itself, loading NumPy would end the program. */

@@ -34,11 +34,14 @@ def compiler() -> list[str] | None:
     return next((words for words in map(shlex.split, commands) if shutil.which(words[0])), None)
 
 
+def _petsc4py() -> Path:
+    spec = find_spec("petsc4py")
+    return Path(spec.origin).resolve().parent if spec and spec.origin else Path(os.devnull)
+
+
 def _installation() -> list[object]:
     """All that decides which libpetsc and libpython are used. Loading petsc4py to ask would add 0.2 s to every run."""
-    spec = find_spec("petsc4py")
-    package = Path(spec.origin).resolve().parent if spec and spec.origin else Path(os.devnull)
-    files = [(str(file), file.stat().st_mtime_ns) for file in sorted(package.glob("lib/**/PETSc*.so"))]
+    files = [(str(file), file.stat().st_mtime_ns) for file in sorted(_petsc4py().glob("lib/**/PETSc*.so"))]
     return [files, sys.executable, sys.version, platform.machine(), *map(os.environ.get, _VARIABLES)]
 
 
@@ -46,6 +49,7 @@ def _definitions(types: list[str]) -> list[str]:
     strings = {
         "LIBPETSC": [libraries.provider(libraries.petsc_extension(), "PCRegister")],
         "LIBPYTHON": [libraries.libpython() or f"libpython{'.'.join(platform.python_version_tuple()[:2])}.so"],
+        "PETSC4PY": [str(_petsc4py().parent)],  # one that was built with PETSc is on no path of Python's
         "TYPES": types,
     }
     return [f"-D{name}={json.dumps(values, ensure_ascii=False)[1:-1]}" for name, values in strings.items()]

@@ -1,6 +1,7 @@
 """The host's solves: where they start, which show what a route costs, and after which the PC may be exchanged."""
 
 import math
+import re
 import sys
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..solvers.traits import DIGITS
 from ..strategy import tuning
 
 _Reason, _Type = PETSc.KSP.ConvergedReason, PETSc.KSP.Type
+_SYMMETRIC_METHODS = re.compile(r"(gropp|pipe|pipel|pipepr|f|pipef|st|q)?cg(rr|2)?|(pipe)?cr|minres|symmlq|nash|gltr")
 
 
 def tolerates_change(ksp: PETSc.KSP) -> bool:
@@ -22,6 +24,10 @@ def tolerates_change(ksp: PETSc.KSP) -> bool:
 def is_krylov(ksp: PETSc.KSP) -> bool:
     """Whether it iterates until it has converged, and the faster for a PC whose spectrum is only clustered."""
     return tolerates_change(ksp) and ksp.getType() not in (_Type.RICHARDSON, "none")
+
+
+def needs_symmetry(ksp: PETSc.KSP) -> bool:
+    return bool(_SYMMETRIC_METHODS.fullmatch(ksp.getType()))
 
 
 def digits_sought(ksp: PETSc.KSP) -> float | None:

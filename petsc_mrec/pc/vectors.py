@@ -1,8 +1,49 @@
-"""Applying a preconditioner to the host's vectors, which may be of any type and may have a null space."""
+"""The host's vectors, which may be of any type and may have a null space: ours for its products, and ours from them."""
 
-from ..compat import PETSc
+from ..compat import PETSc, dm_of
+from ..operators.base import has_plain_vectors
+from ..operators.wrap import is_shell
+from ..parallel.layout import Layout
 from ..parallel.vectors import by_columns
 from ..preconditioner import Preconditioner
+from .callers import solve_follows
+
+
+class Template:
+    """A vector like those that the host's KSP would hand to a shell: its solution's, or before a solve its DM's.
+
+    A shell that has plain vectors of its own may still count on their ghosts, local numbering or DM.
+    """
+
+    def __init__(self) -> None:
+        self.vector: PETSc.Vec | None = None
+
+    def _is_wanted(self, pc: PETSc.PC) -> bool:
+        A, P = pc.getOperators()
+        if self.vector is not None:
+            return False
+        return A == P and is_shell(P) and bool(Layout(pc.comm, 0).min(int(has_plain_vectors(P))))
+
+    def comes_with_solve(self, pc: PETSc.PC) -> bool:
+        """Whether the set-up should wait for the solve that is about to begin, so as to see its vectors."""
+        return self._is_wanted(pc) and bool(Layout(pc.comm, 0).min(int(solve_follows())))
+
+    def find(self, pc: PETSc.PC, solution: PETSc.Vec | None) -> PETSc.Vec | None:
+        """None where the Mat's own will do."""
+        if not self._is_wanted(pc):
+            return self.vector
+        if solution is not None:
+            self.vector = solution.duplicate()
+        elif dm := dm_of(pc):
+            self.vector = dm.createGlobalVec()
+            if Layout(pc.comm, 0).count(self.vector.getLocalSize() != pc.getOperators()[1].getLocalSize()[0]):
+                self.destroy()
+        return self.vector
+
+    def destroy(self) -> None:
+        if self.vector is not None:
+            self.vector.destroy()
+        self.vector = None
 
 
 def apply_within(B: Preconditioner, null: PETSc.NullSpace | None, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
