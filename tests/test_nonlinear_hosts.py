@@ -64,7 +64,7 @@ def dmplex():
     dm = PETSc.DMPlex().createBoxMesh((SIDE, SIDE), simplex=False)
     dm.distribute()
     dm.setNumFields(1)
-    dm.setSection(section := dm.createSection([1], [1, 0, 0]))
+    (getattr(dm, "setLocalSection", None) or dm.setSection)(section := dm.createSection([1], [1, 0, 0]))
     foreign = set(dm.getPointSF().getGraph()[1].tolist()) if WORLD.size > 1 else set()
     edges = [edge for edge in range(*dm.getDepthStratum(1)) if edge not in foreign]
     return on_dm(dm, *np.array([[section.getOffset(end) for end in dm.getCone(edge)] for edge in edges]).T)
