@@ -1,7 +1,6 @@
 """`recover` and `solve`."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,10 +17,10 @@ from .parallel.random import Stream
 from .parallel.threads import limited_blas
 from .recovery import Recovery, parts
 from .settings import Settings
-from .strategy import Host, Plan, Request, precondition, recovered, settled
+from .strategy import Host, Plan, Request, built, precondition, recovered
 
 
-@without_traps()
+@without_traps
 def recover(
     A: Any,
     structure: str = "auto",
@@ -77,7 +76,7 @@ def recover(
     return recovered(as_operator(A, comm), request)
 
 
-@without_traps()
+@without_traps
 def recover_sparse(A: Any, *, comm: Any = None, max_products: int | None = None, seed: int = 0) -> PETSc.Mat:
     """All the entries of a sparse operator, from its products, as a new AIJ Mat with the operator's block size.
 
@@ -99,7 +98,7 @@ def recover_sparse(A: Any, *, comm: Any = None, max_products: int | None = None,
     return copy.mat()
 
 
-@without_traps()
+@without_traps
 def solve(
     A: Any,
     b: Any,
@@ -113,7 +112,8 @@ def solve(
 ) -> Any:
     """Solve A x = b by CG, preconditioned by `recovery` or else as ``-pc_type mrec`` would be.
 
-    The `options` are the keywords of `recover`, and `max_factor_memory`: the most MB a rank for a Cholesky factor.
+    The `options` are the keywords of `recover`, `max_factor_memory`: the most MB a rank for a Cholesky factor,
+    and `product_cost`: what a shell's product costs in sparse entries a row, which is otherwise timed.
 
     b is a Vec, or an array of one or several columns with all the rows or this rank's; x has the same form.
     Raises `ConvergenceError` unless the true residual meets ‖b - A x‖ ≤ rtol·‖b‖, and nearly so with every row
@@ -154,9 +154,12 @@ def _by_cg(
     layout, host = operator.layout, Host()
     if recovery is None:
         options.setdefault("solves", b.shape[1] or 1)
-        request = replace(Request.of(**options), factors="never" if host.options else "first")
-        with Plan(request.begin(operator), request, host.demand) as plan:
-            preconditioner = settled(plan, host)[1]
+        request = Request.of(**options, host=host)
+        plan = Plan(request.begin(operator), request).decide()
+        try:
+            preconditioner = built(plan).preconditioner
+        finally:
+            plan.release()
     elif not np.array_equal(parts(recovery).model.layout.ranges, layout.ranges):
         raise InputError(f"the recovery, of order {recovery.size}, does not have the operator's size and layout")
     else:

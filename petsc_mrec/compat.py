@@ -5,9 +5,9 @@ import ctypes
 import sys
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache
-from typing import Any
+from contextlib import contextmanager, suppress
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -29,6 +29,8 @@ EMBEDDED = not sys.orig_argv  # the program is compiled, and PETSc started Pytho
 PETSC_ERR_LIB = 76
 PC_SETUP_ERROR, PC_SUBPC_ERROR = -1, 6
 _PETSC_ERR_USER_INPUT = 95
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 _MATOP_GET_DIAGONAL = 17
 _Index: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 
@@ -36,6 +38,8 @@ _Index: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 # Python callback underneath can raise.
 libpetsc = ctypes.PyDLL(PETSc.__file__)
 _Environment = ctypes.c_uint64 * 16  # no fenv_t is larger
+_DEFAULT_TEST = ctypes.cast(libpetsc.KSPConvergedDefault, ctypes.c_void_p).value
+_TEST_FLAG_BYTES = 12
 
 
 def call(name: str, *args: Any) -> None:
@@ -162,13 +166,15 @@ def shell_diagonal(mat: PETSc.Mat, diagonal: PETSc.Vec) -> np.ndarray | None:
         offered = bool(flag.value)
     if not offered:
         return None
-    PETSc.Sys.pushErrorHandler("python")  # a wrapper has the operation even if what it wraps does not
-    try:
+    with quiet_errors(), suppress(PETSc.Error, NotImplementedError):  # a wrapper claims it for what it wraps
         return mat.getDiagonal(diagonal).array_r.copy()
-    except (PETSc.Error, NotImplementedError):
-        return None
-    finally:
-        PETSc.Sys.popErrorHandler()
+    return None
+
+
+def nonzero_state(mat: PETSc.Mat) -> int:
+    """A count that rises, on every rank alike, whenever the Mat's pattern changes."""
+    call("MatGetNonzeroState", mat, ctypes.byref(state := ctypes.c_int64()))
+    return state.value
 
 
 def has_block_product(mat: PETSc.Mat) -> bool:
@@ -188,23 +194,61 @@ def failed_reason(pc: PETSc.PC) -> int:
     return reason.value
 
 
+def _flag(function: str, ksp: PETSc.KSP) -> bool:
+    flag = ctypes.c_int()  # wide enough for the PetscBool of every version
+    getattr(libpetsc, function)(ctypes.c_void_p(ksp.handle), ctypes.byref(flag))
+    return bool(flag.value)
+
+
+def raises_on_failure(ksp: PETSc.KSP) -> bool:
+    return _flag("KSPGetErrorIfNotConverged", ksp)
+
+
+def scales_diagonal(ksp: PETSc.KSP) -> bool:
+    return hasattr(libpetsc, "KSPGetDiagonalScale") and _flag("KSPGetDiagonalScale", ksp)
+
+
+def converge_at_max_it(ksp: PETSc.KSP, flag: bool) -> bool:
+    """``-ksp_converged_maxits``. Returns whether that has changed anything.
+
+    PETSc has no way to ask for the setting, which is among the flags that begin the default test's context.
+    """
+    handle, test, context = ctypes.c_void_p(ksp.handle), ctypes.c_void_p(), ctypes.c_void_p()
+    libpetsc.KSPGetConvergenceTest(handle, ctypes.byref(test), ctypes.byref(context), None)
+    if test.value != _DEFAULT_TEST:
+        return False
+    before = ctypes.string_at(context, _TEST_FLAG_BYTES)
+    libpetsc.KSPConvergedDefaultSetConvergedMaxits(handle, flag)
+    return ctypes.string_at(context, _TEST_FLAG_BYTES) != before
+
+
 def set_failed_reason(pc: PETSc.PC, reason: int) -> None:
     call("PCSetFailedReason", pc, reason)
 
 
-@contextmanager
-def without_traps() -> Iterator[None]:
+def without_traps(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """The infinities that NumPy and our kernels work with would end a program that traps them.
 
     PETSc knows of ``-fp_trap``, and the C library of those that the host has set itself. Its flags are kept too.
     """
-    libpetsc.feholdexcept(environment := _Environment())
-    libpetsc.PetscFPTrapPush(0)
-    try:
-        yield
-    finally:
-        libpetsc.PetscFPTrapPop()
-        libpetsc.fesetenv(environment)
+    hold, push, pop, restore = (
+        libpetsc.feholdexcept,
+        libpetsc.PetscFPTrapPush,
+        libpetsc.PetscFPTrapPop,
+        libpetsc.fesetenv,
+    )
+
+    @wraps(function)
+    def masked(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        hold(environment := _Environment())
+        push(0)
+        try:
+            return function(*arguments, **keywords)
+        finally:
+            pop()
+            restore(environment)
+
+    return masked
 
 
 def empty_factor(mat: PETSc.Mat, package: str) -> PETSc.Mat:
@@ -234,15 +278,29 @@ def factor_symbolically(factor: PETSc.Mat, mat: PETSc.Mat, ordering: PETSc.IS | 
 
 def factor_numerically(factor: PETSc.Mat, mat: PETSc.Mat) -> bool:
     """Whether it succeeded on this rank. Some packages raise an error, and others leave one on the factor."""
-    PETSc.Sys.pushErrorHandler("python")
     try:
-        call("MatCholeskyFactorNumeric", factor, mat, _factor_info())
+        with quiet_errors():
+            call("MatCholeskyFactorNumeric", factor, mat, _factor_info())
     except PETSc.Error:
         return False
-    finally:
-        PETSc.Sys.popErrorHandler()
     call("MatFactorGetError", factor, ctypes.byref(error := ctypes.c_int()))
     return not error.value
+
+
+def clear_hypre_errors() -> None:
+    """hypre keeps one error flag for the whole process, and would fail every later call, the host's too."""
+    if hasattr(libpetsc, "HYPRE_ClearAllErrors"):
+        libpetsc.HYPRE_ClearAllErrors()
+
+
+@contextmanager
+def quiet_errors() -> Iterator[None]:
+    """For calls whose errors are expected and caught, so that a compiled host's handler does not print them."""
+    PETSc.Sys.pushErrorHandler("python")
+    try:
+        yield
+    finally:
+        PETSc.Sys.popErrorHandler()
 
 
 def least_pivot(pc: PETSc.PC) -> float:

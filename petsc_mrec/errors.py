@@ -19,13 +19,17 @@ class BadValues(InputError):
     """An operator that cannot be used for what it holds, which a shorter time step might cure."""
 
 
+class NotDefinite(BadValues):
+    """An operator that can have no graph: it is not symmetric and semidefinite, or is zero, or is not linear."""
+
+
 class ConvergenceError(MrecError, RuntimeError):
     """A solve that did not reach its tolerance."""
 
 
-def indefinite(evidence: str) -> BadValues:
+def indefinite(evidence: str) -> NotDefinite:
     """The error for an operator that is not positive semidefinite."""
-    return BadValues(f"the operator is indefinite, not positive (semi)definite: {evidence}")
+    return NotDefinite(f"the operator is indefinite, not positive (semi)definite: {evidence}")
 
 
 @contextmanager

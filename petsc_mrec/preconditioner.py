@@ -102,7 +102,11 @@ class Preconditioner:
             top = float(self.layout.dot(X, image)[0])
         return 1.0 if 1 / _RICHARDSON_TOP <= top <= _RICHARDSON_TOP else _RICHARDSON_TOP / top
 
-    def destroy(self) -> None:
-        self.inverse.destroy()
+    def without_inverse(self) -> Inverse:
+        """Destroy all else, and hand the inverse on."""
         if self._door is not None:
             self._door.destroy()
+        return self.inverse
+
+    def destroy(self) -> None:
+        self.without_inverse().destroy()

@@ -61,9 +61,10 @@ class Recovery:
         decoded: sp.csr_matrix | None = None,
         frame: Frame | None = None,
         copy: Copy | None = None,
+        is_poor: bool = False,
     ) -> None:
         """The model, the operator and what was decoded are of the reduced operator, which the frame relates to A."""
-        self._frame, self._copy = frame or Frame(), copy
+        self._frame, self._copy, self._is_poor = frame or Frame(), copy, is_poor
         self._model, self._operator, self._decoded = model, operator, decoded
         self._extremes = (1.0, 1.0) if exact else extremes
         self.structure = structure
@@ -181,12 +182,20 @@ class Parts(NamedTuple):
     decoded: sp.csr_matrix | None
     extremes: tuple[float, float] | None
     copy: Copy | None
+    is_poor: bool
+    """Whether the fit is too poor for the next one to start from."""
     frame: Frame
 
 
 def parts(recovery: Recovery) -> Parts:
     return Parts(
-        recovery._model, recovery._operator, recovery._decoded, recovery._extremes, recovery._copy, recovery._frame
+        recovery._model,
+        recovery._operator,
+        recovery._decoded,
+        recovery._extremes,
+        recovery._copy,
+        recovery._is_poor,
+        recovery._frame,
     )
 
 

@@ -43,6 +43,8 @@ class Settings:
     sketch: bool | None = None
     max_factor_memory: float = 4000
     """In MB a rank."""
+    product_cost: float | None = None
+    """What a shell's product costs, in entries a row of a sparse one. It is timed if this is not given."""
 
     @property
     def factor_bytes(self) -> float:
@@ -62,6 +64,7 @@ class Settings:
         _check_range("solves", self.solves, whole, lambda v: v >= 1, "a positive integer")
         _check_range("seed", self.seed, whole, lambda v: 0 <= v < 2**63, "a non-negative integer")
         _check_range("max_factor_memory", self.max_factor_memory, real, lambda v: v >= 0, "a number of MB, or zero")
+        _check_range("product_cost", self.product_cost, real, lambda v: 0 < v < math.inf, "a positive number")
         check_choice("schedule", self.schedule, SCHEDULES)
         _check_range("gamma", self.gamma, real, lambda v: 0 < v <= 1, "above 0 and at most 1")
         for name, value in (("lam", self.lam), ("mu", self.mu)):

@@ -11,7 +11,8 @@ import mpi4py.MPI  # noqa: F401  (a PETSc from a wheel finds its MPI through it)
 import petsc4py
 import pytest
 
-petsc4py.init(sys.argv[:1])  # pytest's options are not PETSc's
+# pytest's options are not PETSc's. A shell's product is priced, not timed, so that routes do not depend on the machine.
+petsc4py.init([sys.argv[0], "-pc_mrec_product_cost", "64", "-options_left", "0"])
 
 # What a launcher or a started MPI puts in the environment would make a child think that it is a rank of this job.
 _OF_THIS_JOB = re.compile(r"PMI|ORTE_|OMPI_(?!ALLOW_RUN|MCA_rmaps|MCA_mpi_yield)|HYDRA_")

@@ -85,13 +85,16 @@ class Shell:
 def options(text):
     """Set options, written as on a command line, for the length of a block."""
     database = PETSc.Options()
-    before = set(database.getAll())
+    before = database.getAll()
     database.insertString(text)
     try:
         yield
     finally:
-        for name in set(database.getAll()) - before:
-            database.delValue(name)
+        for name, value in database.getAll().items():
+            if name not in before:
+                database.delValue(name)
+            elif value != before[name]:
+                database.setValue(name, before[name])
 
 
 def cg(mat, text="-pc_type mrec", rtol=1e-8, in_range=False, pc=None):

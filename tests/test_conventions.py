@@ -55,7 +55,7 @@ def test_bad_values_are_flagged_until_they_are_mended(cause, kind, tmp_path):
 @on_all_rank_counts
 def test_a_bare_ksp_gets_an_error_that_names_the_option_and_other_mistakes_are_never_flagged():
     for mat, words, expected in (
-        (as_mat(sp.csr_matrix(BAD["indefinite"])), "", "-pc_mrec_on_failure flag"),
+        (as_mat(sp.csr_matrix(BAD["NaN or Inf"])), "", "-pc_mrec_on_failure flag"),
         (Shell(GRID).mat, "-pc_mrec_on_failure flag -pc_mrec_method entries", "needs a matrix whose entries"),
     ):
         with pytest.raises((InputError, PETSc.Error)) as caught:
@@ -219,7 +219,7 @@ def main():
 
     A, ksp = PETSc.Mat().createPython((500, 500), Indefinite()).setUp(), PETSc.KSP().create()
     ksp.setOperators(A)
-    ksp.getPC().setType("mrec")
+    ksp.getPC().setType("mrec_laplacian")
     try:
         ksp.setUp()
     except Exception as error:

@@ -55,7 +55,7 @@ def test_it_is_told_as_a_stock_method_and_leaves_the_matrix_alone(factorised, tm
 @pytest.mark.parametrize("packages", [("mumps",), ()])
 def test_each_package_serves_where_the_better_ones_are_missing(packages, monkeypatch, tmp_path):
     present = PETSc.Sys.hasExternalPackage
-    for module in ("solver", "factor"):
+    for module in ("solver", "counts"):
         name = f"petsc_mrec.solvers.cholesky.{module}.has_package"
         monkeypatch.setattr(name, lambda package: package in packages and present(package))
     result = cg(as_mat(problems.space_frame(30, 4)))

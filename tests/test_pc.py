@@ -22,7 +22,7 @@ from petsc_mrec import InputError, gallery
 from petsc_mrec.compat import PETSc
 from petsc_mrec.parallel.layout import Layout
 from petsc_mrec.parallel.vectors import dense_mat
-from petsc_mrec.pc import classes
+from petsc_mrec.strategy import reuse
 
 GRID = gallery.grid((12, 12), 100)
 GREEN = gallery.inverse(GRID)
@@ -222,8 +222,8 @@ def test_on_sub_communicators():
 @pytest.fixture
 def recoveries(monkeypatch):
     """The request of each plan that a PC makes."""
-    calls, plan = [], classes.Plan
-    monkeypatch.setattr(classes, "Plan", lambda A, request, *rest: calls.append(request) or plan(A, request, *rest))
+    calls, plan = [], reuse.Plan
+    monkeypatch.setattr(reuse, "Plan", lambda A, request, *rest: calls.append(request) or plan(A, request, *rest))
     return calls
 
 

@@ -28,6 +28,7 @@ from support import (
 )
 
 from petsc_mrec import InputError, gallery, load, recover, solve
+from petsc_mrec.measures.patch import Patch
 from petsc_mrec.operators import as_operator
 from petsc_mrec.recovery import parts
 from petsc_mrec.solvers.cholesky.factor import Factor
@@ -35,7 +36,9 @@ from petsc_mrec.solvers.contraction.hierarchy import Hierarchy
 from petsc_mrec.solvers.inner_pc import InnerPC
 from petsc_mrec.solvers.product import Function
 from petsc_mrec.solvers.smoother import Smoother
-from petsc_mrec.strategy.patch import Patch
+
+CHEAP = "-pc_type mrec -pc_mrec_product_cost 8"
+"""For a shell with the products of a stencil."""
 
 
 def shell_of(operator, **keywords):
@@ -318,7 +321,7 @@ def renting():
 @on_all_rank_counts
 def test_a_better_route_is_bought_once_it_would_have_paid(solvers):
     shell = renting()
-    ksp = cg(shell.mat).ksp
+    ksp = cg(shell.mat, CHEAP).ksp
     routes = [context(ksp).route]
     for seed in range(49):
         assert again(ksp, seed).residual < 2e-8

@@ -152,11 +152,8 @@ def test_an_easy_shell_that_is_not_sparse_stays_so():
 
 
 @on_one_and_two
-def test_a_saddle_point_needs_the_sparse_type():
+def test_the_sparse_type_factorises_a_saddle_point():
     assert cg(Shell(saddle(30)).mat, f"{GMRES}_sparse").iterations <= 5
-    with pytest.raises((InputError, PETSc.Error)) as caught:
-        cg(as_mat(saddle(30)), GMRES)
-    assert "indefinite" in str(caught.value.__cause__ or caught.value)
 
 
 def test_the_sparse_type_takes_a_graph_where_there_is_one():

@@ -1,9 +1,9 @@
 """The one interface of the engines: what they are given, what they cost, and what they return."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -20,6 +20,7 @@ from ..operators import DenseOperator, Operator, SparseOperator
 from ..operators.blocks import separate_blocks
 from ..operators.entries import Oracle
 from ..operators.fields import System, system
+from ..operators.frame import Frame
 from ..operators.neighbourhoods import Neighbourhoods
 from ..operators.samples import Samples
 from ..operators.survey import Survey, survey
@@ -109,17 +110,6 @@ class Fit:
 
 
 @dataclass
-class Attempt:
-    """One run of an engine."""
-
-    for_inverse: bool
-    fits: list[Fit] = field(default_factory=list)
-    """As they were judged."""
-    is_telling: bool = False
-    """Whether, if there are none, that shows that A lacks the structure. A search of a shell may only have stopped."""
-
-
-@dataclass
 class Task:
     A: Operator
     survey: Survey
@@ -146,28 +136,18 @@ class Task:
     detect: Callable[["Task"], Signs] = lambda task: Signs(task.asked, task.layout.n, task.layout.n, task.layout.n)
     meter: Callable[[Cost, Cost], None] | None = None
     """Both are the planner's: see `signs` and `spend`."""
-    attempts: list[Attempt] = field(default_factory=list)
-    """The results of the engines that have run."""
+    best: Fit | None = None
+    """So far, for the engines that improve on a fit."""
     settled: str | None = None
-    """The structure to fit, whatever A looks like: see `as_laplacian`."""
+    """The structure to fit, whatever A looks like: ``laplacian`` once a search for its inverse has found none."""
+    is_general: bool = False
+    """Whether A is taken as it was given, with no survey and no reduction. It need be neither symmetric nor definite."""
+    not_sparse: str | None = None
+    """Why a shell's entries cannot be found, once that has been tried."""
 
     def __post_init__(self) -> None:
         self.given = self.A
         """A before any reduction."""
-
-    @property
-    def best(self) -> Fit | None:
-        best = None
-        for fit in (fit for attempt in self.attempts for fit in attempt.fits):
-            if best is None or best.jacobi or fit.trusted or (not fit.jacobi and fit.condition < best.condition):
-                best = fit
-        return best
-
-    @property
-    def found_no_inverse(self) -> bool:
-        """Whether one has been sought, and nothing has been found that beats Jacobi."""
-        sought = any(attempt.for_inverse and (attempt.fits or attempt.is_telling) for attempt in self.attempts)
-        return sought and (self.best is None or self.best.jacobi)
 
     @cached_property
     def decoded(self) -> SparseOperator | None:
@@ -230,26 +210,38 @@ class Task:
         """The one to fit."""
         return self.settled or (self.signs.structure if self.asked == "auto" else self.asked)
 
-    def look_at(self, A: Operator) -> None:
-        """Survey an operator, and take what it reduces to."""
-        self.survey = survey(A, self.stream, self.lenient)
+    def look_at(self, hastily: bool = False) -> None:
+        """Survey A, and take what it reduces to."""
+        self.survey = survey(self.A, self.stream, self.lenient, hastily)
         self.A = self.survey.operator
 
     def about(self, other: Operator) -> "Task":
-        """The same task for a reduction of A, or for a stored copy, whose products are outside the budget."""
+        """The same task for a reduction of A, or for a stored copy, whose products are outside the budget.
+
+        It has yet to `look_at` it.
+        """
         is_copy = other.tally is not self.A.tally
         if is_copy and other.copy is None:  # or else it is of the operator as it was given
             other.frame = self.A.frame
         other.is_decoded = self.A.is_decoded or (is_copy and not self.stored)
         # A shell's asymmetry has been checked, and its copy's may be noise.
-        task = replace(self, attempts=[], settled=None, meter=None, lenient=self.lenient or other.copy is not None)
-        task.look_at(other)
-        return task
+        lenient = self.lenient or other.copy is not None
+        return replace(
+            self,
+            A=other,
+            survey=Survey.blank(other),
+            best=None,
+            settled=None,
+            meter=None,
+            lenient=lenient,
+            is_general=False,
+        )
 
-    def as_laplacian(self) -> "Task":
-        """For an operator that looked like an inverse and is none, so that A itself is the target."""
-        task = copy.copy(self)
-        task.settled = "laplacian"
+    def as_general(self, asymmetry: float = 0.0) -> "Task":
+        """The same task for the operator as it was given, or for its entries if those have been found."""
+        A = self.given.copy.operator(self.given) if self.given.copy and not self.given.stored else self.given
+        task = self.about(copy(A).after(A, Frame(asymmetry=asymmetry)))
+        task.is_general = True
         return task
 
     def spend(self, cost: Cost, ahead: Cost = FREE) -> None:
@@ -286,14 +278,15 @@ class Task:
             self.note(f"the budget of max_products = {most} ran out; this is the best fit so far")
 
 
-Findings = Iterator[list[Fit] | Operator]
+Findings = Iterator[list[Fit] | Operator | str]
 
 
 class Engine(ABC):
     """An engine holds no state but its settings. Every method is collective."""
 
-    refines = False
-    """Whether it fits what the best graph so far does: A or its inverse."""
+    def starts_from_inverse(self, task: Task) -> bool:
+        """Whether it goes on from an earlier fit, and that is one of A's inverse."""
+        return False
 
     @abstractmethod
     def applies(self, task: Task) -> bool:
@@ -307,5 +300,6 @@ class Engine(ABC):
     def fit(self, task: Task) -> Findings:
         """Yield candidates to be judged together, and then better ones for as long as the planner asks for them.
 
-        Or yield a stored copy or a reduction of A, for other engines to go on with; or nothing, if A does not suit.
+        Or yield a stored copy or a reduction of A, for other engines to go on with; or the name of another kind of
+        operator, if that is what A has turned out to be; or nothing, if A does not suit.
         """

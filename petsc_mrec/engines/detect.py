@@ -14,7 +14,7 @@ from ..operators.columns import unit_columns
 from ..operators.entries import StoredEntries
 from ..operators.neighbourhoods import neighbourhoods
 from ..parallel.layout import Halo
-from .base import Signs, Task
+from .base import FREE, Cost, Engine, Findings, Signs, Task
 
 # The signs of this many rows decide, or of this many columns if each costs a product.
 _SAMPLED_ROWS, _SAMPLED_COLUMNS = 48, 4
@@ -41,6 +41,25 @@ def signs(task: Task) -> Signs:
     if task.dense is not None:
         return _of_dense(task, task.dense)
     return _by_products(task) if task.sparse is None else _of_sparse(task, task.sparse)
+
+
+def kind_of_shell(task: Task) -> str:
+    if task.structure == "laplacian":
+        return "local shell"
+    return "covariance shell" if task.factors == "first" and task.signs.smooth else "inverse shell"
+
+
+class Examine(Engine):
+    """Names a shell's kind, from a few of its columns."""
+
+    def applies(self, task: Task) -> bool:
+        return True
+
+    def cost(self, task: Task) -> Cost:
+        return FREE
+
+    def fit(self, task: Task) -> Findings:
+        yield kind_of_shell(task)
 
 
 def _verdict(task: Task, skew: float) -> str:

@@ -43,6 +43,11 @@ def spacing(task: Task) -> float:
     return float(np.sqrt(max(np.median(nearest), 0) / max(np.median(1 - sampled @ sampled.T), 1e-300)))
 
 
+def is_coarse(task: Task) -> bool:
+    """Whether a row's neighbours need not be among those that the probes place nearest."""
+    return spacing(task) > _COARSE
+
+
 def is_promising(task: Task) -> bool:
     """Whether some rows of the inverse have all their entries nearby, and none has a positive one.
 
@@ -63,7 +68,7 @@ def is_promising(task: Task) -> bool:
         systems = Halo(layout, members.ravel()).fetch(U).reshape(*members.shape, samples.count)
         if layout.count([_is_graph_row(*row, tolerance) for row in zip(systems, V[rows - layout.lo], strict=True)]):
             return True
-    return not (task.factors == "first" and task.signs.smooth) and spacing(task) > _COARSE
+    return not (task.factors == "first" and task.signs.smooth) and is_coarse(task)
 
 
 def _is_graph_row(potentials: np.ndarray, currents: np.ndarray, tolerance: float) -> bool:

@@ -31,6 +31,8 @@ def null_of(task: Task) -> Components | None:
 
 def diagonal_fit(task: Task) -> Fit:
     """Without a diagonal it is the identity, scaled as A is, for the sake of any PC around this one."""
+    if task.is_general:
+        return Fit(Graph.diagonal(task.layout, np.ones(task.layout.m)), "laplacian", METHOD, trusted=True, jacobi=True)
     layout, probes, diagonal = task.layout, task.survey.probes, usable_diagonal(task)
     if diagonal is None:
         diagonal = np.full(layout.m, layout.dot(probes, task.survey.images).sum() / layout.dot(probes, probes).sum())

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..compat import PETSc
+from ..compat import PETSc, aij_arrays
 from ..errors import InputError
 from ..parallel.jit import kernel
 from ..parallel.layout import Halo, Layout
@@ -148,18 +148,34 @@ def with_whole_diagonal(layout: Layout, rows: sp.csr_matrix) -> sp.csr_matrix:
     return with_diagonal(layout, plus_diagonal(layout, rows, -values), values)
 
 
+def _canonical(rows: sp.csr_matrix) -> sp.csr_matrix:
+    if not rows.has_canonical_format:
+        rows = rows.copy()
+        rows.sum_duplicates()
+    return rows
+
+
 def to_mat(layout: Layout, rows: sp.csr_matrix, block_size: int = 1) -> PETSc.Mat:
     """A new AIJ Mat, which may share the rows' arrays. It has the block size if every rank holds whole blocks."""
     block_size = 1 if (layout.ranges % block_size).any() else block_size
     require_indexable(layout, rows.nnz)
-    if not rows.has_canonical_format:
-        rows = rows.copy()
-        rows.sum_duplicates()
+    rows = _canonical(rows)
     indptr, columns = (np.require(a, PETSc.IntType, ["C", "W"]) for a in (rows.indptr, rows.indices))
     arrays = indptr, columns, np.require(rows.data, np.float64, ["C", "W"])
     if layout.comm.size == 1 and block_size == 1:  # this call ignores a block size
         return PETSc.Mat().createAIJWithArrays(layout.sizes, arrays, comm=layout.comm)
     return PETSc.Mat().createAIJ(layout.sizes, block_size, csr=arrays, comm=layout.comm)
+
+
+def refill(layout: Layout, mat: PETSc.Mat, rows: sp.csr_matrix) -> bool:
+    """Put new values into a Mat that `to_mat` has made, if they have its pattern on every rank."""
+    rows = _canonical(rows)
+    indptr, columns, _ = aij_arrays(mat)[0][0] if layout.comm.size == 1 else mat.getValuesCSR()
+    if layout.count(not (np.array_equal(indptr, rows.indptr) and np.array_equal(columns, rows.indices))):
+        return False
+    mat.setValuesCSR(indptr.copy(), columns.copy(), rows.data.copy())  # the Mat may share the rows' arrays
+    mat.assemble()
+    return True
 
 
 def from_mat(mat: PETSc.Mat) -> sp.csr_matrix:

@@ -1,6 +1,7 @@
-"""`lanczos.race` for an operator that is slightly unsymmetric, on which Lanczos would break down."""
+"""Orthomin, a short form of GMRES: trials on an operator that is not symmetric, on which Lanczos would break down."""
 
 from collections import deque
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,6 +10,23 @@ from ..parallel.layout import Layout
 from .lanczos import BlockMap, Spectrum
 
 _KEPT = 10
+
+
+def residuals(
+    layout: Layout, A: BlockMap, rivals: list[BlockMap], b: np.ndarray, weight: np.ndarray, null: Components | None
+) -> Iterator[np.ndarray]:
+    """After each step, the share of ‖weight·b‖ that each rival has left. A step minimises it over a few directions."""
+    r, kept = np.repeat(b * weight, len(rivals), axis=1), deque[np.ndarray](maxlen=_KEPT)
+    first = layout.dot(r, r)
+    while True:
+        residual = r / weight if null is None else null.project(r / weight)
+        image = A(np.hstack([rival(residual[:, [k]]) for k, rival in enumerate(rivals)])) * weight
+        for earlier in kept:
+            image -= layout.dot(earlier, image) * earlier
+        size = np.sqrt(layout.dot(image, image))
+        kept.append(image / np.where(size > 0, size, 1))
+        r = r - layout.dot(kept[-1], r) * kept[-1]
+        yield np.sqrt(layout.dot(r, r) / first)
 
 
 def race(
@@ -21,20 +39,9 @@ def race(
     goal: float,
     null: Components | None,
 ) -> tuple[np.ndarray, list[Spectrum], int]:
-    """Each step minimises ‖weight·residual‖ over the last few directions.
-
-    The spectra are those on which CG would have converged at the same rate.
-    """
-    r, kept, taken = np.repeat(b * weight, len(rivals), axis=1), deque[np.ndarray](maxlen=_KEPT), 0
-    first, reached = layout.dot(r, r), np.ones(len(rivals))
+    """The spectra are those on which CG would have converged at the same rate."""
+    history, reached, taken = residuals(layout, A, rivals, b, weight, null), np.ones(len(rivals)), 0
     while taken < steps and reached.min() > goal:
-        residual = r / weight if null is None else null.project(r / weight)
-        image = A(np.hstack([rival(residual[:, [k]]) for k, rival in enumerate(rivals)])) * weight
-        for earlier in kept:
-            image -= layout.dot(earlier, image) * earlier
-        size = np.sqrt(layout.dot(image, image))
-        kept.append(image / np.where(size > 0, size, 1))
-        r = r - layout.dot(kept[-1], r) * kept[-1]
-        reached, taken = np.sqrt(layout.dot(r, r) / first), taken + 1
+        reached, taken = next(history), taken + 1
     rates = np.minimum(reached ** (1 / taken), 1 - 1e-6)
     return reached, [Spectrum(1.0, float((1 + rate) / (1 - rate)) ** 2, False) for rate in rates], taken

@@ -1,7 +1,9 @@
 """An operator known by its products, which are counted, budgeted and checked."""
 
 import math
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from copy import copy as shallow_copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -35,6 +37,14 @@ def _total(Y: np.ndarray) -> float:
 class Tally:
     products: int = 0
     budget: float = math.inf
+    seconds: float = math.inf
+    """The least that this rank has seen the user's own product take, for one column."""
+
+    @contextmanager
+    def timing(self, columns: int = 1) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds = min(self.seconds, (time.perf_counter() - start) / max(columns, 1))
 
 
 _Kind = TypeVar("_Kind", bound="Operator")
@@ -91,6 +101,11 @@ class Operator:
     def offered_diagonal(self) -> np.ndarray | None:
         """That, or else what a shell gives for its diagonal. It may be approximate, so only Jacobi uses it."""
         return self.diagonal()
+
+    def vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        """New ones for a product with the `host`."""
+        assert self.host is not None
+        return self.host.createVecs()
 
     def _multiply(self, X: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -169,7 +184,7 @@ class FunctionOperator(Operator):
         self._function = function
 
     def _multiply(self, X: np.ndarray) -> np.ndarray:
-        with self.layout.agreement("the operator's product"):
+        with self.layout.agreement("the operator's product"), self.tally.timing(X.shape[1]):
             Y = np.asarray(self._function(X))
             if np.iscomplexobj(Y) or Y.shape != X.shape:
                 raise InputError("the operator's product must be a real array of the shape of its argument")
@@ -205,28 +220,28 @@ class MatOperator(Operator):
 
     @cached_property
     def _offered(self) -> np.ndarray | None:
-        vectors = self._vectors()
+        vectors = self.vectors()
         diagonal = shell_diagonal(self.mat, vectors[1])
         for vector in vectors:
             vector.destroy()
         usable = diagonal is not None and bool((np.isfinite(diagonal) & (diagonal != 0)).all())
         return None if self.layout.count(not usable) else diagonal
 
-    def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+    def vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
         if self._like:
             return self._like.duplicate(), self._like.duplicate()
         return snes_vectors(self.mat) or self.mat.createVecs()
 
     def _mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        with self.layout.agreement("the operator's product"):
+        with self.layout.agreement("the operator's product"), self.tally.timing():
             self.mat.mult(x, y)
 
     def _multiply(self, X: np.ndarray) -> np.ndarray:
         if not self._blocks or X.shape[1] == 1:
-            return by_columns(self.layout, self._mult, X, self._vectors())
+            return by_columns(self.layout, self._mult, X, self.vectors())
         block = dense_mat(self.layout, X)
         try:
-            with self.layout.agreement("the operator's block product"):
+            with self.layout.agreement("the operator's block product"), self.tally.timing(X.shape[1]):
                 image = self.mat.matMult(block)
             Y = image.getDenseArray(readonly=True).copy(order="F")
             image.destroy()

@@ -79,9 +79,9 @@ class Misses(NamedTuple):
 class Colouring(NamedTuple):
     pattern: sp.csr_matrix
     colours: np.ndarray
-    """Of this rank's columns. No row has two of one colour."""
+    """Of this rank's columns. No row measures two of one colour."""
     places: np.ndarray
-    """The colour of each of the pattern's entries."""
+    """The colour of each of the pattern's entries, or -1 for one that is taken from its mirror image."""
     total: int
 
 

@@ -7,12 +7,12 @@ A reduction copies nothing: whoever reads the array multiplies entry (j, c) by `
 
 import copy
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.lib.stride_tricks import as_strided
 
+from ..compat import PETSc
 from ..graphs import sparse
 from ..parallel.jit import kernel
 from ..parallel.layout import Layout
@@ -49,10 +49,10 @@ def _narrow_product(start: int, stop: int, data: np.ndarray, stride: int, X: np.
 
 
 class DenseOperator(Operator):
-    def __init__(self, layout: Layout, slices: np.ndarray, owner: Any = None) -> None:
-        """`slices` is the (n, m) array A[:, lo:hi], with contiguous rows; `owner` keeps its memory alive."""
+    def __init__(self, layout: Layout, slices: np.ndarray, host: PETSc.Mat | None = None) -> None:
+        """`slices` is the (n, m) array A[:, lo:hi], with contiguous rows; a `host` holds its memory."""
         super().__init__(layout)
-        self.slices, self._owner = slices, owner
+        self.slices, self.host = slices, host
         self.stride = slices.strides[0] // slices.itemsize if layout.n > 1 and layout.m else layout.m
         length = (layout.n - 1) * self.stride + layout.m
         self.data = as_strided(slices, (length,), (slices.itemsize,), writeable=False)

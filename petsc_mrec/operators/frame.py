@@ -27,6 +27,8 @@ class Frame:
     """If A's entries could be read: its other entries in the columns of those rows, over `fixed`."""
     asymmetry: float = 0.0
     """The relative size of the skew part that was left out."""
+    is_absolute: bool = False
+    """Whether B is no reduction of A, which is indefinite, but a definite matrix with entries of the same sizes."""
 
     def scaled(self, left: np.ndarray, right: np.ndarray) -> "Frame":
         if self.left is None or self.right is None:
@@ -71,12 +73,17 @@ class Frame:
         """How many unknowns have their signs flipped."""
         return 0 if self.right is None else layout.count(self.right < 0)
 
+    def has_negative_rows(self, layout: Layout) -> bool:
+        return self.left is not None and layout.count(self.left * self.right < 0) > 0
+
     def is_skew(self, layout: Layout) -> bool:
         """Whether A is unsymmetric for more than its Dirichlet rows."""
         return bool(self.asymmetry) or self.is_rescaled(layout)
 
     def notes(self, layout: Layout) -> list[str]:
         """What the user should know of it. Collective."""
+        if self.is_absolute:
+            return ["the operator is indefinite, and the preconditioner is that of a definite matrix like it"]
         if self.left is None and not self.asymmetry:
             return []
         left, right = self.sides(layout)

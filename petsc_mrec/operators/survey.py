@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..errors import BadValues, indefinite, row_name
+from ..errors import BadValues, NotDefinite, indefinite, row_name
 from ..parallel.jit import kernel
 from ..parallel.random import Stream, scramble, unit, white
 from .base import Operator
@@ -64,19 +64,22 @@ class Survey:
         return cls(A, np.empty(m), np.empty((m, 0)), np.empty((m, 0)), False, 0.0)
 
 
-def survey(A: Operator, stream: Stream, lenient: bool = False) -> Survey:
+def survey(A: Operator, stream: Stream, lenient: bool = False, hastily: bool = False) -> Survey:
     """Check that A is finite, linear and symmetric, and shows no sign of being indefinite.
 
     It may be negative, and may keep the columns of its Dirichlet rows. If `lenient`, it may be slightly unsymmetric.
+    For `hastily` see `symmetrised`.
     """
     layout, key = A.layout, stream.key()
-    result = _survey_entries(A, key, stream, lenient) if A.stored else _survey_products(A, key, stream, lenient)
+    result = (
+        _survey_entries(A, key, stream, lenient, hastily) if A.stored else _survey_products(A, key, stream, lenient)
+    )
     diagonal, slack = result.operator.diagonal(), max(_NULL, 10 * result.noise, result.operator.frame.asymmetry)
     energies = np.array([layout.dot(x, y) for x, y in zip(result.probes.T, result.images.T, strict=True)])
     if energies.min() < 0:
         raise indefinite("a random vector x has xᵀAx < 0")
     if not energies.any():
-        raise BadValues("the operator is zero")
+        raise NotDefinite("the operator is zero")
     typical = layout.norm(result.images[:, 0] if diagonal is None else diagonal)
     # Rounding gives row sums of both signs; a weak ground gives positive ones.
     total, size = layout.sum(np.array([result.ones.sum(), np.abs(result.ones).sum()]))
@@ -109,7 +112,7 @@ def _survey_products(A: Operator, key: int, stream: Stream, lenient: bool) -> Su
     size = layout.norm(np.abs(images[:, :3]) @ np.abs(mixture))
     noise = layout.norm(images[:, :3] @ mixture - images[:, 3]) / size if size else 0.0
     if noise > _NOISIEST:
-        raise BadValues(
+        raise NotDefinite(
             f"the operator is not linear: A(x + y) and Ax + Ay differ by a relative {noise:.0e} "
             "(if it hides an iterative solve, tighten that solve's tolerance)"
         )
@@ -142,14 +145,14 @@ def _scaled_probes(key: int, lo: int, diagonal: np.ndarray, units: np.ndarray, X
         X[1, i], X[2, i] = (unit(row_key, 0) - 0.5) * np.sqrt(12) * size, (unit(row_key, 1) - 0.5) * np.sqrt(12) * size
 
 
-def _survey_entries(A: Operator, key: int, stream: Stream, lenient: bool) -> Survey:
+def _survey_entries(A: Operator, key: int, stream: Stream, lenient: bool, hastily: bool) -> Survey:
     layout, rows, diagonal = A.layout, A.sparse, _checked_diagonal(A, key)
     units, X = np.empty(layout.m), np.empty((layout.m, 4 if A.dense else 3), order="F")
     _scaled_probes(key, layout.lo, np.require(diagonal, float, ["C", "W"]), units, X.T)
     probes, lone = X[:, 1:3], rows.lone_diagonal() if rows and rows.census.lone else None
     if rows.census.negative if rows else layout.count(diagonal < 0):
         lone = np.zeros(layout.m) if lone is None else lone
-        return _survey_entries(_positive(A, diagonal, lone, probes, lenient), key, stream, lenient)
+        return _survey_entries(_positive(A, diagonal, lone, probes, lenient), key, stream, lenient, hastily)
     if A.dense:
         X[:, 3] = units
     if lone is not None:
@@ -158,11 +161,11 @@ def _survey_entries(A: Operator, key: int, stream: Stream, lenient: bool) -> Sur
     if rows and lone is not None:
         images[:, 0] += lone
         if A.frame.fixed is None and layout.count(_keeps_columns(*rows.totals[:3], images[:, 0])):
-            return _survey_entries(A.without_columns(lone), key, stream, lenient)
+            return _survey_entries(A.without_columns(lone), key, stream, lenient, hastily)
     if (asymmetry := asymmetries(layout, probes, images[:, 1:3]).max()) > ROUNDED_ENTRIES:
         if not lenient:
             raise not_symmetric(asymmetry)
-        return _survey_entries(_sparse_copy(A) or symmetrised(A, stream, units), key, stream, lenient)
+        return _survey_entries(_sparse_copy(A) or symmetrised(A, stream, units, hastily), key, stream, lenient, hastily)
     return Survey(A, images[:, 0], probes, images[:, 1:3], False, 0.0, units, images[:, 3] if A.dense else None)
 
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import BadValues
+from ..errors import NotDefinite
 from ..graphs import sparse
 from ..graphs.synchronise import synchronise
-from ..parallel.layout import Layout
+from ..parallel.layout import Halo, Layout
 from ..parallel.random import Stream
 from .base import Operator
 from .sparse import SparseOperator
@@ -27,10 +27,13 @@ _SCALED_ENTRY, _SCALING_GAIN, _SCALING_SPREAD = 0.05, 2.0, 1e3
 # Logarithms of ratios are carried as angles this much smaller, which never wrap.
 _ANGLE = 1e-3
 _PROBES = 5
+# So many skew entries show whether they follow the diagonal, which must leave at most this share of their logarithms.
+_SAMPLE = 500
+_FOLLOWING = 0.6
 
 
-def not_symmetric(asymmetry: float) -> BadValues:
-    return BadValues(f"the operator is not symmetric: xᵀAy and yᵀAx differ by a relative {asymmetry:.0e}")
+def not_symmetric(asymmetry: float) -> NotDefinite:
+    return NotDefinite(f"the operator is not symmetric: xᵀAy and yᵀAx differ by a relative {asymmetry:.0e}")
 
 
 def asymmetries(layout: Layout, block: np.ndarray, images: np.ndarray) -> np.ndarray:
@@ -43,10 +46,23 @@ def asymmetries(layout: Layout, block: np.ndarray, images: np.ndarray) -> np.nda
     return np.array(found)
 
 
-def symmetrised(A: Operator, stream: Stream, unit: np.ndarray | None = None) -> Operator:
-    """For an A that has been found unsymmetric. Raises if it is far from symmetric."""
+def asymmetry_of(A: Operator, stream: Stream) -> float:
+    """For any operator, with its rows evened out by its diagonal. It is zero if rounding can account for it."""
+    diagonal, probes = A.diagonal(), stream.white(A.layout.rows, 3 if A.stored else 2)
+    if diagonal is not None:
+        probes = probes / np.sqrt(np.where(np.isfinite(diagonal) & (diagonal != 0), np.abs(diagonal), 1))[:, None]
+    found = float(asymmetries(A.layout, probes, A(probes)).max())
+    return found if found > (ROUNDED_ENTRIES if A.stored and A.copy is None else ROUNDED_PRODUCTS / 2) else 0.0
+
+
+def symmetrised(A: Operator, stream: Stream, unit: np.ndarray | None = None, hastily: bool = False) -> Operator:
+    """For an A that has been found unsymmetric. Raises if it is far from symmetric.
+
+    The search for a scaling of its rows costs as much as a multigrid set-up. Done `hastily`, it is made only if the
+    diagonal suggests one.
+    """
     if A.sparse is not None:
-        return _from_entries(A.sparse)
+        return _from_entries(A.sparse, hastily)
     if unit is None:  # or else the heaviest rows would hide all the others
         sizes = np.abs(A(stream.white(A.layout.rows, _PROBES))).mean(axis=1)
         unit = np.divide(1, np.sqrt(sizes), out=np.zeros(len(sizes)), where=sizes > 0)
@@ -74,9 +90,24 @@ def _skew(A: SparseOperator) -> _Skew:
     return _Skew(float(overall), layout.max(np.abs(skew).max(initial=0.0)), rows, transpose)
 
 
-def _from_entries(A: SparseOperator) -> Operator:
+def _follows_diagonal(A: SparseOperator, skew: _Skew) -> bool:
+    """Whether the ratios aᵢⱼ/aⱼᵢ of most of a sample of the skew entries go with aᵢᵢ/aⱼⱼ, or with its inverse."""
+    layout, difference = A.layout, skew.rows - skew.transpose
+    places = np.flatnonzero(np.abs(difference.data) > 2 * _SCALED_ENTRY)
+    places = places[:: 1 + layout.sum(len(places)) // _SAMPLE]
+    t, j = np.searchsorted(difference.indptr, places, side="right") - 1, difference.indices[places]
+    forward = np.asarray(skew.rows[t, j]).ravel() if len(t) else np.empty(0)
+    with np.errstate(all="ignore"):
+        ratios = np.log(forward / (forward - difference.data[places]))
+        steps = np.log(A.diagonal()[t] / Halo(layout, j).fetch(A.diagonal()))
+        following = (layout.count(np.abs(ratios + sign * steps) < _FOLLOWING * np.abs(ratios)) for sign in (-1, 1))
+        return 2 * max(following) > layout.sum(len(t))
+
+
+def _from_entries(A: SparseOperator, hastily: bool) -> Operator:
     skew = _skew(A)
-    if skew.largest > _SCALED_ENTRY and (scaled := _rescaled(A, skew)) is not None:
+    may_be_scaled = skew.largest > _SCALED_ENTRY and (not hastily or _follows_diagonal(A, skew))
+    if may_be_scaled and (scaled := _rescaled(A, skew)) is not None:
         after = _skew(scaled)
         if _SCALING_GAIN * after.overall <= skew.overall:
             A, skew = scaled, after

@@ -4,9 +4,12 @@ import ctypes
 from collections.abc import Iterator
 from itertools import islice
 
+from ..compat import MPI, PETSc
+from ..parallel.communicators import private
 from .libraries import function_at, process
 
 _DEPTH = 256
+_LOOPS = ("SNESSolve", "TSStep", "TaoSolve")
 
 
 def callers() -> Iterator[str]:
@@ -16,7 +19,23 @@ def callers() -> Iterator[str]:
     return filter(None, (function_at(address or 0) for address in frames[:count]))
 
 
-def solve_follows() -> bool:
-    """Whether this PCSetUp is that of a KSPSolve, which goes on to PCPreSolve with no code of the host's between."""
-    stack = callers()
-    return "PCSetUp" in stack and list(islice(stack, 2)) == ["KSPSetUp", "KSPSolve"]
+class Callers:
+    """What the stack says of one PC's host. Its answers are collective, and are no unless every rank agrees."""
+
+    def __init__(self) -> None:
+        self._is_loop: bool | None = None
+
+    def is_loop(self, pc: PETSc.PC) -> bool:
+        """Whether the PC was first set up under a SNES, a TS or TAO."""
+        if self._is_loop is None:
+            self._is_loop = on_every_rank(pc, any(name in _LOOPS for name in callers()))
+        return self._is_loop
+
+    def solve_follows(self, pc: PETSc.PC) -> bool:
+        """Whether this PCSetUp is that of a KSPSolve, which goes on to PCPreSolve with no code of the host's between."""
+        stack = callers()
+        return on_every_rank(pc, "PCSetUp" in stack and list(islice(stack, 2)) == ["KSPSetUp", "KSPSolve"])
+
+
+def on_every_rank(pc: PETSc.PC, holds: bool) -> bool:
+    return bool(private(pc.comm).allreduce(holds, MPI.LAND))

@@ -3,29 +3,47 @@
 import re
 import sys
 
+from .. import compat
 from ..compat import PETSc
-from ..parallel.layout import Layout
-from .callers import callers
+from ..errors import BadValues
+from ..solvers import Inverse
+from .callers import callers, on_every_rank
 
 POLICIES = ("error", "flag")
 HINT = " (-pc_mrec_on_failure flag would report this as the PC's failed reason instead)"
 _RECOVERING = ("SNESSolve", "TSStep")
 
 
-def should_flag(pc: PETSc.PC, policy: str | None) -> bool:
-    """Collective."""
-    if policy:
-        return policy == "flag"
-    return bool(Layout(pc.comm, 0).min(int(any(name in _RECOVERING for name in callers()))))
-
-
-class Warnings:
-    """On standard error, from the first rank, and once for each kind: the text without its figures or its evidence."""
+class Failures:
+    """Those of one PC."""
 
     def __init__(self) -> None:
+        self.cause: str | None = None
+        """Why the last set-up was flagged as failed."""
         self._said: set[str] = set()
 
-    def __call__(self, pc: PETSc.PC, text: str) -> None:
+    def meet(self, pc: PETSc.PC, error: BadValues, policy: str | None) -> None:
+        """Flag the error or raise it. Collective."""
+        is_recoverable = policy is None and on_every_rank(pc, any(name in _RECOVERING for name in callers()))
+        if not (policy == "flag" or is_recoverable):
+            error.args = (f"{error}{HINT}",)
+            raise error
+        self.cause = str(error)
+        compat.set_failed_reason(pc, compat.PC_SETUP_ERROR)
+        self.warn(pc, f"the set-up failed: {self.cause}")
+
+    def clear(self, pc: PETSc.PC, inverse: Inverse) -> None:
+        """After a set-up that has built an inverse, whose own failure is passed on. Collective."""
+        has_failed = inverse.layout.count(inverse.has_failed())
+        compat.set_failed_reason(pc, compat.PC_SUBPC_ERROR if has_failed else 0)
+        if has_failed:
+            self.warn(pc, "the set-up failed: the inner PC has failed")
+
+    def warn_of_asymmetry(self, pc: PETSc.PC, ksp: PETSc.KSP) -> None:
+        self.warn(pc, f"the operator is not symmetric, but -ksp_type {ksp.getType()} needs that; try gmres")
+
+    def warn(self, pc: PETSc.PC, text: str) -> None:
+        """On standard error, from the first rank, and once for each kind: the text without its figures or evidence."""
         kind = re.sub(r"[-+.\de]*\d", "", "".join(text.split(": ")[:2]))
         if kind not in self._said and pc.comm.rank == 0:
             print(f"petsc_mrec: {text}", file=sys.stderr, flush=True)

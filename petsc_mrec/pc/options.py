@@ -41,6 +41,8 @@ OPTIONS = {
     "max_degree": Option(float, "a number", "most edges at a vertex, on average"),
     "max_factor_memory": Option(float, "a number", "most MB a rank for a Cholesky factor that mrec chooses"),
     "solves": Option(int, "an integer", "right-hand sides expected for each set-up"),
+    "keep": Option(_flag, "true or false", "keep the last preconditioner for a changed operator while that pays"),
+    "product_cost": Option(float, "a number", "a shell's product in sparse entries a row; unset times it"),
     "seed": Option(int, "an integer", "same seed, same result"),
     "monitor": Option(_flag, "true or false", "print a line a round"),
     "smooth": Option(_flag, "true or false", "Gauss-Seidel on a sparse operator around the inner PC"),
@@ -85,7 +87,7 @@ def print_help(pc: PETSc.PC, prefix: str) -> None:
     _helped.add(prefix)
     lines = ["  Matrix recovery (mrec) options"]
     for keyword, option in OPTIONS.items():
-        default = _DEFAULTS.get(keyword)
+        default = _DEFAULTS.get(keyword, True if keyword == "keep" else None)
         shown = "unset" if default is None else str(default).lower()
         lines.append(f"  -{prefix}pc_mrec_{keyword} <{shown}>: {option.help} ({option.value})")
     lines.append(f"  -{prefix}{INNER_PREFIX}pc_type <unset>: the inner PC: contraction, approx_chol, or PETSc's")

@@ -52,8 +52,7 @@ def constructor(create: Callable[[int], int]) -> Any:
 
     def guarded(handle: int) -> int:
         try:
-            with without_traps():  # the first call imports the numerical modules
-                return create(handle)
+            return without_traps(create)(handle)  # the first call imports the numerical modules
         except BaseException:  # ctypes would swallow it and report success
             traceback.print_exc()
             return PETSC_ERR_LIB

@@ -1,42 +1,103 @@
-"""The host's solves: where they start, which show what a route costs, and after which the PC may be exchanged."""
+"""The host's solves: what they ask of the PC, where they start, and how one is stopped and done again."""
 
 import math
 import re
 import sys
+from functools import cache
 
 import numpy as np
 
+from .. import compat
 from ..compat import PETSc
+from ..errors import BadValues
+from ..operators import Operator
 from ..operators.frame import Frame
 from ..parallel.communicators import private
+from ..preconditioner import Preconditioner
 from ..solvers.traits import DIGITS
-from ..strategy import tuning
+from ..strategy.usage import LONG_SOLVE, Usage
+from .callers import callers
 
 _Reason, _Type = PETSc.KSP.ConvergedReason, PETSc.KSP.Type
-_SYMMETRIC_METHODS = re.compile(r"(gropp|pipe|pipel|pipepr|f|pipef|st|q)?cg(rr|2)?|(pipe)?cr|minres|symmlq|nash|gltr")
+_CONJUGATE_METHODS = re.compile(r"(gropp|pipe|pipel|pipepr|f|pipef)?cg(rr|2)?|(pipe)?cr")
+_INDEFINITE_METHODS = ("minres", "symmlq", "nash", "stcg", "gltr", "qcg")
 
 
-def tolerates_change(ksp: PETSc.KSP) -> bool:
+def usage_of(ksp: PETSc.KSP) -> Usage:
+    max_it = ksp.getTolerances()[3]
+    if compat.scales_diagonal(ksp):  # which it would do twice if its solve were done again
+        max_it = min(max_it, LONG_SOLVE)
+    return _usage(ksp.getType(), ksp.getNormType() != PETSc.KSP.NormType.NONE, max_it)
+
+
+@cache
+def _usage(method: str, has_norm: bool, max_it: int) -> Usage:
     """Under ``preonly``, or with no norm, an outer method relies on a fixed PC. Chebyshev's bounds belong to one."""
-    return ksp.getType() not in (_Type.PREONLY, _Type.CHEBYSHEV) and ksp.getNormType() != PETSc.KSP.NormType.NONE
+    may_change, needs_positive = (
+        has_norm and method not in (_Type.PREONLY, _Type.CHEBYSHEV),
+        method in _INDEFINITE_METHODS,
+    )
+    needs_symmetry = needs_positive or bool(_CONJUGATE_METHODS.fullmatch(method))
+    iterates = may_change and method not in (_Type.RICHARDSON, "none")
+    return Usage(iterates, may_change, max_it, needs_symmetry, needs_positive, method == _Type.BICG)
 
 
-def is_krylov(ksp: PETSc.KSP) -> bool:
-    """Whether it iterates until it has converged, and the faster for a PC whose spectrum is only clustered."""
-    return tolerates_change(ksp) and ksp.getType() not in (_Type.RICHARDSON, "none")
-
-
-def needs_symmetry(ksp: PETSc.KSP) -> bool:
-    return bool(_SYMMETRIC_METHODS.fullmatch(ksp.getType()))
+def digits_of(ksp: PETSc.KSP) -> float:
+    rtol = ksp.getTolerances()[0]
+    return min(max(-math.log10(rtol), 1), 16) if rtol > 0 else DIGITS
 
 
 def digits_sought(ksp: PETSc.KSP) -> float | None:
     """By the solve that has just ended. None for a fixed number of steps, such as a smoother takes."""
-    reason, rtol = ksp.getConvergedReason(), ksp.getTolerances()[0]
-    gave_up = reason == _Reason.DIVERGED_MAX_IT and ksp.getIterationNumber() >= tuning.LONG_SOLVE
-    if reason in (_Reason.CONVERGED_RTOL, _Reason.CONVERGED_ATOL) or (gave_up and ksp.getType() != _Type.RICHARDSON):
-        return min(max(-math.log10(rtol), 1), 16) if rtol > 0 else DIGITS
+    reason = ksp.getConvergedReason()
+    gave_up = reason == _Reason.DIVERGED_MAX_IT and ksp.getIterationNumber() >= LONG_SOLVE
+    if (reason > 0 and reason != _Reason.CONVERGED_ITS) or (gave_up and ksp.getType() != _Type.RICHARDSON):
+        return digits_of(ksp)
     return None
+
+
+def require_solvable(A: Operator, b: PETSc.Vec) -> None:
+    """For an indefinite operator with entries. Its factor passes over a zero row, and so would hide that b has none."""
+    if A.sparse is not None and A.sparse.census.odd:
+        diagonal, negative, positive, _ = A.sparse.totals
+        if (row := A.layout.first((np.abs(diagonal) + negative + positive == 0) & (b.array_r != 0))) is not None:
+            raise BadValues(
+                f"there is no solution: row {row} of the operator is zero, and that of the right-hand side is not"
+            )
+
+
+class Attempt:
+    """A solve that may be done again. It is cut short at a limit, and its failure is no error."""
+
+    def __init__(self, ksp: PETSc.KSP, x: PETSc.Vec, limit: int | None) -> None:
+        self.handle, self._max_it, self._raises = ksp.handle, ksp.getTolerances()[3], compat.raises_on_failure(ksp)
+        self._limit = limit if limit is not None and limit < self._max_it else None
+        self._guess = x.array_r.copy() if ksp.getInitialGuessNonzero() else None
+        if self._raises:
+            compat.call("KSPSetErrorIfNotConverged", ksp, False)
+        if self._limit is not None:
+            ksp.setTolerances(max_it=self._limit)
+            self._has_changed_test = compat.converge_at_max_it(ksp, True)
+
+    def end(self, ksp: PETSc.KSP) -> bool:
+        """Put the KSP's settings back. Returns whether the solve was cut short."""
+        if self._raises:
+            compat.call("KSPSetErrorIfNotConverged", ksp, True)
+        if self._limit is None or ksp.getTolerances()[3] != self._limit:
+            return False
+        ksp.setTolerances(max_it=self._max_it)
+        if self._has_changed_test:
+            compat.converge_at_max_it(ksp, False)
+        is_at_limit = ksp.getConvergedReason() in (_Reason.CONVERGED_ITS, _Reason.DIVERGED_MAX_IT)
+        return is_at_limit and ksp.getIterationNumber() >= self._limit
+
+    def repeat(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """From PCPostSolve, so that the host sees only this solve's result."""
+        if self._guess is not None:
+            with x as values:
+                values[:] = self._guess
+        is_transposed = next((name for name in callers() if name.startswith("KSPSolve")), "") == "KSPSolveTranspose"
+        (ksp.solveTranspose if is_transposed else ksp.solve)(b, x)
 
 
 class Guess:
@@ -52,7 +113,6 @@ class Guess:
         """That of a KSP whose tolerance for divergence was raised, and the tolerance."""
 
     def start(self, ksp: PETSc.KSP, frame: Frame, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self.end(ksp)  # a solve that raised has had no end
         if frame.fixed is None or ksp.getType() in (_Type.PREONLY, "none", _Type.RICHARDSON, _Type.CHEBYSHEV):
             return
         if not ksp.getInitialGuessNonzero():
@@ -84,3 +144,35 @@ class Guess:
         if self._was_zero == ksp.handle:
             ksp.setInitialGuessNonzero(False)
             self._was_zero = 0
+
+
+class Solve:
+    """What the PC holds for the solve that is under way."""
+
+    def __init__(self) -> None:
+        self.null_space: PETSc.NullSpace | None = None
+        self.is_announced = False
+        """Whether the PC has learnt how it is used since its last set-up."""
+        self.scale = 1.0
+        self._guess = Guess()
+        self._attempt: Attempt | None = None
+
+    def await_use(self, null_space: PETSc.NullSpace | None) -> None:
+        self.null_space, self.is_announced = null_space, False
+
+    def start(
+        self, ksp: PETSc.KSP, B: Preconditioner, b: PETSc.Vec, x: PETSc.Vec, usage: Usage, limit: int | None
+    ) -> None:
+        if ksp.getType() == _Type.RICHARDSON:  # alone among the KSP types, it depends on the PC's scale
+            self.scale = B.richardson_scale
+        self._attempt = Attempt(ksp, x, limit) if usage.forgives and (limit or usage.needs_symmetry) else None
+        self._guess.start(ksp, B.frame, b, x)
+
+    def end(self, ksp: PETSc.KSP) -> tuple["Attempt | None", bool]:
+        """The attempt, if the solve was one; and whether it was cut short."""
+        attempt, self._attempt, self.scale = self._attempt, None, 1.0
+        self._guess.end(ksp)
+        return (attempt, attempt.end(ksp)) if attempt and attempt.handle == ksp.handle else (None, False)
+
+    def release(self) -> None:
+        self.null_space = self._attempt = None

@@ -3,10 +3,9 @@
 from ..compat import PETSc, dm_of
 from ..operators.base import has_plain_vectors
 from ..operators.wrap import is_shell
-from ..parallel.layout import Layout
 from ..parallel.vectors import by_columns
 from ..preconditioner import Preconditioner
-from .callers import solve_follows
+from .callers import on_every_rank
 
 
 class Template:
@@ -18,29 +17,25 @@ class Template:
     def __init__(self) -> None:
         self.vector: PETSc.Vec | None = None
 
-    def _is_wanted(self, pc: PETSc.PC) -> bool:
+    def is_wanted(self, pc: PETSc.PC) -> bool:
         A, P = pc.getOperators()
         if self.vector is not None:
             return False
-        return A == P and is_shell(P) and bool(Layout(pc.comm, 0).min(int(has_plain_vectors(P))))
-
-    def comes_with_solve(self, pc: PETSc.PC) -> bool:
-        """Whether the set-up should wait for the solve that is about to begin, so as to see its vectors."""
-        return self._is_wanted(pc) and bool(Layout(pc.comm, 0).min(int(solve_follows())))
+        return A == P and is_shell(P) and on_every_rank(pc, has_plain_vectors(P))
 
     def find(self, pc: PETSc.PC, solution: PETSc.Vec | None) -> PETSc.Vec | None:
         """None where the Mat's own will do."""
-        if not self._is_wanted(pc):
+        if not self.is_wanted(pc):
             return self.vector
         if solution is not None:
             self.vector = solution.duplicate()
         elif dm := dm_of(pc):
             self.vector = dm.createGlobalVec()
-            if Layout(pc.comm, 0).count(self.vector.getLocalSize() != pc.getOperators()[1].getLocalSize()[0]):
-                self.destroy()
+            if not on_every_rank(pc, self.vector.getLocalSize() == pc.getOperators()[1].getLocalSize()[0]):
+                self.release()
         return self.vector
 
-    def destroy(self) -> None:
+    def release(self) -> None:
         if self.vector is not None:
             self.vector.destroy()
         self.vector = None

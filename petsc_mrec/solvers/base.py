@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -34,6 +34,8 @@ class Price(NamedTuple):
     """Of CG, to gain `DIGITS` digits."""
     is_hope: bool = False
     """Whether it is the least that the solver may cost, and `Solver.counted` can tell more."""
+    once: float = 0.0
+    """Work that only the first set-up adds. It is negative if that closer look has done the set-up already."""
 
 
 @dataclass(frozen=True)
@@ -51,12 +53,13 @@ class Problem:
     built: "Inverse | None" = None
     """For the model, by a trial. The solver takes it over."""
     last: "Inverse | None" = None
-    """Of the set-up before this one, and destroyed by now. It may have left something that can be used again."""
-
+    """The one that is being refreshed. It is destroyed by now, and may have left something that can be used again."""
     dense: DenseOperator | None = None
     """A again, if it is stored so. A small shell whose columns were all read is both."""
     memory: float = math.inf
     """The most bytes that a factor may take on a rank."""
+    dm: PETSc.DM | None = None
+    """The host's. It tells a PC such as fieldsplit of the fields."""
 
     @property
     def sparse(self) -> SparseOperator:
@@ -124,6 +127,11 @@ class Inverse(ABC):
         """Itself, without what goes around it."""
         return self
 
+    @property
+    def unscaled(self) -> "Inverse":
+        """Itself, without what `scaled` has put around it."""
+        return self
+
     def once(self) -> "Inverse":
         """Itself or, if it iterates, its preconditioner, which then takes its place."""
         return self
@@ -188,6 +196,10 @@ class _Scaled(Around):
             np.multiply(x.T, self._x, out=x.T)
         return x if self._null is None else self._null.project(x, x)
 
+    @property
+    def unscaled(self) -> Inverse:
+        return self.inner.unscaled
+
     def once(self) -> Inverse:
         return _Scaled(self.inner.once(), self._x, self._null)
 
@@ -229,6 +241,11 @@ class Solver(ABC):
     @abstractmethod
     def build(self, problem: Problem) -> Inverse:
         """It may raise `Failed`."""
+
+    def refresh(self, inverse: Inverse, problem: Problem) -> Inverse:
+        """As `build`, for new values. It takes over an `inverse` of its own making, and uses what it can of that."""
+        inverse.destroy()
+        return self.build(replace(problem, last=inverse))
 
     def release(self) -> None:  # noqa: B027
         """Destroy what `counted` has left for `build`."""

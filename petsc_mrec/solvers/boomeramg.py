@@ -35,7 +35,7 @@ class BoomerAMG(Multigrid):
         return "multigrid on the operator" if self.on_operator else "BoomerAMG"
 
     def applies(self, traits: Traits) -> bool:
-        return has_package("hypre") and (self.on_operator or traits.has_graph)
+        return super().applies(traits) and has_package("hypre") and (self.on_operator or traits.has_graph)
 
     def options(self, problem: Problem, pc: InnerPC) -> dict[str, str]:
         model = problem.model

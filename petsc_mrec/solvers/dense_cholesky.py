@@ -21,6 +21,9 @@ class DenseCholesky(Solver):
     name, route = "dense Cholesky", "cholesky"
     is_direct = True
 
+    def applies(self, traits: Traits) -> bool:
+        return traits.is_symmetric
+
     def price(self, traits: Traits) -> Price:
         return Price(traits.n**2 * (_CUBIC * traits.n + _QUADRATIC), DENSE_ENTRY * traits.n**2, 1.5, is_hope=True)
 

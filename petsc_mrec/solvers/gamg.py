@@ -35,7 +35,8 @@ class GAMG(Multigrid):
         return "aggregation on the operator" if self.on_operator else "GAMG"
 
     def applies(self, traits: Traits) -> bool:
-        return self.on_operator and (traits.system.modes is not None or not has_package("hypre"))
+        is_wanted = traits.system.modes is not None or not has_package("hypre")
+        return super().applies(traits) and self.on_operator and is_wanted
 
     def options(self, problem: Problem, pc: InnerPC) -> dict[str, str]:
         return TUNED | (_WITH_MODES if pc.mat.getNearNullSpace() else _DAMPED if pc.layout.comm.size > 1 else {})

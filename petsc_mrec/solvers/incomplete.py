@@ -19,7 +19,12 @@ _GROWTH = 4
 # For each entry of A: its set-up, and more for each entry in a row; and one use.
 _SETUP, _SETUP_A_ROW, _USE = 12, 0.08, 1.7
 # It is hoped to take this share of Jacobi's iterations.
-_HOPED_SHARE = 0.2
+HOPED_SHARE = 0.2
+
+
+def work(traits: Traits) -> tuple[float, float]:
+    """Of the set-up of a factor without fill, and of one use."""
+    return (_SETUP + _SETUP_A_ROW * traits.stored / traits.n) * traits.stored, _USE * traits.stored
 
 
 class IncompleteCholesky(Solver):
@@ -30,8 +35,7 @@ class IncompleteCholesky(Solver):
 
     def price(self, traits: Traits) -> Price:
         """A band that has no gaps leaves nothing out, so the factor is complete."""
-        setup = (_SETUP + _SETUP_A_ROW * traits.stored / traits.n) * traits.stored
-        return Price(setup, _USE * traits.stored, 2 if traits.is_banded else _HOPED_SHARE * traits.jacobi, is_hope=True)
+        return Price(*work(traits), 2 if traits.is_banded else HOPED_SHARE * traits.jacobi, is_hope=True)
 
     def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
         """The patch has no cuts between ranks. With those, even exact blocks would only take the root of Jacobi's κ."""

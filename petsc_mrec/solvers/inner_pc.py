@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import scipy.sparse as sp
 
-from ..compat import PETSc, default_options, failed_reason
+from ..compat import PETSc, clear_hypre_errors, default_options, failed_reason, set_failed_reason
 from ..graphs import sparse
 from ..parallel.layout import Layout
 from .base import PRIVATE_PREFIX, Inverse
@@ -52,13 +52,15 @@ class InnerPC(OnVectors):
     ) -> None:
         """S is this rank's rows, or else a Mat whose diagonal `is_plain`, which is shared and never changed."""
         super().__init__(layout)
-        self._factor = 1.0
+        self.factor = 1.0
+        """By which the entries have been multiplied."""
+        self._options: tuple[str, dict[str, str]] | None = None
         if isinstance(S, PETSc.Mat):
             self.mat = copy.copy(S)
         else:
             if not is_plain(layout, S.data):
-                self._factor = 1 / _size(layout, S.data)
-            self.mat = sparse.to_mat(layout, S if self._factor == 1 else S * self._factor, block_size)
+                self.factor = 1 / _size(layout, S.data)
+            self.mat = sparse.to_mat(layout, S if self.factor == 1 else S * self.factor, block_size)
             if symmetric:
                 self.mat.setOption(PETSc.Mat.Option.SPD, True)
         self.pc = PETSc.PC().create(layout.comm)
@@ -78,22 +80,39 @@ class InnerPC(OnVectors):
 
     def set_up(self, options: dict[str, str], prefix: str = PRIVATE_PREFIX) -> "InnerPC":
         """With these options, except where the database has others. It is destroyed if that raises."""
+        self._options = prefix, options
         try:
             self.pc.setOptionsPrefix(prefix)
             with default_options(prefix, options):
                 self.pc.setFromOptions()
-                self.pc.setUp()
-                self.pc.setUpOnBlocks()
+                self._set_up()
         except Exception:
+            clear_hypre_errors()
             self.destroy()
             raise
-        self.pc.setReusePreconditioner(True)  # a shared Mat's owner may change it and keep the preconditioner
         return self
+
+    @property
+    def is_set_up(self) -> bool:
+        return self._options is not None
+
+    def renew(self) -> None:
+        """After its Mat has got new values. PETSc keeps what depends on the pattern alone."""
+        assert self._options is not None
+        set_failed_reason(self.pc, 0)
+        self.pc.setReusePreconditioner(False)
+        with default_options(*self._options):
+            self._set_up()
+
+    def _set_up(self) -> None:
+        self.pc.setUp()
+        self.pc.setUpOnBlocks()
+        self.pc.setReusePreconditioner(True)  # a shared Mat's owner may change it and keep the preconditioner
 
     def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self.pc.apply(b, x)
-        if self._factor != 1:
-            x.scale(self._factor)
+        if self.factor != 1:
+            x.scale(self.factor)
 
     def view(self, viewer: PETSc.Viewer) -> None:
         self.pc.view(viewer)

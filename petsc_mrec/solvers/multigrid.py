@@ -19,6 +19,12 @@ _FILL = 4
 _SYSTEM_ITERATIONS = 25
 
 
+def work(strong: float, weak: float) -> tuple[float, float]:
+    """Of the set-up and of one cycle, for a matrix with so many entries in its graph and outside it."""
+    setup, use = (a * strong + b * weak for a, b in zip(_STRONG_ENTRY, _WEAK_ENTRY, strict=True))
+    return setup, use
+
+
 @dataclass(frozen=True)
 class Multigrid(Solver):
     on_operator: bool = False
@@ -31,6 +37,10 @@ class Multigrid(Solver):
     @abstractmethod
     def options(self, problem: Problem, pc: InnerPC) -> dict[str, str]:
         """Every choice keeps the cycle symmetric, as CG needs."""
+
+    def applies(self, traits: Traits) -> bool:
+        """On an unsymmetric operator a cycle has no exact transpose."""
+        return not (self.on_operator and traits.transposes and not traits.is_symmetric)
 
     def build(self, problem: Problem) -> Inverse:
         rows, x = (None, None) if self.on_operator else problem.model.definite()
@@ -49,7 +59,7 @@ class Multigrid(Solver):
 
     def price(self, traits: Traits) -> Price:
         weak = max(traits.stored - traits.entries, 0) if self.on_operator else 0
-        setup, use = (a * traits.entries + b * weak for a, b in zip(_STRONG_ENTRY, _WEAK_ENTRY, strict=True))
+        setup, use = work(traits.entries, weak)
         fill, system = 1 if traits.is_mesh else _FILL, traits.system
         if not self.on_operator:
             return Price(fill * setup, math.sqrt(fill) * use, traits.multigrid_iterations)

@@ -98,9 +98,13 @@ class Smoother(Around):
         super().view(viewer)
 
     def destroy(self) -> None:
-        super().destroy()
+        self.unwrapped().destroy()
+
+    def unwrapped(self) -> Inverse:
+        """The inner inverse, once the smoother around it has been destroyed."""
         self._sweep.destroy()
         self._spaces.clear()
+        return self.inner
 
 
 @dataclass(frozen=True)
@@ -118,7 +122,7 @@ class Smoothed(Solver):
         return self._around(self.inner.price(traits), traits)
 
     def _around(self, price: Price, traits: Traits) -> Price:
-        setup, use, iterations, is_hope = price
+        setup, use, iterations, is_hope, _ = price
         return Price(setup + _SETUP * traits.stored, use + CALL + _USE * traits.smoothed, _LEFT * iterations, is_hope)
 
     def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
@@ -129,6 +133,11 @@ class Smoothed(Solver):
         self.inner.release()
 
     def build(self, problem: Problem) -> Inverse:
-        return scaled(
-            Smoother(problem.sparse, self.inner.build(problem), self.inner.correction), None, problem.model.null
-        )
+        return self._smoothed(self.inner.build(problem), problem)
+
+    def refresh(self, inverse: Inverse, problem: Problem) -> Inverse:
+        assert isinstance(smoother := inverse.unscaled, Smoother)
+        return self._smoothed(self.inner.refresh(smoother.unwrapped(), problem), problem)
+
+    def _smoothed(self, inner: Inverse, problem: Problem) -> Inverse:
+        return scaled(Smoother(problem.sparse, inner, self.inner.correction), None, problem.model.null)

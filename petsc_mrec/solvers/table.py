@@ -4,6 +4,7 @@ from typing import Any
 
 from ..graphs.factor import Factor
 from ..graphs.graph import Graph
+from . import general
 from .approximate import ApproximateCholesky
 from .base import Problem, Solver
 from .boomeramg import BoomerAMG, general_multigrid
@@ -25,6 +26,8 @@ UNGUIDED: tuple[Solver, ...] = (IncompleteCholesky(),)
 ON_SPARSE: tuple[Solver, ...] = (*UNGUIDED, BoomerAMG(on_operator=True), GAMG(on_operator=True))
 ON_DIAGONAL, ON_INVERSE, ON_FACTOR = Jacobi(), Product(), FactorProducts()
 DIRECT_SPARSE, DIRECT_DENSE = Cholesky(on_operator=True), DenseCholesky()
+GENERAL_SPARSE: tuple[Solver, ...] = general.LU(), general.IncompleteLU(), general.Multigrid()
+GENERAL_DENSE, GENERAL_NAMED = general.DenseLU(), general.Named()
 
 # With more entries a row than this, products with A dominate CG, and smoothing saves more of them than it costs.
 _LONG_ROWS = 40

@@ -13,6 +13,12 @@ CYCLE_ITERATIONS = 11.0
 """The same, where κ is that of a graph which one strong cycle inverts."""
 CALL = 7_000
 """The work of entering one layer of a solver from the interpreter, whatever the size."""
+CG_VECTORS = 5
+"""The work of an iteration of CG on each row, beside its product."""
+GMRES_VECTORS = 20
+"""The same for GMRES(30), by which an operator that is unsymmetric as given is solved."""
+GRID_ROW = 7
+"""The entries in a row of a graph that has not been made yet, where nothing else suggests a number: a 3D grid's."""
 # High-order elements stay under this κ on any patch. Where no graph fits, κ grows with the patch's diameter.
 PATCH_CONDITION = 30
 # A patch is clamped all round, which hides this factor of Korn's constant.
@@ -38,6 +44,10 @@ class Traits:
     is_banded: bool = False
     """Whether A's entries nearly fill its envelope, on one rank."""
     is_symmetric: bool = True
+    zero_diagonal: int = 0
+    """The rows that have other entries, and lack that one."""
+    transposes: bool = False
+    """Whether the Krylov method needs the exact transpose."""
     eliminated: float = 0.0
     """The entries that approximate Cholesky would work on; zero if it cannot be used, or only by blocks."""
     smoothed: float = 0.0

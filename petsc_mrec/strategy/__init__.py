@@ -1,10 +1,10 @@
-"""Which route to take to a preconditioner: see `plan`."""
+"""Which route to take to a preconditioner, and for how long to keep it: see `plan` and `reuse`."""
 
-from . import general
-from .inner import Host, precondition
-from .ledger import Experience
-from .outcome import Outcome, recovered, settled
+from .choice import recovered
+from .outcome import built, precondition
 from .plan import Plan
-from .request import Request
+from .request import Host, Request
+from .reuse import Keeper
+from .usage import Usage
 
-__all__ = ["Experience", "Host", "Outcome", "Plan", "Request", "general", "precondition", "recovered", "settled"]
+__all__ = ["Host", "Keeper", "Plan", "Request", "Usage", "built", "precondition", "recovered"]

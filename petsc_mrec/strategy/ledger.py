@@ -1,8 +1,7 @@
 """What has been spent, and which offer is the cheapest.
 
-An *offer* costs its set-up plus `solves` solves. It must beat the standing choice in work, with a product at its
-assumed price, and for a shell in products too, as their true price may be any higher. Its first price is a hope. Only
-an offer that would win at that price is looked at more closely, by an analysis or on a patch, and it must then win
+An *offer* costs its set-ups plus `solves` solves, in work, and must beat the standing choice. Its first price is a hope.
+Only an offer that would win at that price is looked at more closely, by an analysis or a trial, and it must then win
 again. What has been spent is not counted again.
 
 Between solves, `solves` is a few more than those done, so a route is bought about when the savings forgone would have
@@ -11,135 +10,125 @@ right.
 """
 
 import math
-import statistics
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from ..engines.base import FREE, Cost, Task
 from ..engines.budgets import CHECK_GRAPH
-from ..solvers import Price, Traits, table
-from ..solvers.product import DENSE_ENTRY
-from ..solvers.traits import CALL, DIGITS, EXACT_ITERATIONS
-from . import offers, traits, tuning
-from .judge import Verdict
-from .look import Look
+from ..measures import traits
+from ..measures.judge import Verdict
+from ..measures.limits import DOUBT, MARGIN, SMALL
+from ..measures.look import GeneralLook, Look
+from ..operators import Operator
+from ..solvers import Price, Solver, Traits, table
+from ..solvers.traits import CALL, CG_VECTORS, DIGITS, EXACT_ITERATIONS, GMRES_VECTORS
+from . import offers
+from .kinds import Route
 from .offers import Offer
-from .routes import Route
+from .request import Host
+from .usage import Experience, Usage
+
+# The most products that one solve may cost a shell unasked: enough for an inverse with hubs and its trial, or for
+# all the columns of a small operator and so many beyond them, for the checks and a short look.
+_MOST_PRODUCTS = 320
+_BEYOND_COLUMNS = 12
+# No recovery of a shell takes fewer products than these: from the last one, and from nothing.
+_LEAST_PRODUCTS_AGAIN = 10
+_LEAST_PRODUCTS = 72
+# A host that has solved several times will probably go on: as often again and once more, up to this many.
+_MOST_AHEAD = 8
+# A Newton or time loop is expected to solve so many times, and a kept preconditioner to add so many iterations.
+_LOOP_SOLVES = 4
+_STALE_ITERATIONS = 3
+# Where the PC must be strong, an iteration of the outer method is taken to cost this many products.
+_OUTER_PRODUCTS = 20
 
 
 class Overspent(Exception):
     """An engine has come to cost more than it can save. Users never see this."""
 
 
-@dataclass
-class Experience:
-    """What solves have shown, which one set-up hands on to the next."""
-
-    solves: int = 0
-    """Since the set-up."""
-    digits: float = DIGITS
-    """That the KSP asks for."""
-    is_strong: bool = False
-    """Whether the PC has had to do without a Krylov method of its own."""
-    corrections: dict[str, float] = field(default_factory=dict)
-    """For each `Offer.culprit`, its iterations over their forecast."""
-    reach: float = math.inf
-    """Of a shell: see `Signs`."""
-    smoothness: float = 0.0
-    traits: Traits | None = None
-    """Of a sparse operator, and as a patch showed them. They hold for the next one if that is about as smooth."""
-    # For an operator that can have no graph: see `general`.
-    unaided: int = 0
-    """The iterations that were done with no preconditioner."""
-    too_slow: tuple[str, ...] = ()
-    """The routes that have failed their trials, where a dearer one has passed."""
-    transposes: bool = False
-    """Whether the KSP needs the exact transpose."""
-
-
 class Ledger:
-    def __init__(self, task: Task, last: Experience) -> None:
-        self._task, self._n, frame = task, task.layout.n, task.A.frame
-        self.experience = replace(last, solves=0, corrections=dict(last.corrections))
-        self.solves: float = max(task.settings.solves, last.solves)
-        self._is_gmres = frame.fixed is not None or frame.is_skew(task.layout)
-        self._limit_products()
-        spare = task.A.remaining - self._n + 1  # the look must leave a small shell enough to read its columns
-        self.look = Look(task, min(tuning.MOST_STEPS, spare if spare >= tuning.FEWEST_STEPS else math.inf))
-        self._recall(task)
-        self.choice = self.beaten = self._paid = self._plain = Offer(
-            table.ON_DIAGONAL, Price(0, self._n, 0), task, traits.of(task)
+    def __init__(self, task: Task, host: Host, experience: Experience, given: Operator, product: float) -> None:
+        """`product` is the work of one product with the operator as it was `given`."""
+        self._task, self._host, self._given, self._product = task, host, given, product
+        self._n, self.experience, frame = task.layout.n, experience, task.A.frame
+        self.solves: float = max(
+            task.settings.solves, experience.solves, _LOOP_SOLVES * (host.is_in_loop and task.A.stored)
         )
+        self._is_gmres = task.is_general or frame.fixed is not None or frame.is_skew(task.layout)
+        self._limit_products()
+        self.look = GeneralLook(task.A) if task.is_general else Look(task)
+        self._recall(task)
+        self._plain = Offer(table.ON_DIAGONAL, Price(0, self._n, 0), task, self._traits(task))
+        self.choice = self.beaten = self._paid = self._plain
         """`beaten` is the best offer that the choice has beaten."""
-        self._offers = [self._plain]
-        self._offered: set[tuple[int, str]] = set()
+        self._offers, self._offered = [self._plain], set[tuple[int, str]]()
+        self._declined: dict[Route, Offer] = {}
+        """The hopes of the routes that have not been run."""
         self._overspent: dict[Route, Cost] = {}
         self._running: tuple[Route, Task, Cost] | None = None
-        self._counts: list[int] = []
-        self._plain_is_in_doubt = False
+        self._searching = 0.0
+        """The work of the engines that have been admitted, beside their products."""
+        self._counts, self._plain_is_in_doubt, self._is_news = list[int](), False, False
 
     def _recall(self, task: Task) -> None:
-        known, smoothness = self.experience, 0.0 if task.sparse is None else task.sparse.smoothness
-        is_alike = known.smoothness / tuning.MARGIN < smoothness < known.smoothness * tuning.MARGIN
+        known, smoothness = self.experience, task.sparse.smoothness if task.sparse and not task.is_general else 0.0
+        is_alike = known.smoothness / MARGIN < smoothness < known.smoothness * MARGIN
         if known.traits is not None and known.traits.stored == task.A.entries and is_alike:
             self.look.expect_at_least(known.traits.jacobi)
         else:
             known.smoothness, known.traits = smoothness, None
 
     def _limit_products(self) -> None:
-        A, cap = self._task.A, float(min(self._n + tuning.BEYOND_COLUMNS, tuning.MOST_PRODUCTS))
-        cap = tuning.MARGIN * tuning.MOST_PRODUCTS if self.experience.is_strong else cap
+        A, cap = self._task.A, float(min(self._n + _BEYOND_COLUMNS, _MOST_PRODUCTS))
+        cap = MARGIN * _MOST_PRODUCTS if self.experience.is_strong else cap
         given = None if A.is_decoded else self._task.settings.max_products
-        A.tally.budget = given or (math.inf if A.stored or self.solves > 1 else cap)
+        A.tally.budget = given or (math.inf if A.stored or self.solves > 1 or self._task.is_general else cap)
+
+    def _traits(self, task: Task) -> Traits:
+        return replace(traits.of(task), jacobi=self.look.forecast, transposes=self.experience.usage.transposes)
 
     # ---- Comparing offers
 
-    def _work(self, cost: Cost) -> float:
-        A, (least, most) = self._task.A, tuning.SHELL_ROW
-        if A.stored:
-            return cost.work + cost.products * A.entries * (DENSE_ENTRY if A.dense else 1)
-        if self._task.detected:
-            self.experience.reach = self._task.signs.reach
-        return cost.work + cost.products * self._n * min(max(self.experience.reach, least), most)
-
     def expected_iterations(self, offer: Offer) -> float:
-        restarts = tuning.MARGIN if self._is_gmres else 1
+        restarts = MARGIN if self._is_gmres else 1
         forecast = restarts * self.look.forecast if offer is self._plain else offer.price.iterations
-        return forecast * self.experience.corrections.get(offer.culprit, 1) * self.experience.digits / DIGITS
+        return forecast * self.experience.corrections.get(offer.key, 1) * self.experience.digits / DIGITS
 
-    def _total(self, offer: Offer) -> Cost:
-        vectors = tuning.GMRES_VECTORS if self._is_gmres else tuning.CG_VECTORS
-        step, steps = Cost(1, offer.price.use + vectors * self._n + CALL), self.expected_iterations(offer)
-        is_known = offer.solver.is_direct or offer.culprit in self.experience.corrections
-        if not is_known and offer.task.sparse is not None and not offer.task.sparse.is_graph:
-            steps *= tuning.DOUBT
-        if self.experience.is_strong:  # a stationary method takes κ steps where CG takes √κ
-            step, steps = step + Cost(tuning.OUTER_PRODUCTS), max(steps, steps**2 / EXACT_ITERATIONS)
-        solving = step * (steps * self.solves)
-        return solving if offer is self._paid else solving + offer.upfront + Cost(work=offer.price.setup)
+    def _total(self, offer: Offer) -> float:
+        known, task, steps = self.experience, offer.task, max(self.expected_iterations(offer), 1)
+        step = self._product + offer.price.use + (GMRES_VECTORS if self._is_gmres else CG_VECTORS) * self._n + CALL
+        between_changes = (known.solves + _LOOP_SOLVES) / (known.sudden_changes + 2)
+        between_changes = between_changes if known.sudden_changes or self._host.is_in_loop else math.inf
+        lifetime = max(known.lifetimes.get(offer.key, between_changes), task.settings.solves)
+        if offer.key not in known.corrections:
+            is_in_doubt = task.sparse is not None and not (
+                offer.solver.is_direct or task.is_general or task.sparse.is_graph
+            )
+            steps = steps * (DOUBT if is_in_doubt else 1) + _STALE_ITERATIONS * (self._host.is_in_loop and lifetime > 1)
+        if known.is_strong:  # a stationary method takes κ steps where CG takes √κ
+            step, steps = step + _OUTER_PRODUCTS * self._product, max(steps, steps**2 / EXACT_ITERATIONS)
+        first = -offer.price.setup if offer is self._paid else offer.upfront + offer.price.once
+        return step * steps * self.solves + max(self.solves / lifetime, 1) * offer.price.setup + first
 
-    def _ratio(self, offer: Offer, other: Offer) -> float:
-        """The first's total over the second's: in work, or for a shell in products if that is the higher."""
-        mine, theirs = self._total(offer), self._total(other)
-        by_products = 0 if self._task.A.stored else mine.products / theirs.products
-        return max(self._work(mine) / self._work(theirs), by_products)
+    def _plain_exceeds(self, work: float) -> bool:
+        """After looking on for as long as that is in doubt."""
+        ratio = work / self._total(self._plain)
+        return self.look.reaches(self.look.forecast * (math.sqrt(ratio) if self.experience.is_strong else ratio))
 
     def _wins(self, offer: Offer) -> bool:
         # A host that cannot iterate, or hardly may, counts on an exact inverse if there is one.
         is_owed = offer.solver is table.ON_INVERSE and offer.traits.condition == 1 and self.experience.is_strong
         is_owed &= offer.verdict is None and self.choice.verdict is not None and self.choice.verdict.fit.may_be_exact
-        ratio = self._ratio(offer, rival := self._plain if is_owed else self.choice)
-        if rival is not self._plain:
-            return ratio < 1
-        return self.look.reaches(self.look.forecast * (math.sqrt(ratio) if self.experience.is_strong else ratio))
-
-    def _cheapest(self, candidates: list[Offer]) -> Offer:
-        return min(candidates, key=lambda offer: self._ratio(offer, self.choice))
+        if is_owed or self.choice is self._plain:
+            return self._plain_exceeds(self._total(offer))
+        return self._total(offer) < self._total(self.choice)
 
     def review(self, hope: Offer | None = None) -> None:
         """Make the cheapest offer the choice. The `hope` of a route that has not run spares counting what it beats."""
         while others := [offer for offer in self._offers if offer is not self.choice]:
-            best = self._cheapest(others)
-            if hope is not None and self._ratio(best, hope) >= 1:
+            best = min(others, key=self._total)
+            if hope is not None and self._total(best) >= self._total(hope):
                 return
             wins = self._wins(best)
             if self._plain_is_in_doubt and (best if wins else self.choice) is self._plain:
@@ -155,14 +144,16 @@ class Ledger:
     def _count(self, offer: Offer, hope: Offer | None) -> None:
         self._offers.remove(offer)
         rivals = [self.choice, *(other for other in (*self._offers, hope) if other and not other.price.is_hope)]
-        counted = offer.counted(min(self._work(self._total(other)) for other in rivals))
+        counted = offer.counted(min(map(self._total, rivals)), self._host)
         self._offers += [counted] if counted else []
+        if offer.task.is_general:
+            self.experience.prices[offer.solver.name] = counted.price if counted else None
 
     def _count_plain(self) -> None:
         """Where no graph fits, CG stalls late, and the look's forecast is only a lower bound."""
         self._plain_is_in_doubt = False
         if self._task.sparse is not None and "jacobi" not in self.experience.corrections:
-            counted = self._plain.counted(math.inf)
+            counted = self._plain.counted(math.inf, self._host)
             self.look.expect_at_least(counted.price.iterations if counted else 0)
 
     def withdraw(self) -> None:
@@ -177,40 +168,47 @@ class Ledger:
     # ---- Before an engine runs
 
     def any_can_pay(self, task: Task) -> bool:
-        """False if CG would be done with a shell before any recovery had the products that it needs."""
+        """False if the Krylov method would be done with a shell before any recovery had the products that it needs."""
         again = task.start is not None and task.start.edge_count
-        least = min(self._n, tuning.LEAST_PRODUCTS_AGAIN if again else tuning.LEAST_PRODUCTS)
+        least = min(self._n, _LEAST_PRODUCTS_AGAIN if again else _LEAST_PRODUCTS)
         if task.A.remaining < least:
             task.note_budget()
-        return task.A.stored or self._wins(replace(self._plain, price=Price(0, 0, 0), upfront=Cost(least)))
+        return task.A.stored or task.is_general or self._plain_exceeds(least * self._product)
+
+    def _work(self, task: Task, cost: Cost) -> float:
+        return cost.work + cost.products * (self._product if task.A.tally is self._given.tally else task.A.entries)
 
     def _hope(self, route: Route, task: Task, cost: Cost) -> Offer:
         """If its engine costs this much, and gives the graph that is hoped for."""
+        assert route.hope is not None
         if not task.stored and route.hope > 1:
             cost += Cost(CHECK_GRAPH)
-        if task.A.tally is not self._task.A.tally:  # products with a copy
-            cost = Cost(work=cost.work + cost.products * task.A.entries)
-        refines_inverse = route.engine.refines and task.best is not None and task.best.inverse
-        solvers = (table.ON_INVERSE,) if refines_inverse else route.solvers
+        solvers = (table.ON_INVERSE,) if route.engine.starts_from_inverse(task) else route.solvers
         iterative = tuple(solver for solver in solvers if not solver.is_direct)
-        return self._cheapest(offers.quoted(iterative, task, traits.hoped(task, route.hope), upfront=cost))
+        hoped = replace(traits.hoped(task, route.hope), jacobi=self.look.forecast)
+        return min(offers.quoted(iterative, task, hoped, upfront=self._work(task, cost)), key=self._total)
+
+    def _can_afford(self, task: Task, ahead: Cost) -> bool:
+        """Whether all the searches of a shell, should this one fail too, cost less than doing without any."""
+        spent = self._searching + self._given.products * self._product
+        return task.A.stored or self._plain_exceeds(spent + self._work(task, ahead))
 
     def admits(self, route: Route, task: Task) -> bool:
         """Whether the route would pay if all went well. If so, what its engine spends is now counted."""
         cost = self._overspent.get(route) or route.engine.cost(task)
         if cost.products > task.A.remaining and not task.settings.max_products:
             return False
-        if not task.stored and route.hope > 1 and route.solvers is table.ON_GRAPHS:
-            # Its own work is sure, and the products that it saves may be cheap.
-            cost += Cost((tuning.MARGIN - 1) * cost.products)
-        hope = self._hope(route, task, cost)
+        hope = self._declined[route] = self._hope(route, task, cost)
         # A search may cost more than a stock method would, unless the ranks cut that into blocks.
-        if task.sparse is not None and not task.sparse.is_graph and task.layout.comm.size == 1:
-            doubting = replace(traits.of(task), has_graph=False, jacobi=self.look.forecast)
+        if task.sparse is not None and not (task.is_general or task.sparse.is_graph) and task.layout.comm.size == 1:
+            doubting = replace(self._traits(task), has_graph=False)
             self._add([each for each in offers.quoted(table.UNGUIDED, task, doubting) if each.price.setup < cost.work])
         self.review(hope)
-        self._running = route, task, FREE
-        return self._wins(hope)
+        if not (self._wins(hope) and self._can_afford(task, cost * DOUBT)):
+            return False
+        del self._declined[route]
+        self._running, self._searching = (route, task, FREE), self._searching + cost.work
+        return True
 
     @property
     def has_stopped_an_engine(self) -> bool:
@@ -225,41 +223,38 @@ class Ledger:
         assert self._running is not None
         route, task, spent = self._running
         self._running = route, task, (spent := spent + cost)
-        if not all(
-            self._wins(self._hope(route, task, each)) for each in (ahead, (spent + ahead) * (1 / tuning.MARGIN))
-        ):
-            self._overspent[route] = spent * tuning.MARGIN + ahead
+        costs = ahead, (spent + ahead) * (1 / MARGIN)
+        if not (all(self._wins(self._hope(route, task, each)) for each in costs) and self._can_afford(task, ahead)):
+            self._overspent[route] = spent * MARGIN + ahead
+            self._declined[route] = self._hope(route, task, self._overspent[route])
             raise Overspent
 
     # ---- The offers
 
     def _add(self, found: list[Offer]) -> None:
+        """A general operator's solver is hoped to cost what it was last counted at."""
         for offer in found:
-            if (key := (id(offer.task.A), offer.solver.name)) not in self._offered:
+            last = self.experience.prices.get(offer.solver.name, offer.price) if offer.task.is_general else offer.price
+            if last and (key := (id(offer.task.A), offer.solver.name)) not in self._offered:
                 self._offered.add(key)
-                self._offers.append(offer)
+                self._offers.append(
+                    replace(offer, price=last._replace(is_hope=offer.price.is_hope, once=offer.price.once))
+                )
 
-    def offer_direct(self, task: Task) -> None:
-        """Before any graph is sought, unless A is a graph already or may be the inverse of one."""
-        is_other = task.sparse is not None and not task.sparse.is_graph and task.structure == "laplacian"
-        if is_other or (task.dense is not None and task.signs.graphless):
-            self._offer_factor(task)
-            self._add(offers.quoted(table.UNGUIDED, task, traits.of(task)))
+    def offer(self, solvers: tuple[Solver, ...], task: Task) -> None:
+        """Those on the operator itself that need no graph to be priced."""
+        if task.A.stored and solvers:
+            self._add(offers.quoted(solvers, task, self._traits(task)))
 
-    def _offer_factor(self, task: Task) -> None:
-        if task.sparse is not None or (task.dense is not None and not task.dense.is_averaged):
-            self._add(
-                offers.quoted((table.DIRECT_DENSE if task.dense else table.DIRECT_SPARSE,), task, traits.of(task))
-            )
-
-    def offer_stock(self, task: Task, guide: Verdict) -> None:
+    def offer_guided(self, task: Task, guide: Verdict) -> None:
         """After the search, where A has more to it than the best graph, which is the `guide` to their prices."""
         is_skew = task.sparse is not None and task.sparse.unsymmetric is not None
         if (guide.fit.exact and not is_skew and not guide.fit.jacobi) and (guide.fit.inverse or task.dense is None):
             return
-        self._offer_factor(task)
-        if task.sparse is not None and self._n > tuning.SMALL and not guide.fit.inverse:
-            self._add(offers.quoted(table.ON_SPARSE, task, replace(guide.traits, jacobi=self.look.forecast)))
+        self.offer((table.DIRECT_DENSE if task.dense else table.DIRECT_SPARSE,), task)
+        if task.sparse is not None and self._n > SMALL and not guide.fit.inverse:
+            known = replace(guide.traits, jacobi=self.look.forecast, transposes=self.experience.usage.transposes)
+            self._add(offers.quoted(table.ON_SPARSE, task, known))
 
     def enter(self, route: Route, verdict: Verdict) -> None:
         """Take the offers that a fit makes."""
@@ -270,38 +265,42 @@ class Ledger:
             self.experience.traits = found
         if fit.jacobi and task.A.stored:  # it is the plain route
             return
-        if fit.exact and verdict.patch and not found.is_symmetric:
+        if fit.exact and verdict.patch and not found.is_symmetric and not self.experience.usage.transposes:
             return  # multigrid on A sees its skew part
         self._offers += offers.of_fit(route.name, verdict, found)
 
     # ---- Between solves
 
-    def record(self, iterations: int, digits: float) -> None:
+    def record(self, iterations: float) -> None:
         """A solve with the choice, whose set-up is then paid."""
-        experience, choice = self.experience, self.choice
-        experience.solves, experience.digits = experience.solves + 1, digits
-        self._counts, self._paid = [*self._counts[1 - tuning.MOST_AHEAD :], iterations], choice
+        corrections, choice, self._is_news = self.experience.corrections, self.choice, True
+        self._counts, self._paid = [*self._counts[1 - _MOST_AHEAD :], int(iterations)], choice
         if choice is self._plain:
             self.look.stop()
-        error = max(statistics.mean(self._counts), 1) / self.expected_iterations(choice)
-        experience.corrections[choice.culprit] = experience.corrections.get(choice.culprit, 1) * error
+        error = max(sum(self._counts) / len(self._counts), 1) / self.expected_iterations(choice)
+        corrections[choice.key] = corrections.get(choice.key, 1) * error
 
     def expect_another_solve(self) -> bool:
         """True if the solves have grown by enough to go through the decision again."""
-        done = self.experience.solves
-        expected = done + min(1 + done, tuning.MOST_AHEAD)
-        if expected < (1 + 1 / tuning.MOST_AHEAD) * self.solves and done != 1:
+        done, is_news, self._is_news = self.experience.solves, self._is_news, False
+        expected = done + min(1 + done, _MOST_AHEAD)
+        if not is_news or (expected < (1 + 1 / _MOST_AHEAD) * self.solves and done != 1):
             return False
         self.solves = max(self.solves, expected)
         self._limit_products()
         return True
 
-    def require_strength(self) -> bool:
-        """True if that is news."""
-        was_strong, self.experience.is_strong = self.experience.is_strong, True
+    def requires_strength(self, usage: Usage) -> bool:
+        """True if it has only now turned out that no Krylov method can be counted on to finish within its limit."""
+        if self.experience.is_strong or (
+            usage.iterates and MARGIN * self.expected_iterations(self.choice) < usage.max_it
+        ):
+            return False
+        self.experience.is_strong = True
         self._limit_products()
-        return not was_strong
+        return True
 
-    def fits_within(self, limit: int) -> bool:
-        """Whether a Krylov method with this limit on its iterations can be counted on to finish."""
-        return tuning.MARGIN * self.expected_iterations(self.choice) < limit
+    def lead(self) -> float:
+        """The next best total over the choice's, at the prices that are known or hoped for. It takes no product."""
+        others = (offer for offer in (*self._offers, *self._declined.values()) if offer is not self.choice)
+        return min(map(self._total, others), default=math.inf) / self._total(self.choice)

@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass, replace
 
-from ..engines.base import FREE, Cost, Task
+from ..engines.base import Task
 from ..graphs.factor import Factor
 from ..graphs.graph import Graph
+from ..measures.judge import Verdict
+from ..measures.limits import DOUBT, MARGIN, POOR
 from ..solvers import Price, Problem, Solver, Traits, table
 from ..solvers.product import factor_work
 from ..solvers.tried import Tried
-from . import tuning
-from .judge import Verdict
+from .request import Host
 
 
 @dataclass(eq=False)
@@ -21,21 +22,29 @@ class Offer:
     engine: str | None = None
     verdict: Verdict | None = None
     """The name of the route that found the fit, and how good that is. A stock method has neither."""
-    upfront: Cost = FREE
-    """What that route has yet to spend."""
+    upfront: float = 0.0
+    """The work that that route has yet to spend."""
 
     @property
-    def culprit(self) -> str:
-        """What is to blame if it takes more iterations than forecast: an inexact graph, or else the solver."""
+    def key(self) -> str:
+        """Under which its solves are remembered. That is what decides its iterations: an inexact graph, or else the solver."""
         if self.verdict is None:
             return self.solver.route
         return type(self.solver).__name__ if self.verdict.fit.exact else str(self.engine)
 
-    def counted(self, budget: float) -> "Offer | None":
+    def counted(self, budget: float, host: Host) -> "Offer | None":
         """After the solver's closer look: see `Solver.counted`."""
         task = self.task
         model = self.verdict.fit.model if self.verdict else Graph.diagonal(task.layout, task.survey.ones)
-        problem = Problem(model, task.sparse, task.system, memory=task.settings.factor_bytes)
+        problem = Problem(
+            model,
+            task.sparse,
+            self.traits.system,
+            host.prefix,
+            host.options,
+            dm=host.dm,
+            memory=task.settings.factor_bytes,
+        )
         found = self.solver.counted(problem, self.traits, budget)
         return found and replace(self, solver=found[0], price=found[1])
 
@@ -54,11 +63,11 @@ def of_fit(engine: str, verdict: Verdict, traits: Traits) -> list[Offer]:
         return quoted(
             (table.ON_INVERSE,) if fit.inverse else table.ON_GRAPHS, task, traits, engine=engine, verdict=verdict
         )
-    iterations *= tuning.DOUBT if fit.condition > tuning.POOR and not fit.jacobi else 1
+    iterations *= DOUBT if fit.condition > POOR and not fit.jacobi else 1
     solver: Solver = table.ON_INVERSE if verdict.solver is None else Tried()
     price = Price(0, traits.entries if verdict.solver is None else verdict.solver.use, iterations)
     if isinstance(fit.model, Factor):
         solver, price = table.ON_FACTOR, Price(0, factor_work(fit.model), iterations)
     elif fit.jacobi:  # a diagonal that was estimated can be worse than none
-        solver, price = table.ON_DIAGONAL, Price(0, traits.n, tuning.MARGIN * iterations)
+        solver, price = table.ON_DIAGONAL, Price(0, traits.n, MARGIN * iterations)
     return [Offer(solver, price, task, traits, engine, verdict)]

@@ -1,163 +1,213 @@
-"""The whole decision: go down the table of routes, run the engines that apply and pay, and keep the best.
+"""The whole decision: classify the operator, go down its kind's list, and keep the best.
 
 Where a graph was asked for, every engine that applies is run until one gives a good graph. Otherwise a `Ledger`
-admits only the routes that may beat the cheapest way known, which to begin with is CG with the diagonal alone.
+admits only the routes that may beat the cheapest way known, which to begin with is the Krylov method with the diagonal.
 """
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
 
-from ..engines.base import Attempt, Task
+from ..engines.base import Task
 from ..engines.structure import StructureError, require_signs
+from ..errors import NotDefinite
+from ..measures import judge, traits
+from ..measures.judge import Verdict
+from ..measures.limits import MARGIN, POOR, SMALL
 from ..operators import BudgetSpent, Operator
 from ..parallel.threads import limited_blas
-from ..solvers import table
-from . import judge, tuning
-from .judge import Verdict
-from .ledger import Experience, Ledger, Overspent
+from ..solvers import Traits, table
+from .classify import Classification, classify, kind_of, without_graph
+from .kinds import IMPROVEMENTS, KINDS, REFIT, Route
+from .ledger import Ledger, Overspent
 from .request import Request
-from .routes import AFTERWARDS, SEARCH, Route
+from .usage import Experience
 
 
 class Plan:
-    def __init__(self, task: Task, request: Request, demand: str | None = None, last: Experience | None = None) -> None:
-        """Survey the operator of a task that has begun, or else its copy, and decide.
-
-        A `demand` is the reason why a graph is wanted whatever it costs.
-        """
-        self.given = A = task.given
-        if A.copy is not None and not A.stored:
-            task = replace(task, A=(A := A.copy.operator(A)))
-        self.original = self.task = task
-        demand = demand or request.demand or (task.entries and "its entries were given")
-        self.is_small = not demand and A.stored and A.layout.n <= tuning.SMALL
-        self.demand = "the operator is small" if self.is_small else demand
+    def __init__(
+        self,
+        task: Task,
+        request: Request,
+        experience: Experience | None = None,
+        is_general: bool = False,
+        demand: str | None = None,
+    ) -> None:
+        """For a task that has begun. A `demand` is a reason for a graph beside the request's. See `classify` too."""
+        self.request, self.experience, self._begun = request, experience or Experience(), task
         self.ledger: Ledger | None = None
-        self._verdicts: list[tuple[Route, Verdict]] = []
-        self._tried: set[Route] = set()
-        self._found_enough = False
-        try:
-            with limited_blas():
-                self.task.look_at(A)
-        except BudgetSpent:
-            return
-        if self.is_small and self.task.dense is not None and self.task.signs.graphless:
-            self.demand = None
-        if self.demand is None:
-            self.ledger = Ledger(self.task, last or Experience())
-        self.decide()
+        self._verdicts: list[Verdict] = []
+        self._known: Traits | None = None
+        """Those of the last operator, while its choice is being repeated."""
+        with limited_blas():
+            self._start(classify(task, request, self.experience, is_general))
+        self.given, host = task.given, request.host
+        self.product = traits.product_work(self.given, request.settings.product_cost)
+        demand = demand or host.demand or host.inner_demand or request.demand
+        is_small = self.kind != "covariance" and self.task.A.stored and task.layout.n <= SMALL
+        self.demand = demand or (
+            "its entries were given" if task.entries else "the operator is small" if is_small else None
+        )
+        self.may_factor = is_small and not demand and request.settings.max_factor_memory > 0
+        """Whether a complete factor may take the place of a poor graph that is not weighed."""
 
-    @property
-    def best(self) -> tuple[Route, Verdict] | None:
-        """The best graph so far."""
-        return next((each for each in reversed(self._verdicts) if each[1].fit is self.task.best), None)
+    def _start(self, found: Classification) -> None:
+        self.release()
+        (self.task, self.kind, self.defect), self.original, self.ledger = found, found.task, None
+        self.experience.defect = self.defect
+        self.best: tuple[Route, Verdict] | None = None
+        self._tried, self._is_done, self._is_refuted = set[Route](), False, False
 
-    def decide(self) -> None:
+    def decide(self) -> "Plan":
         """It can be run again when more is asked of the PC. No engine that has finished is then run twice."""
+        if self.ledger is None and self.kind not in ("named", "unknown") and (self.task.is_general or not self.demand):
+            self.ledger = Ledger(self.task, self.request.host, self.experience, self.given, self.product)
+        self._guarded(self._go_through)
+        return self
+
+    def repeat(self, known: Traits) -> Verdict | None:
+        """Find a graph as the last set-up did, and weigh nothing. None unless it is about as good as the one `known`."""
+        self._known = known
+        self._guarded(self._search if self.task.stored else lambda: self._try(REFIT))
+        self._known, found = None, self.best[1] if self.best and self.ledger is None else None
+        if found and (found.fit.jacobi or found.condition > MARGIN * known.condition):
+            self._tried, self._is_done, self.best, self.task.best = {REFIT}, False, None, None
+            return None
+        return found
+
+    def _guarded(self, step: Callable[[], None]) -> None:
         try:
             with limited_blas():
                 try:
-                    if self.ledger is None or self.ledger.any_can_pay(self.task):
-                        self._go_down_the_table()
+                    step()
                 except BudgetSpent:
                     self.task.note_budget()
-                may_be_exact = self.task.best is not None and self.task.best.may_be_exact
-                is_wanted = self.ledger is not None and (may_be_exact or self.ledger.has_stopped_an_engine)
-                for task in () if is_wanted else (self.original, self.task):
-                    task.forget_samples()
                 if self.ledger is not None:
                     self.ledger.review()
+        except NotDefinite as defect:
+            self.give_up_graph(defect)
         except BaseException:
             self.release()
             raise
+        may_be_exact = self.task.best is not None and self.task.best.may_be_exact
+        for task in (
+            () if self.ledger and (may_be_exact or self.ledger.has_stopped_an_engine) else (self.original, self.task)
+        ):
+            task.forget_samples()
+
+    def give_up_graph(self, defect: NotDefinite) -> None:
+        """An operator that has turned out to have a `defect` is of another kind, for which the decision starts again."""
+        self.release()
+        if self.defect:
+            raise defect
+        self._start(without_graph(self._begun, self.request, self.experience.usage, defect))
+        self.decide()
 
     def withdraw(self) -> bool:
         """Decide again, without the choice. False if it was asked for, and so has no other."""
-        was_free, self.is_small = self.is_small or self.ledger is not None, False
         if self.ledger is not None:
             self.ledger.withdraw()
             self.decide()
+        was_free = self.ledger is not None or self.may_factor
+        self.may_factor = False
         return was_free
 
-    def reconsider(self, strong: bool = False) -> bool:
-        """Before another solve, or one for which the PC must be `strong`. Returns whether the choice has changed."""
-        assert self.ledger is not None
-        before = self.ledger.choice
-        if self.ledger.require_strength() if strong else self.ledger.expect_another_solve():
-            self.decide()
-        return self.ledger.choice is not before
-
-    def _go_down_the_table(self) -> None:
+    def _go_through(self) -> None:
+        if self.ledger is not None and not self.ledger.any_can_pay(self.task):
+            return
         self._search()
-        if self.task.found_no_inverse and not self._found_enough and self.task.asked == "auto":
-            self.task = self.task.as_laplacian()
-            self._search()
-        if self.task.asked == "laplacian" and self.task.best and self.task.best.condition > tuning.POOR:
-            require_signs(self.task)
+        task = self.task
+        if task.asked == "laplacian" and task.best and task.best.condition > POOR:
+            require_signs(task)
         if self.ledger is not None and self.best is not None:
-            self.ledger.offer_stock(self.task, self.best[1])
-        for route in AFTERWARDS:
+            self.ledger.offer_guided(task, self.best[1])
+        for route in IMPROVEMENTS if self.best else ():
             self._try(route)
 
     def _search(self) -> None:
-        task = self.task
+        """An engine may hand back another operator, or name another kind. The search then goes on with its list."""
+        task, kind = self.task, self.kind
         if self.ledger is not None:
-            self.ledger.offer_direct(task)
-        for route in SEARCH:
-            if not self._found_enough:
+            self.ledger.offer(KINDS[kind].solvers, task)
+        for route in KINDS[kind].routes:
+            if not self._is_done:
                 self._try(route)
-            if self.task is not task:  # an engine has copied or reduced A, to which other routes apply
+            if self.task is not task or self.kind != kind:
                 return self._search()
+        if self._is_refuted and not (self._is_done or task.settled) and (task.best is None or task.best.jacobi):
+            task.settled = "laplacian"
+            self.kind = kind_of(task)
+            self._search()
         return None
 
+    def _is_wanted(self, route: Route) -> bool:
+        task, best = self.task, self.task.best
+        if route in self._tried or (
+            table.ON_FACTOR in route.solvers and task.factors == "never" and task.asked != "factor"
+        ):
+            return False
+        is_poor = best is not None and best.structure != "factor" and (best.jacobi or best.condition > POOR)
+        return (is_poor or not route.is_second_choice) and route.engine.applies(task)
+
     def _try(self, route: Route) -> None:
-        task, ledger = self.task, self.ledger
+        task, ledger = self.task, self.ledger if route.hope else None
         task.meter = ledger.spend if ledger else None
         try:
-            is_wanted = route not in self._tried and route.when(task) and route.engine.applies(task)
-            if is_wanted and (ledger is None or ledger.admits(route, task)):
-                self._run(route)
+            if self._is_wanted(route) and (ledger is None or ledger.admits(route, task)):
                 self._tried.add(route)
+                self._run(route)
         except Overspent:
+            self._tried.remove(route)
             task.report(f"{route.name}: stopped, as it has come to cost more than it can save")
+        except StructureError:
+            if task.asked != "auto":
+                raise
+            self._is_refuted = True
         finally:
             task.meter = None
 
     def _run(self, route: Route) -> None:
-        task, known = self.task, self.ledger.experience.traits if self.ledger else None
-        task.attempts.append(attempt := Attempt(table.ON_INVERSE in route.solvers, is_telling=task.stored))
+        is_weighed, known = bool(self.ledger or self._known), self._known or self.experience.traits
+        for found in route.engine.fit(self.task):
+            if isinstance(found, str):
+                self.kind = found
+            elif isinstance(found, Operator):
+                self._hand_over(found)
+            elif not (self._keep(route, judge.assess(self.task, found, is_weighed, known)) or is_weighed):
+                continue
+            return
+
+    def _hand_over(self, A: Operator) -> None:
+        """A general shell's entries are general too. Any other operator is surveyed."""
+        task = self.task
+        if task.is_general and not task.A.stored:
+            self.task = self._begun.as_general(task.A.frame.asymmetry)
+            self.kind = self.kind if self.kind == "indefinite" else kind_of(self.task)
+            return
         try:
-            for found in route.engine.fit(task):
-                if isinstance(found, Operator):
-                    self.task = task.about(found)
-                    return
-                if self._keep(route, judge.assess(task, found, self.ledger is not None, known)):
-                    return
-        except StructureError:
-            attempt.is_telling = True
-            if task.asked != "auto":
+            (other := task.about(A)).look_at(hastily=task.is_general)
+        except NotDefinite as defect:
+            if not task.is_general:
                 raise
+            self.defect = self.experience.defect = str(defect)
+        else:
+            self.task, self.kind, self.best, self._is_refuted = other, kind_of(other), None, False
 
     def _keep(self, route: Route, verdict: Verdict) -> bool:
         """Returns whether the engine has done enough."""
-        fit, verdict.task = verdict.fit, self.task
-        self._verdicts.append((route, verdict))
-        self.task.attempts[-1].fits.append(fit)
-        self._found_enough |= route.enough == math.inf or (fit.condition <= route.enough and not fit.jacobi)
+        fit, best, verdict.task = verdict.fit, self.task.best, self.task
+        self._verdicts.append(verdict)
+        if best is None or best.jacobi or fit.trusted or (not fit.jacobi and fit.condition < best.condition):
+            self.best, self.task.best = (route, verdict), fit
+        is_good = route.enough == math.inf or (fit.condition <= route.enough and not fit.jacobi)
+        self._is_done |= is_good and not fit.may_be_exact
+        self._is_refuted |= fit.inverse and fit.jacobi and self.task.asked == "auto"
         if self.ledger is not None:
             self.ledger.enter(route, verdict)
-        jacobi_will_do = fit.jacobi and fit.condition < tuning.POOR / 2
-        return self._found_enough or jacobi_will_do or self.ledger is not None
+        return is_good or (fit.jacobi and fit.condition < POOR / 2)
 
     def release(self) -> None:
         """Destroy what trials and analyses have set up, and no preconditioner has taken."""
-        for _, verdict in self._verdicts:
+        for verdict in self._verdicts:
             verdict.release()
         if self.ledger is not None:
             self.ledger.release()
-
-    def __enter__(self) -> "Plan":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.release()

@@ -1,16 +1,17 @@
-"""All that the user has said about one recovery."""
+"""All that the user and the host have said about one recovery, and what follows from that."""
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
+from ..compat import PETSc, options_under
 from ..dictionaries.named import as_dictionary
 from ..engines import detect
 from ..engines.base import Task
-from ..engines.decoding import followed
+from ..engines.decoding import NotSparse, copied, followed
 from ..errors import InputError
 from ..operators import BudgetSpent, Operator, Tally
 from ..operators.entries import Oracle
@@ -18,7 +19,45 @@ from ..operators.hints import coordinate_rows, pattern_rows
 from ..operators.survey import Survey
 from ..parallel.random import Stream
 from ..recovery import INVERSE_STRUCTURES, Recovery, parts
-from ..settings import STRUCTURES, Settings, check_choice
+from ..settings import INNER_PREFIX, STRUCTURES, Settings, check_choice
+from ..solvers.named import OURS
+
+
+@dataclass(frozen=True)
+class Host:
+    """The inner PC's prefix and its options, named without that; and for a PC, its own keywords and its setting."""
+
+    prefix: str = INNER_PREFIX
+    options: dict[str, str] = field(default_factory=lambda: options_under(INNER_PREFIX))
+    dm: PETSc.DM | None = None
+    is_pc: bool = False
+    is_sparse_type: bool = False
+    is_differenced: bool = False
+    was_dropped: bool = False
+    """Whether ``-snes_mf`` has tried to replace the PC."""
+    is_in_loop: bool = False
+    """Whether a SNES, a TS or TAO is calling."""
+    smooth: bool | None = None
+    load: str | None = None
+    save: str | None = None
+    view_matrix: str | None = None
+    on_failure: str | None = None
+    keep: bool | None = None
+
+    KEYWORDS: ClassVar = ("smooth", "load", "save", "view_matrix", "on_failure", "keep")
+    """The first four are about a graph."""
+
+    @property
+    def demand(self) -> str | None:
+        return next((f"-pc_mrec_{name} was given" for name in self.KEYWORDS[:4] if vars(self)[name] is not None), None)
+
+    @property
+    def inner_demand(self) -> str | None:
+        return next((f"-{self.prefix}{name} was given" for name in self.options), None)
+
+    @property
+    def names_stock_pc(self) -> bool:
+        return self.options.get("pc_type") not in (None, *OURS)
 
 
 @dataclass(frozen=True)
@@ -30,11 +69,10 @@ class Request:
     coordinates: Any = None
     start: Recovery | None = None
     entries: Oracle | None = None
-    lenient: bool = False
-    """Whether the operator may be slightly unsymmetric. The user's Krylov method may allow that, but ours does not."""
     factors: str = "first"
     """When a factor may stand in for a graph: ``first``, if A looks as if it had none; ``last``, if that proves poor;
     or ``never``. Any keyword that asks for a graph means the last of those."""
+    host: Host = field(default_factory=lambda: Host(options={}))
 
     KEYWORDS: ClassVar = frozenset(("structure", "dictionary", "pattern", "coordinates", "start", "entries"))
     """The user's keywords that are not `Settings`."""
@@ -43,12 +81,12 @@ class Request:
     def of(cls, **keywords: Any) -> "Request":
         """From the keywords of `recover`."""
         keywords.pop("comm", None)  # the operator has its own by now
-        own = {name: keywords.pop(name) for name in cls.KEYWORDS if name in keywords}
+        own = {name: keywords.pop(name) for name in (*cls.KEYWORDS, "host") if name in keywords}
         return cls(Settings(**keywords), **own)
 
     @property
     def demand(self) -> str | None:
-        """Why the graph is wanted whatever it costs, if it is."""
+        """Why the graph is wanted whatever it costs, if a keyword of `recover` says so."""
         named = {
             "the structure": self.structure != "auto",
             "the method": self.settings.method != "auto",
@@ -60,28 +98,44 @@ class Request:
         return next((f"{name} was given" for name, given in named.items() if given), None)
 
     @property
-    def _optimises(self) -> bool:
-        """Descent and the barrier rest on Lanczos, so they need a symmetric part, which products do not give."""
-        return self.settings.optimises or self.settings.method == "barrier" or self.dictionary is not None
+    def is_free(self) -> bool:
+        """Whether an operator that can have no graph gets another preconditioner, and not an error."""
+        host = self.host
+        wants_graph = self.demand or (host.demand and not host.is_sparse_type) or host.options.get("pc_type") in OURS
+        return host.is_pc and not wants_graph
 
-    def oracle(self, A: Operator) -> Oracle | None:
-        """For the entries of an operator that is not stored, unless the user has asked for a graph."""
-        is_wanted = self.structure == "factor" or not (self.demand or self.factors == "never")
-        return (self.entries or A.oracle) if is_wanted and not A.stored else None
+    @property
+    def seeks_entries(self) -> bool:
+        """Those of a shell, whatever they cost."""
+        return self.host.is_sparse_type or (self.host.is_differenced and not self.demand)
+
+    @property
+    def may_keep(self) -> bool:
+        """False where the user counts on a preconditioner, or a recovery, of the present operator."""
+        host = self.host
+        is_named = host.is_sparse_type or self.structure != "auto" or self.dictionary is not None
+        return host.keep is not False and not (is_named or host.load or host.save or host.view_matrix is not None)
 
     def begin(self, A: Operator) -> Task:
-        """The `task`, with a fresh count of products. A shell whose entries the last set-up found gets its `copy`."""
+        """The `task`, with a fresh count of products. A shell gets its `copy`, if one is known or is sought."""
         A.tally, A.copy = Tally(budget=self.settings.max_products or math.inf), None
         task, last = self.task(A), self.start and parts(self.start).copy
         has_own_way = self.settings.method == "barrier" or self.dictionary is not None or self.pattern is not None
         if last and not (A.stored or has_own_way or task.entries or self.structure in INVERSE_STRUCTURES):
             with suppress(BudgetSpent):
                 followed(task, last)
+        if self.seeks_entries and not (A.copy or A.sparse):
+            try:
+                copied(task)
+            except NotSparse as reason:
+                if self.host.is_sparse_type:
+                    raise
+                task.not_sparse = str(reason)
         return task
 
     def task(self, A: Operator) -> Task:
         """Checked against the operator, and cut to this rank's rows. It takes no products, so its survey is blank."""
-        layout, method, start = A.layout, self.settings.method, self.start
+        layout, method, start, host = A.layout, self.settings.method, self.start, self.host
         check_choice("structure", self.structure, STRUCTURES)
         if method == "entries" and not A.stored:
             raise InputError("method 'entries' needs a matrix whose entries can be read; use 'probing' for a shell")
@@ -92,6 +146,12 @@ class Request:
         if self.entries is not None and not callable(self.entries):
             raise InputError("entries must be a function from two arrays of indices to the submatrix on them")
         pattern = None if self.pattern is None else pattern_rows(layout, self.pattern)
+        # A factor has no inner PC, no smoother and no matrix to view.
+        is_graph = self.demand or host.options or host.smooth is not None or host.view_matrix is not None
+        factors = "never" if is_graph else self.factors
+        # Descent and the barrier rest on Lanczos, so they need a symmetric part, which products do not give.
+        optimises = self.settings.optimises or method == "barrier" or self.dictionary is not None
+        has_oracle = not A.stored and (self.structure == "factor" or factors != "never")
         return Task(
             A,
             Survey.blank(A),
@@ -102,8 +162,8 @@ class Request:
             pattern,
             None if self.coordinates is None else coordinate_rows(layout, self.coordinates),
             start if start and np.array_equal(parts(start).model.layout.ranges, layout.ranges) else None,
-            lenient=self.lenient and (A.stored or not self._optimises),
-            factors="never" if self.demand else self.factors,
-            entries=self.oracle(A),
+            lenient=host.is_pc and (A.stored or not optimises),
+            factors=factors,
+            entries=(self.entries or A.oracle) if has_oracle else None,
             detect=detect.signs,
         )

@@ -1,5 +1,6 @@
-"""All the entries of a sparse operator from its products, with no pattern, mesh or symmetry given."""
+"""All the entries of a sparse operator from its products, with no mesh or symmetry given, and as a rule no pattern."""
 
-from .engine import Decoded, NotSparse, copied, followed
+from .engine import AllEntries, Decoded, NotSparse, copied, followed
+from .on_pattern import OnPattern
 
-__all__ = ["Decoded", "NotSparse", "copied", "followed"]
+__all__ = ["AllEntries", "Decoded", "NotSparse", "OnPattern", "copied", "followed"]

@@ -14,19 +14,37 @@ from ...parallel.layout import Halo, Layout
 _NEARLY_SYMMETRIC = 1.7
 # There would be too many colours if a row or a column has this many times the mean entries, and the second figure more.
 _LONG = 4, 40
+# Such rows are put in classes, each of which has rows this many times as long as the one before.
+_CLASS_RATIO = 4
+# The relative difference between two entries that are mirror images.
+_MIRRORS = 1e-6
 _BLOCK = 8
 
 
 def coloured(layout: Layout, rows: sp.csr_matrix) -> Colouring | None:
-    """For rows that have their diagonal. None if some are far longer than the others."""
+    """For rows that have their diagonal. None if some are far longer than the others, unless they are symmetric.
+
+    A long row then takes its entries in the columns of shorter ones from those, and does not constrain their colours.
+    """
     pattern = sparse.csr(np.ones(rows.nnz), rows.indices, rows.indptr, layout.n)
     both, entries = pattern + sparse.transpose(layout, pattern), layout.sum(rows.nnz)
-    if layout.max(np.diff(both.indptr).max(initial=0)) > _LONG[0] * entries / layout.n + _LONG[1]:
-        return None
+    lengths, classes = np.diff(both.indptr), np.zeros(layout.m, int)
+    if layout.max(lengths.max(initial=0)) > _LONG[0] * entries / layout.n + _LONG[1]:
+        if layout.count((abs(rows - sparse.transpose(layout, rows)) > _MIRRORS * abs(rows)).data):
+            return None
+        classes = np.maximum(np.ceil(np.log(lengths * layout.n / (2 * entries)) / np.log(_CLASS_RATIO)), 0).astype(int)
     if layout.sum(both.nnz) <= _NEARLY_SYMMETRIC * entries:
         pattern = both.sorted_indices()
-    colours, total = colour_columns(layout, pattern)
-    return Colouring(pattern, colours, Halo(layout, pattern.indices).fetch(colours), total)
+    halo, colours, total = Halo(layout, pattern.indices), np.empty(layout.m, np.int32), 0
+    of_row, of_column = np.repeat(classes, np.diff(pattern.indptr)), halo.fetch(classes)
+    for number in range(layout.max(classes.max(initial=0)) + 1):
+        found, count = colour_columns(layout, _only(pattern, (of_column == number) & (of_row <= number)))
+        colours[classes == number], total = total + found[classes == number], total + count
+    return Colouring(pattern, colours, np.where(of_row <= of_column, halo.fetch(colours), -1), total)
+
+
+def _only(rows: sp.csr_matrix, kept: np.ndarray) -> sp.csr_matrix:
+    return sparse.csr(rows.data[kept], rows.indices[kept], np.append(0, np.cumsum(kept))[rows.indptr], rows.shape[1])
 
 
 @scalar_kernel
@@ -40,10 +58,11 @@ def _read(indptr: np.ndarray, places: np.ndarray, first: int, Yt: np.ndarray, va
 def measured(A: Operator, colouring: Colouring) -> sp.csr_matrix:
     """Sorted rows with their diagonal, and without the other entries that are zero."""
     layout, (pattern, colours, places, total) = A.layout, colouring
-    values = np.empty(pattern.nnz)
+    values = np.zeros(pattern.nnz)
     for first in range(0, total, _BLOCK):
         images = A((np.arange(first, min(first + _BLOCK, total))[:, None] == colours).T.astype(float))
         _read(pattern.indptr, places, first, np.require(images.T, float, ["C", "W"]), values)
-    kept = (values != 0) | (pattern.indices == np.repeat(layout.rows, np.diff(pattern.indptr)))
-    indptr = np.append(0, np.cumsum(kept))[pattern.indptr]
-    return sparse.csr(values[kept], pattern.indices[kept], indptr, layout.n)
+    rows = sparse.csr(values, pattern.indices, pattern.indptr, layout.n)
+    if layout.count(places < 0):  # the pattern is symmetric and sorted, so its transpose has the same places
+        values[places < 0] = sparse.transpose(layout, rows).data[places < 0]
+    return _only(rows, (values != 0) | (pattern.indices == np.repeat(layout.rows, np.diff(pattern.indptr))))

@@ -12,6 +12,7 @@ from ...operators.columns import read_columns
 from ...operators.copy import Copy, Gauge, Misses
 from ...parallel.random import Stream
 from ...recovery import INVERSE_STRUCTURES
+from ...solvers.traits import GRID_ROW
 from .. import budgets
 from ..base import FREE, Cost, Engine, Findings, Task
 from . import assembly, colouring, decoder
@@ -22,7 +23,8 @@ _NOISIEST, _UNFINISHED = 3e-4, 0.05
 # With more noise than this, landmarks are the cheaper way to a graph.
 _NOISY = 3e-6
 # The products of the gauge, and of the estimate of the rows' lengths.
-_LOOKING = 5
+GAUGE_PRODUCTS = 3
+_LOOKING = GAUGE_PRODUCTS + 2
 # No more products are spent than this many times the first rounds' and the second figure more.
 _OVERRUN = 5, 100
 # An entry is faint below this many times its row's noise and this share of its size. So many are measured again.
@@ -40,7 +42,7 @@ class NotSparse(BadValues):
         super().__init__(f"the operator's entries cannot be found from a few products: {evidence}")
 
 
-def _gauge(task: Task) -> Gauge:
+def gauge_of(task: Task) -> Gauge:
     """With the same probes at every set-up, which no other part of it draws."""
     return Gauge(task.given, Stream(task.settings.seed ^ 1).key())
 
@@ -56,7 +58,7 @@ def copied(
     A, layout = task.given, task.layout
     if gauge is None and A.remaining < _LOOKING + 1:
         raise NotSparse(f"max_products leaves only {A.remaining:.0f}")
-    gauge = gauge or _gauge(task)
+    gauge = gauge or gauge_of(task)
     colours = None
     if layout.n <= min(budgets.PROBING / 2, A.remaining):
         rows = sparse.with_whole_diagonal(layout, read_columns(A))
@@ -109,7 +111,7 @@ def followed(task: Task, last: Copy) -> Copy | None:
     A, layout = task.given, task.layout
     if not np.array_equal(last.layout.ranges, layout.ranges) or A.remaining < _LOOKING:
         return None
-    gauge = _gauge(task)
+    gauge = gauge_of(task)
     gauge.sizes = last.gauge.sizes
     if not gauge.differs_from(last.gauge):
         task.report("decoding: nothing has changed")
@@ -139,14 +141,14 @@ def followed(task: Task, last: Copy) -> Copy | None:
 
 @dataclass(frozen=True)
 class Decoded(Engine):
-    after_all: bool = False
+    wide: bool = False
     """Whether it is for wider rows, whose graph has turned out poor: with the entries, multigrid can work on A."""
 
     def applies(self, task: Task) -> bool:
         is_noisy = task.survey.noise > (_NOISY if task.is_symmetric else _NOISIEST)
         if task.stored or task.asked in INVERSE_STRUCTURES or is_noisy or task.A.remaining <= _LOOKING:
             return False
-        if self.after_all and not (task.best is not None and not task.best.inverse and task.signs.inexact):
+        if self.wide and not (task.meter is not None and task.signs.inexact):
             return False
         # An operator that looks like an inverse may still be sparse, in blocks.
         return task.signs.structure == "laplacian" or task.signs.row_length <= budgets.PROBING
@@ -160,7 +162,7 @@ class Decoded(Engine):
         def is_worth(estimate: Sparsity, first: Cost) -> bool:
             is_cheap = first.products <= budgets.PROBING and estimate.entries <= _NARROW
             is_narrow = is_cheap or not (task.signs.inexact and task.is_symmetric)
-            return is_narrow != self.after_all and first.products <= budgets.EXACT
+            return is_narrow != self.wide and first.products <= budgets.EXACT
 
         if self.cost(task).products > 2 * budgets.EXACT:
             return
@@ -176,3 +178,20 @@ class Decoded(Engine):
             yield stored
         else:  # its graph would be wrong in those rows
             task.given.copy = None
+
+
+class AllEntries(Engine):
+    """For a shell that can have no graph, whose entries a stock method needs."""
+
+    def applies(self, task: Task) -> bool:
+        return not task.A.stored and task.not_sparse is None
+
+    def cost(self, task: Task) -> Cost:
+        first = decoder.cost(task.layout.n, GRID_ROW, _NOISY) + Cost(_LOOKING)
+        return Cost(task.layout.n) if task.layout.n <= budgets.PROBING / 2 else first
+
+    def fit(self, task: Task) -> Findings:
+        try:
+            yield copied(task).operator(task.given)
+        except NotSparse as reason:
+            task.not_sparse = str(reason)

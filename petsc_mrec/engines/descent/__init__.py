@@ -1,6 +1,5 @@
-"""The engines that optimise the condition number by multiplicative steps, for thousands of products."""
+"""The engine that optimises weights: by a secant fit, and then by multiplicative steps on the condition number."""
 
-from .dictionary import OverDictionary
-from .refine import Refine
+from .engine import Descent
 
-__all__ = ["OverDictionary", "Refine"]
+__all__ = ["Descent"]

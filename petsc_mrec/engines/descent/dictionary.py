@@ -7,35 +7,28 @@ from ...errors import InputError, row_name
 from ...graphs.components import Components
 from ...graphs.graph import Graph
 from ...recovery import INVERSE_STRUCTURES
-from ..base import Cost, Engine, Findings, Fit, Task
+from ..base import Fit, Task
 from . import steps
 
 # With a smaller budget the start could not even be measured.
 _LEAST_PRODUCTS = 20
 
 
-class OverDictionary(Engine):
-    def applies(self, task: Task) -> bool:
-        return isinstance(task.dictionary, Dictionary) and task.settings.method != "barrier"
-
-    def cost(self, task: Task) -> Cost:
-        return steps.cost(task)
-
-    def fit(self, task: Task) -> Findings:
-        layout, dictionary, inverse = task.layout, task.dictionary, task.asked in INVERSE_STRUCTURES
-        assert isinstance(dictionary, Dictionary)
-        if isinstance(dictionary, WithConstants) and task.survey.singular:
-            dictionary = dictionary.inner  # on the range, the constants have nothing to fit
-        elif not isinstance(dictionary, WithConstants):
-            dictionary.null = Components(layout, np.zeros(layout.m, np.int64)) if task.survey.singular else None
-        w, found = _start(task, dictionary, inverse), None
-        if task.A.remaining < _LEAST_PRODUCTS:
-            task.note_budget()
-        else:
-            w, found = steps.descend(task, task.A, dictionary, w, inverse, task.settings.eps or steps.ASKED_EPS)
-        model = dictionary.combination(w)
-        structure = task.asked if inverse else "laplacian" if isinstance(model, Graph) else "dictionary"
-        yield [Fit(model, structure, "descent", trusted=True, spectrum=found)]
+def over_dictionary(task: Task) -> Fit:
+    layout, dictionary, inverse = task.layout, task.dictionary, task.asked in INVERSE_STRUCTURES
+    assert isinstance(dictionary, Dictionary)
+    if isinstance(dictionary, WithConstants) and task.survey.singular:
+        dictionary = dictionary.inner  # on the range, the constants have nothing to fit
+    elif not isinstance(dictionary, WithConstants):
+        dictionary.null = Components(layout, np.zeros(layout.m, np.int64)) if task.survey.singular else None
+    w, found = _start(task, dictionary, inverse), None
+    if task.A.remaining < _LEAST_PRODUCTS:
+        task.note_budget()
+    else:
+        w, found = steps.descend(task, task.A, dictionary, w, inverse, task.settings.eps or steps.ASKED_EPS)
+    model = dictionary.combination(w)
+    structure = task.asked if inverse else "laplacian" if isinstance(model, Graph) else "dictionary"
+    return Fit(model, structure, "descent", trusted=True, spectrum=found)
 
 
 def _start(task: Task, dictionary: Dictionary, inverse: bool) -> np.ndarray:

@@ -64,7 +64,7 @@ class Regression(Engine):
         require_row_sums(task)
         C = _scaled(task, task.structure)
         if task.factors == "first" and task.asked == "auto" and not _may_be_sparse(task, C):
-            task.signs = task.signs._replace(graphless=True)
+            yield "covariance"
             return
         fit = _recover(task, C, task.structure)
         if not fit.exact:

@@ -1,8 +1,7 @@
 """The engines that need only products with A, and a few hundred at most."""
 
 from .columns import Columns
-from .landmarks import Landmarks, LastGraph
-from .on_pattern import OnPattern
-from .potentials import LastInverse, Potentials
+from .landmarks import Landmarks
+from .potentials import Potentials
 
-__all__ = ["Columns", "Landmarks", "LastGraph", "LastInverse", "OnPattern", "Potentials"]
+__all__ = ["Columns", "Landmarks", "Potentials"]

@@ -20,9 +20,7 @@ from ..exactness import is_promising
 from ..peeling import Peeling
 from ..pursuit import ROUNDING, Rows, Rule, pursue, work
 from ..structure import pseudoinverse_graph, require_positive, require_row_sums, require_signs
-from .again import last_edges
 from .neighbours import Listed, Proposer, Searching
-from .on_pattern import pattern_probes
 
 # The numbers of probes that are tried in turn.
 _PROBES = (64, 112, 176, 240)
@@ -34,15 +32,21 @@ _ROUNDS_AHEAD = 8
 _ROW_WORK, _SEARCH_WORK = 70_000, 20_000
 # The fraction of the usual cost that is left when the pattern is known.
 _ON_PATTERN = 0.2
+# Probes beyond a row's unknowns. They show whether the fit holds.
+_SPARE = 4
 
 
 @dataclass(frozen=True)
 class Potentials(Engine):
     if_promising: bool = False
-    """Whether it first looks at a few rows, and leaves an inverse that is evidently no exact graph to other engines."""
+    """Whether it first looks at a few rows, and leaves an inverse that is evidently no exact graph to other engines.
+
+    Otherwise it follows those: where their fit has shown that it may be one after all, or a graph is owed and there is none.
+    """
 
     def applies(self, task: Task) -> bool:
-        return task.dense is None and task.structure != "laplacian"
+        is_wanted = self.if_promising or (task.best.may_be_exact if task.best else task.meter is None)
+        return is_wanted and task.dense is None and task.structure != "laplacian"
 
     def cost(self, task: Task) -> Cost:
         if self.if_promising and _can_look(task):  # a cheaper engine can take over the probes of that look
@@ -69,26 +73,23 @@ class Potentials(Engine):
         yield [fit]
 
 
-class LastInverse(Engine):
+def refitting_cost(task: Task) -> Cost:
+    return _usual_cost(task) * _ON_PATTERN
+
+
+def refitted(task: Task, graph: Graph, structure: str) -> Findings:
     """The same, starting from the edges of the last set-up."""
-
-    def applies(self, task: Task) -> bool:
-        positive = task.survey.singular or not task.layout.count(task.survey.ones <= 0)
-        return positive and last_edges(task, _structure(task)) is not None
-
-    def cost(self, task: Task) -> Cost:
-        return _usual_cost(task) * _ON_PATTERN
-
-    def fit(self, task: Task) -> Findings:
-        yield [_recover(task, _structure(task), pattern_rows(task.layout, last_edges(task, _structure(task))))]
+    yield [_recover(task, structure, pattern_rows(task.layout, graph.off))]
 
 
 def _can_look(task: Task) -> bool:
     return not task.stored and task.settings.method != "probing" and task.A.remaining >= FEW
 
 
-def _structure(task: Task) -> str:
-    return "pinv" if task.survey.singular else "inverse"
+def _pattern_probes(layout: Layout, pattern: sp.csr_matrix) -> int:
+    """Enough for all but the longest tenth of the rows, which get their entries from the others."""
+    lengths = 1.0 + np.diff(pattern.indptr)
+    return int(max(layout.cutoff(lengths, 0.1 * layout.n), 1)) + _SPARE
 
 
 def _usual_cost(task: Task) -> Cost:
@@ -132,7 +133,7 @@ def _recover(task: Task, structure: str, pattern: sp.csr_matrix | None, search: 
         x = survey.ones / unit
     probes = _Probes(task, x, unit, null, np.empty((layout.m, 0)), np.empty((layout.m, 0)))
     peeling = Peeling(layout, active)
-    if pattern is not None and probes.widen(pattern_probes(layout, pattern)):
+    if pattern is not None and probes.widen(_pattern_probes(layout, pattern)):
         _peel(task, probes, peeling, Listed(pattern))
     for count in _PROBES if search else ():
         if peeling.open_count and count > probes.F.shape[1] and probes.widen(count):

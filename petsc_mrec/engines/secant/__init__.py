@@ -1,7 +1,6 @@
-"""The engines that keep every product, and fit a graph or a dictionary to them all: see `steps`."""
+"""Fits that keep every product, and fit a graph or a dictionary to them all: see `steps`. `Descent` is their engine."""
 
-from .engines import Refitted, Reweighted
-from .inverse import NearlyInverse
+from . import inverse, reweight
 from .rounds import Effort, OverEdges, over_dictionary
 
-__all__ = ["Effort", "NearlyInverse", "OverEdges", "Refitted", "Reweighted", "over_dictionary"]
+__all__ = ["Effort", "OverEdges", "inverse", "over_dictionary", "reweight"]

@@ -15,8 +15,8 @@ from ...operators.samples import FEW
 from ...parallel.layout import Halo
 from .. import budgets
 from ..active_edges import ActiveEdges
-from ..base import Cost, Engine, Findings, Fit, Task
-from ..exactness import is_promising
+from ..base import Cost, Fit, Task
+from ..exactness import is_coarse, is_promising
 from ..structure import require_row_sums
 from .rounds import LIGHT, LIGHT_STEPS, OverEdges, light_cost, step_work
 from .steps import Secant
@@ -29,35 +29,40 @@ _SLACK = 2.0
 _FIRST, _ROUNDS = 8, 5
 # The entries in a row of the graph; and the work of finding a row's candidates.
 _ROW, _SEARCH_WORK = 10, 4_000
+# The work is this many times as much where the probes place the unknowns poorly, as they do around hubs.
+_HUB_WORK = 2.5
 
 
-class NearlyInverse(Engine):
-    def applies(self, task: Task) -> bool:
-        enough = task.A.remaining >= task.samples.missing(FEW) + _FIRST + budgets.CHECK_FACTOR
-        if task.stored or task.settings.method not in ("auto", "descent") or not (task.is_symmetric and enough):
-            return False
-        return task.structure == task.signs.structure != "laplacian"
+def applies(task: Task) -> bool:
+    enough = task.A.remaining >= task.samples.missing(FEW) + _FIRST + budgets.CHECK_FACTOR
+    if task.stored or task.settings.method not in ("auto", "descent") or not (task.is_symmetric and enough):
+        return False
+    return task.structure == task.signs.structure != "laplacian"
 
-    def cost(self, task: Task) -> Cost:
-        work = _SEARCH_WORK * task.layout.n + LIGHT_STEPS * step_work(_ROW * task.layout.n, _FIRST)
-        return Cost(task.samples.missing(FEW) + _FIRST, work) + light_cost(_ROW * task.layout.n)
 
-    def fit(self, task: Task) -> Findings:
-        require_row_sums(task)
-        layout, places = task.layout, task.samples.widen(FEW).directions
-        near = search.nearest(layout, layout.rows, places, _CANDIDATES + 1, _SLACK)[:, 1:]
-        fit = OverEdges(active := ActiveEdges(task, _start(task, near[:, :_NEIGHBOURS]), inverse=True))
-        with task.reserving(budgets.CHECK_FACTOR):
-            if fit.draw(_FIRST, _FIRST, smooth=False):
-                fit.descend(LIGHT_STEPS)
+def cost(task: Task) -> Cost:
+    entries = _ROW * task.layout.n
+    cost = Cost(_FIRST, _SEARCH_WORK * task.layout.n + LIGHT_STEPS * step_work(entries, _FIRST)) + light_cost(entries)
+    has_hubs = task.samples.count >= FEW and is_coarse(task)
+    return Cost(cost.products + task.samples.missing(FEW), cost.work * (_HUB_WORK if has_hubs else 1))
+
+
+def fit(task: Task) -> Fit:
+    require_row_sums(task)
+    layout, places = task.layout, task.samples.widen(FEW).directions
+    near = search.nearest(layout, layout.rows, places, _CANDIDATES + 1, _SLACK)[:, 1:]
+    fit = OverEdges(active := ActiveEdges(task, _start(task, near[:, :_NEIGHBOURS]), inverse=True))
+    with task.reserving(budgets.CHECK_FACTOR):
+        if fit.draw(_FIRST, _FIRST, smooth=False):
+            fit.descend(LIGHT_STEPS)
+            _share(task, active.start, fit.secant)
+        for number in range(_ROUNDS):
+            if (is_settled := fit.round(LIGHT, near)) is not None and not number:
                 _share(task, active.start, fit.secant)
-            for number in range(_ROUNDS):
-                if (is_settled := fit.round(LIGHT, near)) is not None and not number:
-                    _share(task, active.start, fit.secant)
-                if is_settled is not False:
-                    break
-                task.spend(light_cost(_ROW * layout.n))
-        yield [Fit(active.graph(), task.structure, "descent", may_be_exact=is_promising(task))]
+            if is_settled is not False:
+                break
+            task.spend(light_cost(_ROW * layout.n))
+    return Fit(active.graph(), task.structure, "descent", may_be_exact=is_promising(task))
 
 
 def _share(task: Task, graph: Graph, secant: Secant) -> None:

@@ -5,8 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...compat import PETSc, has_package
+from ...graphs import sparse
+from ...operators import SparseOperator
 from ...operators.totals import Part
 from ...parallel.jit import scalar_kernel
+
+# A mesh's factor has as many entries and operations as about so many dense blocks of its widest separator.
+_SEPARATOR_BLOCKS = 9
 
 
 class Counts(NamedTuple):
@@ -20,6 +26,16 @@ def as_if_planar(n: float, entries: float) -> Counts:
     edges = (entries - n) / 2
     filled = n + edges + 2 * min(n, max(edges - n, 0)) * math.log2(n)
     return Counts(filled, 4 * filled**2 / n)
+
+
+def by_separator(planar: Counts, n: float, width: float) -> Counts:
+    """For a mesh whose widest separator has so many vertices. Nested dissection leaves some such dense blocks.
+
+    A factor that is no wider than a band is no larger than one.
+    """
+    band = n * (width + 1)
+    entries, operations = max(planar.entries, _SEPARATOR_BLOCKS * width**2), _SEPARATOR_BLOCKS * width**3
+    return Counts(min(entries, band), min(max(planar.operations, operations), band * (width + 1)))
 
 
 @scalar_kernel
@@ -76,3 +92,23 @@ def for_ordering(part: Part, order: np.ndarray, most: float) -> Counts:
     """Exactly, or infinite if there would be more than `most` entries."""
     lengths = _column_lengths(part, order, float(most))
     return Counts(lengths.sum(), lengths @ lengths)
+
+
+def minimum_degree_name() -> str:
+    """PETSc's for a fill-reducing ordering. A build without SuiteSparse has a dissection instead."""
+    return "amd" if has_package("suitesparse") else "nd"
+
+
+def minimum_degree(mat: PETSc.Mat) -> PETSc.IS:
+    rows, columns = mat.getOrdering(minimum_degree_name())
+    columns.destroy()
+    return rows
+
+
+def by_minimum_degree(S: SparseOperator, most: float) -> Counts:
+    """As `for_ordering`, for a symmetric pattern on one rank."""
+    ordering = minimum_degree(mat := sparse.to_mat(S.layout, S.rows()))
+    counts = for_ordering(S.parts[0], ordering.indices.copy(), most)
+    for petsc_object in (ordering, mat):
+        petsc_object.destroy()
+    return counts

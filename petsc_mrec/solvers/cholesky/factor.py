@@ -3,7 +3,7 @@
 import numpy as np
 
 from ... import compat
-from ...compat import PETSc, default_options, has_package
+from ...compat import PETSc, default_options
 from ...graphs import sparse
 from ...operators import SparseOperator
 from ...operators.totals import Part
@@ -11,7 +11,7 @@ from ...parallel.vectors import dense_mat
 from ..base import PRIVATE_PREFIX, Failed, say
 from ..inner_pc import OnVectors
 from ..matrices import unit_diagonal
-from .counts import Counts, for_ordering
+from .counts import Counts, for_ordering, minimum_degree
 
 # The ordering is given to CHOLMOD, and a negative pivot is to stop it. MUMPS takes a minimum degree ordering too: a
 # dissection would take longer than most of the factorisations that are chosen.
@@ -31,15 +31,14 @@ class Factor(OnVectors):
     def __init__(self, S: SparseOperator, shift: float, package: str) -> None:
         super().__init__(S.layout)
         self.package, self.entries, (rows, self.x) = package, S.entries, unit_diagonal(S, shift)
+        self._shift = shift
         self._mat, self._ordering, self._is_analysed = sparse.to_mat(S.layout, rows), None, False
         self._mat.setOption(PETSc.Mat.Option.SPD, True)
         self._mat.setOptionsPrefix(PRIVATE_PREFIX)
         with default_options(PRIVATE_PREFIX, _OPTIONS[package]):
             self._factor = compat.empty_factor(self._mat, package)
         if package != "mumps":
-            kind = "amd" if has_package("suitesparse") else "nd"
-            self._ordering, columns = self._mat.getOrdering(kind)
-            columns.destroy()
+            self._ordering = minimum_degree(self._mat)
 
     def counts(self, most: float) -> Counts:
         """Infinite if there are more than `most` entries. Nothing of the factor's size is allocated."""
@@ -69,6 +68,13 @@ class Factor(OnVectors):
             self.destroy()
             raise Failed(f"the Cholesky factorisation by {NAMES[self.package]} failed")
         return self
+
+    def refill(self, S: SparseOperator) -> bool:
+        """Take the values of another matrix, if it has the same pattern. The ordering and the analysis stay."""
+        rows, x = unit_diagonal(S, self._shift)
+        if is_refilled := sparse.refill(self.layout, self._mat, rows):
+            self.x = x
+        return is_refilled
 
     def _least_pivot(self) -> float:
         return float(self._factor.getDiagonal(self.vectors[0]).array_r.min())

@@ -92,6 +92,14 @@ class Cholesky(Solver):
                 return self._factorised(problem, shift)
         return self._factorised(problem, last)
 
+    def refresh(self, inverse: Inverse, problem: Problem) -> Inverse:
+        assert isinstance(factor := inverse.unscaled, Factor)
+        if not self.analysed and factor.refill(self._matrix(problem)):
+            self.analysed.append(factor)
+        else:
+            factor.destroy()
+        return self.build(problem)
+
     def _factorised(self, problem: Problem, shift: float) -> Inverse:
         package, x = self._package(problem.model.layout.comm.size), getattr(problem.model, "x", None)
         factor = self.analysed.pop() if self.analysed else Factor(self._matrix(problem), shift, package)

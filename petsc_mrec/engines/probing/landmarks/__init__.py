@@ -6,6 +6,6 @@ within those, and then onward from what has been found (`search`). The result is
 Heuristic.
 """
 
-from .engine import Landmarks, LastGraph
+from .engine import Landmarks, refitted, refitting_cost
 
-__all__ = ["Landmarks", "LastGraph"]
+__all__ = ["Landmarks", "refitted", "refitting_cost"]

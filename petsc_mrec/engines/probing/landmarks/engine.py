@@ -7,11 +7,11 @@ import numpy as np
 from ....graphs import sparse
 from ....graphs.bits import LANES
 from ....graphs.edges import Pairs
+from ....graphs.graph import Graph
 from ....graphs.search import nearest
 from ....operators.scaling import balancing
 from ... import budgets
 from ...base import Cost, Engine, Findings, Fit, Task
-from ..again import last_edges
 from . import clusters, weights
 from .estimate import Estimate
 from .matching import Groups
@@ -54,13 +54,13 @@ class Landmarks(Engine):
     def fit(self, task: Task) -> Findings:
         layout, hinted, full = task.layout, _is_hinted(task), _is_full(task)
         estimate = Estimate(task, balancing(task.A, task.survey, task.stream) if full else None)
-        if not self._widen(estimate, round(self._probes(task) * (1 if estimate.fields == 1 else _FOR_FIELDS))):
+        if not _widen(estimate, round(self._probes(task) * (1 if estimate.fields == 1 else _FOR_FIELDS))):
             return
-        near = [_hint(task)] if hinted else self._clusters(task)
+        near = [_hint(task)] if hinted else _clusters(task)
         search = Search(estimate, near).run()
         unclear = full or layout.count(search.loose) > _TOO_LOOSE * layout.n
         for _ in range(0 if unclear else _MORE_LANDMARKS):
-            if not (layout.count(search.loose & (search.weight == 0)) and (more := self._clusters(task))):
+            if not (layout.count(search.loose & (search.weight == 0)) and (more := _clusters(task))):
                 break
             search = Search(estimate, near := near + more).run()
         fits = _fits(search)
@@ -72,42 +72,41 @@ class Landmarks(Engine):
             yield fits
             return
         yield fits
-        widened, more = unclear and self._widen(estimate, _MORE_PROBES), self._clusters(task) if hinted else []
+        widened, more = unclear and _widen(estimate, _MORE_PROBES), _clusters(task) if hinted else []
         if widened or more:
             yield _fits(Search(estimate, near + more).run())
 
-    def _spare(self, task: Task, wanted: int) -> int:
-        """As many of the products wanted as the budget allows."""
-        spare = max(task.A.remaining - budgets.CHECK_GRAPH, 0.8 * task.A.remaining - 1, 0)
-        if spare < wanted:
-            task.note_budget()
-        return int(min(wanted, spare))
 
-    def _widen(self, estimate: Estimate, wanted: int) -> bool:
-        count = self._spare(estimate.task, wanted) // LANES * LANES
-        if count:
-            estimate.widen(count)
-        return count > 0
-
-    def _clusters(self, task: Task) -> list[Groups]:
-        return clusters.clusters(task, self._spare(task, clusters.products(task)))
+def _spare(task: Task, wanted: int) -> int:
+    """As many of the products wanted as the budget allows."""
+    spare = max(task.A.remaining - budgets.CHECK_GRAPH, 0.8 * task.A.remaining - 1, 0)
+    if spare < wanted:
+        task.note_budget()
+    return int(min(wanted, spare))
 
 
-class LastGraph(Landmarks):
-    """The edges of the last set-up take the place of the landmarks."""
+def _widen(estimate: Estimate, wanted: int) -> bool:
+    count = _spare(estimate.task, wanted) // LANES * LANES
+    if count:
+        estimate.widen(count)
+    return count > 0
 
-    def applies(self, task: Task) -> bool:
-        return last_edges(task, "laplacian") is not None
 
-    def cost(self, task: Task) -> Cost:
-        return Cost(_PROBES[1], task.layout.n * (_NARROW_WORK + _PROBE_WORK * _PROBES[1]))
+def _clusters(task: Task) -> list[Groups]:
+    return clusters.clusters(task, _spare(task, clusters.products(task)))
 
-    def fit(self, task: Task) -> Findings:
-        estimate = Estimate(task)
-        if self._widen(estimate, _PROBES[1]):
-            i, j, _ = sparse.entries(task.layout, last_edges(task, "laplacian"))
-            estimate.edges.add([(Pairs(i, j, np.zeros(len(i))), _LAST_BAR)])
-            yield _fits(Search(estimate, []).run())
+
+def refitting_cost(task: Task) -> Cost:
+    return Cost(_PROBES[1], task.layout.n * (_NARROW_WORK + _PROBE_WORK * _PROBES[1]))
+
+
+def refitted(task: Task, graph: Graph, _structure: str) -> Findings:
+    """The edges of the last set-up's graph take the place of the landmarks."""
+    estimate = Estimate(task)
+    if _widen(estimate, _PROBES[1]):
+        i, j, _ = sparse.entries(task.layout, graph.off)
+        estimate.edges.add([(Pairs(i, j, np.zeros(len(i))), _LAST_BAR)])
+        yield _fits(Search(estimate, []).run())
 
 
 def _is_hinted(task: Task) -> bool:

@@ -12,7 +12,10 @@ from ..operators.ball import SHIFT, SIZE, Ball
 from ..parallel.layout import Layout
 from ..parallel.random import white
 from ..solvers import smoother
-from . import tuning
+
+# Lanczos on a patch: its steps, and its tolerance.
+_PATCH_STEPS = 20
+_PATCH_RTOL = 0.05
 
 
 class Patch(Ball):
@@ -54,7 +57,7 @@ class Patch(Ball):
             solve = splu(sp.csc_matrix(model), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
             start = white(0, self.members, 1) * np.sqrt(degrees / size)[:, None]
             alone = Layout(MPI.COMM_SELF, len(start))
-            found = spectrum(alone, a.dot, solve, start, tuning.PATCH_STEPS, tuning.PATCH_RTOL).condition
+            found = spectrum(alone, a.dot, solve, start, _PATCH_STEPS, _PATCH_RTOL).condition
         except (RuntimeError, InputError):
             found = float(layout.n) ** 2
         return layout.max(found)

@@ -1,9 +1,7 @@
 """How many iterations CG will take with the diagonal alone, or with nothing, from its first few steps.
 
 Let ρⱼ be the squared residual norms of CG on white noise. The least residual in the same Krylov space has gained
-dₖ = ½ log₁₀ Σⱼ≤ₖ ρ₀/ρⱼ digits, which rises smoothly where CG's own residual does not. The forecast continues dₖ at its
-rate over the latter half of the steps. It allows for that rate to fall once more as it has, by at most half, unless few
-eigenvalues are left below what those steps resolve: there are about n·100^(-dₖ). Heuristic.
+dₖ = ½ log₁₀ Σⱼ≤ₖ ρ₀/ρⱼ digits, which rises smoothly where CG's own residual does not. See `iterations.forecast`.
 """
 
 import math
@@ -13,13 +11,27 @@ import numpy as np
 from ..engines.base import Task
 from ..engines.stock import usable_diagonal
 from ..errors import indefinite
+from ..iterations.forecast import FEWEST_STEPS, extrapolated
+from ..operators import Operator
 from ..parallel.jit import kernel
 from ..parallel.random import white
+from ..solvers.general.trial import forecasts
 from ..solvers.traits import DIGITS, EXACT_ITERATIONS
-from . import tuning
+from .limits import MARGIN
 
+# Before any step: few operators take fewer iterations than this, and few dense ones fewer than the next.
+_PRIOR_ITERATIONS = 15
+_PRIOR_DENSE_ITERATIONS = 40
+# So many steps keep the look within a sixth of a shell's budget.
+_MOST_STEPS = 48
+# The look ends when it has cost this fraction of the solve that it forecasts.
+_LOOK_SHARE = 0.1
+# Early forecasts are erratic, so no route is bought until the look has cost this fraction of its price.
+_CONFIRMING_SHARE = 0.04
 # A curvature pᵀAp this small, beside the first, is rounding.
 _FLAT = 1e-10
+# The iterations of a method that is taken never to converge.
+_HOPELESS = 1e6
 
 
 @kernel
@@ -54,19 +66,23 @@ def _dwarfs_the_rest(task: Task) -> bool:
 class Look:
     """Takes only the steps that the questions put to it need. The first is free: it is a product of the survey."""
 
-    def __init__(self, task: Task, most_steps: float) -> None:
+    is_consulted = True
+
+    def __init__(self, task: Task) -> None:
+        spare = task.A.remaining - task.layout.n + 1  # a small shell must be left enough to read its columns
+        most_steps = min(_MOST_STEPS, spare if spare >= FEWEST_STEPS else math.inf)
         may_hide_graph = task.A.dense is not None and not (task.stored and task.signs.graphless)
-        self.forecast: float = tuning.PRIOR_DENSE_ITERATIONS if may_hide_graph else tuning.PRIOR_ITERATIONS
+        self.forecast: float = _PRIOR_DENSE_ITERATIONS if may_hide_graph else _PRIOR_ITERATIONS
         if may_hide_graph and (ground := _least_ground(task)) > 0:  # then a Laplacian has κ ≤ 2 / ground
-            self.forecast = min(self.forecast, max(EXACT_ITERATIONS * math.sqrt(2 / ground), tuning.PRIOR_ITERATIONS))
+            self.forecast = min(self.forecast, max(EXACT_ITERATIONS * math.sqrt(2 / ground), _PRIOR_ITERATIONS))
         self._forecasts: list[float] = []
         self._task, self._A, self._most_steps, self._least = task, task.A, most_steps, 0.0
         self._norms: list[float] = []
         self.has_diagonal = task.A.sparse is not None or usable_diagonal(task) is not None
         self._key = 0 if self.has_diagonal == (task.survey.unit is not None) else task.stream.key()
-        self._most = tuning.MARGIN * task.layout.n  # rounding can delay CG many times over, but no look shows that
+        self._most = MARGIN * task.layout.n  # rounding can delay CG many times over, but no look shows that
         if task.sparse is not None and task.sparse.smoothness:  # on grids it takes 6 to 13 over the root
-            self.expect_at_least(EXACT_ITERATIONS / tuning.MARGIN / math.sqrt(task.sparse.smoothness))
+            self.expect_at_least(EXACT_ITERATIONS / MARGIN / math.sqrt(task.sparse.smoothness))
         elif not self.has_diagonal and _dwarfs_the_rest(task):
             self._least = self.forecast = max(self._most, 1 / _FLAT**0.5)
 
@@ -93,7 +109,7 @@ class Look:
         if task.detected and task.signs.finest > 0 and self._most_steps and not self.has_diagonal:
             # Such an operator has eigenvalues all the way from that quotient to the constants'.
             condition = max(task.layout.sum(task.survey.ones.sum()), 0) / task.layout.n / task.signs.finest
-            self.expect_at_least(EXACT_ITERATIONS / tuning.MARGIN * math.sqrt(condition))
+            self.expect_at_least(EXACT_ITERATIONS / MARGIN * math.sqrt(condition))
         while self.steps < self._most_steps and self._A.remaining >= 1 and self._in_doubt(iterations):
             self._step()
         return self.forecast > iterations
@@ -101,14 +117,14 @@ class Look:
     def _in_doubt(self, iterations: float) -> bool:
         if max(iterations, self._least) >= self._most:
             return False
-        if 0 < self.steps < tuning.FEWEST_STEPS * (1 if self._A.stored else 2):
+        if 0 < self.steps < FEWEST_STEPS * (1 if self._A.stored else 2):
             return True
         if self.forecast > iterations:
-            return self._least <= iterations and 0 < self.steps < tuning.CONFIRMING_SHARE * iterations
+            return self._least <= iterations and 0 < self.steps < _CONFIRMING_SHARE * iterations
         # A cluster of eigenvalues makes the forecast dip for a few steps, so it is the recent peak that ends the look.
         peak = max([self.forecast, *self._forecasts[self.steps // 2 :]])
         within_reach = peak * self._most_steps > iterations * self.steps  # on a mesh it grows with the steps
-        return not self.steps or (within_reach and self.steps < tuning.LOOK_SHARE * peak)
+        return not self.steps or (within_reach and self.steps < _LOOK_SHARE * peak)
 
     def expect_at_least(self, iterations: float) -> None:
         """From other evidence. White noise hardly shows the few modes that make a stiff problem slow."""
@@ -138,13 +154,32 @@ class Look:
             return
         _turn(self._p, self._r, self._norms[-1] / norm, self._inverse)
         self._digits.append(math.log10(sum(self._norms[0] / each for each in self._norms)) / 2)
-        if self.steps >= tuning.FEWEST_STEPS:
-            self.forecast = min(max(self._extrapolated(), self._least), self._most)
+        if self.steps >= FEWEST_STEPS:
+            self.forecast = min(max(extrapolated(self._digits, layout.n, DIGITS), self._least), self._most)
         self._forecasts.append(self.forecast)
 
-    def _extrapolated(self) -> float:
-        digits, now = self._digits, self.steps
-        earlier, rate = ((digits[k] - digits[k // 2]) / (k - k // 2) + 1e-12 for k in (now // 2, now))
-        unresolved = self._A.layout.n * 100.0 ** -digits[now]
-        slowing = min(earlier / rate, 2, unresolved**tuning.SLOWING_POWER)
-        return now + (DIGITS - digits[now]) / rate * max(slowing, 1)
+
+class GeneralLook:
+    """The same for GMRES with no preconditioner. Sparse entries need no look, as a factor of theirs always pays."""
+
+    has_diagonal = False
+
+    def __init__(self, A: Operator) -> None:
+        self.is_consulted, self.steps = A.sparse is None, 0
+        self.forecast: float = _PRIOR_ITERATIONS if self.is_consulted else _HOPELESS
+        self._forecasts = forecasts(A, np.asarray) if self.is_consulted else iter(())
+
+    def reaches(self, iterations: float) -> bool:
+        while self.steps < 2 * FEWEST_STEPS or (
+            self.forecast <= iterations and self.steps < min(_LOOK_SHARE * MARGIN * self.forecast, _MOST_STEPS)
+        ):
+            if (forecast := next(self._forecasts, None)) is None:
+                break
+            self.forecast, self.steps = min(forecast, _HOPELESS), max(self.steps + 1, FEWEST_STEPS)
+        return self.forecast > iterations
+
+    def expect_at_least(self, iterations: float) -> None:
+        self.forecast = max(self.forecast, iterations)
+
+    def stop(self) -> None:
+        self._forecasts = iter(())

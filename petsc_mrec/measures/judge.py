@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..engines.base import Fit, Task
+from ..engines.base import FREE, Cost, Fit, Task
 from ..engines.budgets import CHECK_FACTOR, CHECK_GRAPH
 from ..engines.flips import MASS_LIKE
 from ..graphs.factor import Factor
@@ -15,8 +15,20 @@ from ..iterations.lanczos import BlockMap
 from ..pencil import range_product
 from ..solvers import Inverse, Problem, Traits, accurate, table
 from ..solvers.traits import DIGITS, EXACT_ITERATIONS, PATCH_CONDITION
-from . import traits, tuning
+from . import traits
+from .limits import HOPED_CONDITION, MARGIN, POOR, SMALL
 from .patch import Patch
+
+# An exact graph with no negative entries gives way to Jacobi if that has a condition number below this.
+_MASS_CONDITION = 10
+# A trial runs until one rival has gained three digits, or for so many steps. It needs a few to show anything.
+_TRIAL_STEPS = 60
+_FEWEST_TRIAL_STEPS = 5
+# CG's residual can stall in its first steps, so a shell's check is taken to have gained at least these digits.
+_CHECK_DIGITS = 0.3
+# A graph must gain this many times Jacobi's digits in a trial, as an iteration with it costs more. A solve takes as
+# many times the steps for each digit that a factor's check did.
+_LEAD = 1.3
 
 
 @dataclass
@@ -40,7 +52,7 @@ class Verdict:
         unmeasured = self.fit.spectrum is None and not self.fit.exact
         entries = traits.entries_of(self.fit.model) if isinstance(self.fit.model, Graph) else 0
         assert self.task is not None
-        condition = tuning.HOPED_CONDITION if unmeasured else self.condition
+        condition = HOPED_CONDITION if unmeasured else self.condition
         return self.patch or replace(traits.of(self.task), entries=entries, condition=condition)
 
     def take_solver(self) -> Inverse | None:
@@ -65,12 +77,12 @@ def assess(task: Task, fits: list[Fit], for_ledger: bool, last: Traits | None) -
         return _alone(task, fit, range_product(fit.model))
     if fit.exact and not fit.trusted:
         plain = _trial(task, fit, [])  # which raises if it finds A indefinite
-        if plain.condition < tuning.MASS_CONDITION and not task.layout.count(fit.graph.off.data < 0):
+        if plain.condition < _MASS_CONDITION and not task.layout.count(fit.graph.off.data < 0):
             return plain
     A, known = task.sparse, fit.trusted or fit.exact
     if not (task.stored or known or fit.inverse) and (verdict := _check(task, fit)):
         return verdict
-    if A is None or fit.inverse or len(fits) > 1 or task.layout.n <= tuning.SMALL or (known and not for_ledger):
+    if A is None or fit.inverse or len(fits) > 1 or task.layout.n <= SMALL or (known and not for_ledger):
         # A weak multigrid must not be taken for a poor graph where the cure would be more products with a shell.
         return Verdict(fit) if known else _trial(task, fit, fits, accurately=not (task.A.stored or for_ledger))
     if for_ledger:
@@ -90,8 +102,8 @@ def _alone(task: Task, fit: Fit, inverse: BlockMap) -> Verdict:
     steps = int(min(CHECK_FACTOR, task.A.remaining))
     digits, taken = lanczos.digits(layout, task.A, inverse, b, steps, 1.0)
     if not taken:
-        return Verdict(fit, iterations=EXACT_ITERATIONS * tuning.HOPED_CONDITION**0.5)
-    iterations = max(tuning.LEAD * taken * DIGITS / max(digits, 1e-3), 2)
+        return Verdict(fit, iterations=EXACT_ITERATIONS * HOPED_CONDITION**0.5)
+    iterations = max(_LEAD * taken * DIGITS / max(digits, 1e-3), 2)
     task.report(f"check: it gains {digits:.2g} digits in {taken} steps")
     condition = max(iterations / EXACT_ITERATIONS, 1) ** 2
     return Verdict(replace(fit, spectrum=lanczos.Spectrum(1, condition, False)), iterations=iterations)
@@ -103,7 +115,7 @@ def _check(task: Task, fit: Fit) -> Verdict | None:
     So short a race would not, as Jacobi starts well. But a smooth z has κ(D⁻¹A) ≥ zᵀDz/zᵀAz, and the cycle makes one.
     """
     layout, null, steps = task.layout, fit.model.null, int(min(CHECK_GRAPH, task.A.remaining)) - 1
-    if steps < tuning.FEWEST_TRIAL_STEPS or fit.diagonal is None:
+    if steps < _FEWEST_TRIAL_STEPS or fit.diagonal is None:
         return None
     cycle, diagonal, size = _inverse(task, fit), fit.diagonal[:, None], np.sqrt(fit.diagonal)[:, None]
     verdict = Verdict(fit, solver=cycle)
@@ -113,10 +125,10 @@ def _check(task: Task, fit: Fit) -> Verdict | None:
         z /= layout.max(np.abs(z).max(initial=0.0)) or 1
         mass, energy = layout.dot(z, diagonal * z)[0], layout.dot(z, task.A(z))[0]
         reached, (found,), taken = _race(task)(layout, task.A, [cycle], b, 1 / size, steps, 1e-2, null)
-        if not mass > min(found.condition, tuning.MARGIN * tuning.POOR) * energy > 0:
+        if not mass > min(found.condition, MARGIN * POOR) * energy > 0:
             return None
         task.report(f"check: κ ≥ {found.condition:.3g}, and with Jacobi κ ≥ {mass / energy:.3g}")
-        digits = max(-np.log10(max(reached[0], 1e-12)), tuning.CHECK_DIGITS)
+        digits = max(-np.log10(max(reached[0], 1e-12)), _CHECK_DIGITS)
         return Verdict(replace(fit, spectrum=found), None, taken * DIGITS / digits, verdict.take_solver())
     finally:
         verdict.release()
@@ -135,10 +147,12 @@ def _inverse(task: Task, fit: Fit, accurately: bool = False) -> Inverse:
 def _trial(task: Task, first: Fit, fits: list[Fit], accurately: bool = False) -> Verdict:
     """Race CG with each of the fits and with Jacobi."""
     layout, null = task.layout, first.model.null
-    steps = int(min(tuning.TRIAL_STEPS, task.A.remaining // (max(len(fits), 1) + 1)))
-    if steps < tuning.FEWEST_TRIAL_STEPS:
+    steps = int(min(_TRIAL_STEPS, task.A.remaining // (max(len(fits), 1) + 1)))
+    if steps < _FEWEST_TRIAL_STEPS:
         task.note_budget()
         return Verdict(first)
+    if not task.stored:
+        task.spend(FREE, ahead=Cost(steps * (len(fits) + 1)))
     diagonal = task.A.diagonal() if task.stored else first.diagonal
     diagonal = np.ones(layout.m) if diagonal is None else np.where(diagonal > 0, diagonal, 1)
     model = Graph.diagonal(layout, 1 / diagonal if first.inverse else diagonal, null)
@@ -155,7 +169,7 @@ def _trial(task: Task, first: Fit, fits: list[Fit], accurately: bool = False) ->
         b = project(task.stream.white(layout.rows, 1) * size)
         reached, spectra, taken = _race(task)(layout, task.A, applied, b, 1 / size, steps, 1e-3, null)
         digits = -np.log10(np.maximum(reached, 1e-12))
-        to_beat = max(tuning.LEAD * digits[-1], 0.5)
+        to_beat = max(_LEAD * digits[-1], 0.5)
         best = int(digits[:-1].argmax()) if digits[:-1].max(initial=0.0) > to_beat else len(fits)
         winner = rivals[best]
     finally:

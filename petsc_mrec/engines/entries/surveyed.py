@@ -1,0 +1,27 @@
+"""The survey as an engine, for a sparse operator that stock methods may solve for less than it takes."""
+
+from copy import copy
+
+from ...operators.frame import Frame
+from ..base import Cost, Engine, Findings, Task
+
+# With its symmetric part and its strong entries: for each entry, and in the interpreter. Both are doubled, as it
+# may find no graph.
+_ENTRY_WORK = 2 * 150
+_CALLS_WORK = 2 * 3e6
+
+
+class Surveyed(Engine):
+    """The planner surveys whatever it is handed, and goes on with the kind that that shows."""
+
+    def applies(self, task: Task) -> bool:
+        """Not if a row with other entries lacks its diagonal one."""
+        assert task.sparse is not None
+        diagonal, negative, positive, _ = task.sparse.totals
+        return not (task.sparse.census.odd and task.layout.count((diagonal == 0) & (negative + positive > 0)))
+
+    def cost(self, task: Task) -> Cost:
+        return Cost(work=_CALLS_WORK + _ENTRY_WORK * task.A.entries)
+
+    def fit(self, task: Task) -> Findings:
+        yield copy(task.A).after(task.A, Frame())

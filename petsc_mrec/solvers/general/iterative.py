@@ -1,0 +1,96 @@
+"""Incomplete LU and multigrid. Nothing is known of them on a general matrix, so each is priced by a trial."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass, field, replace
+
+from ...compat import GAMG_THRESHOLD, has_package
+from ...iterations.forecast import FEWEST_STEPS
+from .. import boomeramg, incomplete, multigrid
+from ..base import Failed, Inverse, Price, Problem, Solver
+from ..traits import GRID_ROW, Traits
+from .pc import General
+from .trial import forecasts
+
+# A trial ends when it has taken this share of the iterations that it forecasts.
+_TRIAL_SHARE = 0.1
+_MOST_TRIAL_STEPS = 15
+# The iterations that a method is hoped to take: as a rule, and where the diagonal has zeros.
+_HOPED_ITERATIONS = 10
+_HOPED_ITERATIONS_WITH_ZEROS = 300
+
+
+@dataclass(frozen=True)
+class _Tried(General):
+    tried: list[Inverse] = field(default_factory=list, compare=False)
+    """What `counted` has left for `build`."""
+
+    @abstractmethod
+    def _work(self, traits: Traits) -> tuple[float, float]:
+        """Of its set-up, and of one use."""
+
+    def price(self, traits: Traits) -> Price:
+        """The trial takes a whole set-up and may fail, so a hope must save as much again."""
+        hoped, (setup, use) = min(_HOPED_ITERATIONS, incomplete.HOPED_SHARE * traits.jacobi), self._work(traits)
+        return Price(setup, use, _HOPED_ITERATIONS_WITH_ZEROS if traits.zero_diagonal else hoped, True, setup)
+
+    def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
+        try:
+            pc = super().build(problem)
+        except Failed:
+            return None
+        (setup, use), iterations = self._work(traits), math.inf
+        for steps, iterations in enumerate(forecasts(problem.sparse, pc), FEWEST_STEPS):
+            if steps >= min(_TRIAL_SHARE * iterations, _MOST_TRIAL_STEPS):
+                break
+        if iterations == math.inf:
+            pc.destroy()
+            return None
+        return replace(self, tried=[pc]), Price(setup, use, iterations, once=-setup)
+
+    def build(self, problem: Problem) -> Inverse:
+        return self.tried.pop() if self.tried else super().build(problem)
+
+    def refresh(self, inverse: Inverse, problem: Problem) -> Inverse:
+        return Solver.refresh(self, inverse, problem) if self.tried else super().refresh(inverse, problem)
+
+    def release(self) -> None:
+        while self.tried:
+            self.tried.pop().destroy()
+
+
+class IncompleteLU(_Tried):
+    """Without fill, and on several ranks by overlapping blocks."""
+
+    name, route = "incomplete LU", "ilu"
+
+    def applies(self, traits: Traits) -> bool:
+        """Elimination fills the zeros of a saddle point's diagonal, but not a diagonal that is mostly missing."""
+        return 2 * traits.zero_diagonal <= traits.n
+
+    def _work(self, traits: Traits) -> tuple[float, float]:
+        return incomplete.work(traits)
+
+    def options(self, problem: Problem) -> dict[str, str]:
+        if problem.sparse.layout.comm.size == 1:
+            return {"pc_type": "ilu", "pc_factor_shift_type": "nonzero"}
+        return {"pc_type": "asm", "sub_pc_type": "ilu", "sub_pc_factor_shift_type": "nonzero"}
+
+
+class Multigrid(_Tried):
+    name, route = "multigrid on the operator", "multigrid"
+
+    def applies(self, traits: Traits) -> bool:
+        """Its cycle has no exact transpose."""
+        return not (traits.zero_diagonal or traits.transposes)
+
+    def _work(self, traits: Traits) -> tuple[float, float]:
+        strong = min(traits.stored, GRID_ROW * traits.n)
+        return multigrid.work(strong, traits.stored - strong)
+
+    def options(self, problem: Problem) -> dict[str, str]:
+        if has_package("hypre"):
+            return boomeramg.TUNED
+        # Smoothing the aggregates, and Chebyshev's iteration, both count on a real spectrum.
+        levels = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": "1", "mg_levels_pc_type": "sor"}
+        return {"pc_type": "gamg", "pc_gamg_threshold": str(GAMG_THRESHOLD)} | levels

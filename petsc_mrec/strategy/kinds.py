@@ -1,0 +1,111 @@
+"""The kinds of operator, each with the engines that may find a graph in it. The planner goes down a kind's list."""
+
+import math
+from dataclasses import dataclass
+
+from ..engines import decoding, entries, factored, flips, probing
+from ..engines.barrier import Proved
+from ..engines.base import Engine
+from ..engines.descent import Descent
+from ..engines.descent.engine import REFINED_CONDITION
+from ..engines.detect import Examine
+from ..engines.refit import Refit
+from ..measures.limits import HOPED_CONDITION, POOR
+from ..solvers import Solver, table
+
+
+@dataclass(frozen=True, eq=False)
+class Route:
+    name: str
+    engine: Engine
+    enough: float = math.inf
+    """A graph with at most this condition number ends the search. With no limit, so does a trial that Jacobi wins."""
+    hope: float | None = 1.0
+    """The condition number that the ledger expects before the engine has run. Without one it is not asked."""
+    solvers: tuple[Solver, ...] = table.ON_GRAPHS
+    """For what the engine is expected to find."""
+    is_second_choice: bool = False
+    """Whether it runs only to replace a poor graph."""
+
+
+@dataclass(frozen=True)
+class Kind:
+    routes: tuple[Route, ...] = ()
+    """The cheapest first, until one gives a graph that is good enough."""
+    solvers: tuple[Solver, ...] = ()
+    """Those on the operator itself that compete from the start."""
+
+
+_INVERSE, _FACTOR = (table.ON_INVERSE,), (table.ON_FACTOR,)
+
+REFIT = Route("the last graph", Refit(), POOR / 4, HOPED_CONDITION)
+IMPROVEMENTS = (
+    Route("a factor", factored.FromEntries(), hope=HOPED_CONDITION, solvers=_FACTOR, is_second_choice=True),
+    Route("descent", Descent(improves=True), hope=REFINED_CONDITION),
+)
+"""After any list, from the best graph that it has given."""
+
+_FLIPS = Route("flipped signs", flips.FullFlips(), solvers=_INVERSE)
+_DENSE_COPY = Route("a dense copy", entries.DenseCopy(), solvers=_INVERSE)
+_SPARSE = (
+    REFIT,
+    Route("flipped signs", flips.SparseFlips(), hope=HOPED_CONDITION),
+    _DENSE_COPY,
+    Route("strong entries", entries.Strong(), POOR / 2, HOPED_CONDITION),
+)
+_SMALL_PSEUDOINVERSE = Route("regression, as a pseudoinverse", entries.SmallPseudoinverse(), solvers=_INVERSE)
+_DECODING = Route("hashed probes", decoding.Decoded())
+_COLUMNS = Route("all the columns", probing.Columns(last_chance=True))
+_POTENTIALS = Route("potentials", probing.Potentials(if_promising=True), POOR / 4, solvers=_INVERSE)
+_SECANT = Route("a secant fit", Descent(), POOR, REFINED_CONDITION, _INVERSE)
+_EXACT = Route("potentials", probing.Potentials(), POOR, solvers=_INVERSE)
+_FACTORS = tuple(
+    Route("a factor", engine, hope=HOPED_CONDITION, solvers=_FACTOR)
+    for engine in (factored.FromOracle(), factored.FromEntries(), factored.FromProducts())
+)
+_LATE_FACTOR = Route("a factor", factored.FromProducts(), POOR, HOPED_CONDITION, _FACTOR, is_second_choice=True)
+_ALL_ENTRIES = Route("hashed probes", decoding.AllEntries(), solvers=table.GENERAL_SPARSE)
+
+KINDS = {
+    # What the user has named.
+    "barrier": Kind((Route("barrier", Proved()),)),
+    "dictionary": Kind((Route("descent over a dictionary", Descent()),)),
+    # Stored.
+    "sparse graph": Kind(_SPARSE),
+    "sparse definite": Kind(_SPARSE, (table.DIRECT_SPARSE, *table.UNGUIDED)),
+    "sparse inverse": Kind((_DENSE_COPY, _POTENTIALS)),
+    "dense laplacian": Kind(
+        (REFIT, _FLIPS, _SMALL_PSEUDOINVERSE, Route("heavy entries", entries.Heavy(), POOR / 2, HOPED_CONDITION))
+    ),
+    "dense inverse": Kind((REFIT, _FLIPS, Route("regression", entries.Regression(), solvers=_INVERSE))),
+    "covariance": Kind(_FACTORS, (table.DIRECT_DENSE,)),
+    # Known by products. Those that find every entry hand a copy to the kinds above.
+    "shell": Kind(
+        (
+            Route("all the columns", probing.Columns()),
+            REFIT,
+            Route("a known pattern", decoding.OnPattern()),
+            Route("a few columns", Examine(), hope=None),
+        )
+    ),
+    "local shell": Kind(
+        (
+            _DECODING,
+            _FLIPS,
+            _COLUMNS,
+            Route("landmarks", probing.Landmarks(), POOR, HOPED_CONDITION),
+            Route("hashed probes", decoding.Decoded(wide=True), hope=REFINED_CONDITION, is_second_choice=True),
+        )
+    ),
+    "inverse shell": Kind((_DECODING, _FLIPS, _POTENTIALS, _SECANT, _EXACT, _LATE_FACTOR, _COLUMNS)),
+    "covariance shell": Kind((_DECODING, _FLIPS, _POTENTIALS, _FACTORS[-1], _SECANT, _COLUMNS)),
+    # Unsymmetric or indefinite, or not yet known to be neither.
+    "sparse": Kind((Route("a survey", entries.Surveyed(), hope=HOPED_CONDITION),), table.GENERAL_SPARSE),
+    "general sparse": Kind((), table.GENERAL_SPARSE),
+    "general dense": Kind((), (table.GENERAL_DENSE,)),
+    "general shell": Kind((_ALL_ENTRIES,)),
+    "indefinite": Kind((_ALL_ENTRIES, Route("absolute values", entries.AbsoluteValue(), hope=None))),
+    # With a stock PC that the user has named; and with too few products allowed to tell anything.
+    "named": Kind(),
+    "unknown": Kind(),
+}

@@ -1,0 +1,284 @@
+"""Keep, refresh or rebuild: what is done when the operator has changed, and between solves.
+
+A Krylov method needs only a fair preconditioner. So the last one is *kept* until a `Probe` shows a sudden change, or a
+solve costs more than the mean since it was made, its set-up included (the stop-at-rise rule of Nicol and Saltz). It is
+then *refreshed*: the same route gets the new values. It is *rebuilt*, by a new decision, if that fails or another route
+has become cheaper. A solve that goes badly is stopped, and done again with a better preconditioner if there is one.
+"""
+
+import copy
+import math
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+from ..compat import PETSc, event
+from ..engines.base import Task
+from ..errors import BadValues, NotDefinite, indefinite
+from ..measures.limits import DOUBT, MARGIN
+from ..measures.probe import Probe
+from ..operators import Operator
+from ..recovery import parts
+from ..solvers import Price
+from ..solvers.base import Failed
+from ..solvers.traits import CALL, DIGITS, GRID_ROW
+from . import choice as choices
+from . import outcome as outcomes
+from .ledger import Ledger
+from .outcome import Outcome
+from .plan import Plan
+from .request import Request
+from .usage import Experience, Usage
+
+Source = Callable[[], tuple[Operator, Request]]
+"""Gives the operator as it is now, and what the user has said of it."""
+
+# A probe that has changed by more than this shows a sudden change.
+_SUDDEN_CHANGE = 0.5
+# The interpreter's work in a refresh: of a general operator's solver, and of one that needs the survey too.
+_GENERAL_REFRESH_WORK = 4e5
+_DEFINITE_REFRESH_WORK = 2e6
+# Where no price was quoted: the work of a set-up and of one use, for each entry.
+_UNWEIGHED_WORK = Price(50, 5, 0)
+# The products that measure a shell's known pattern, as a rule.
+_PATTERN_PRODUCTS = 20
+# No solve is stopped within so many iterations of what it was expected to take.
+_SPARE_ITERATIONS = 10
+_MOST_RETRIES = 2
+
+
+@dataclass
+class _Life:
+    """Of one preconditioner, from when it was built or refreshed."""
+
+    setup: float = 0.0
+    step: float = 1.0
+    """The work of a refresh, and of an iteration."""
+    iterations: list[int] = field(default_factory=list)
+    """Of the first solve and of the last."""
+    solves: int = 0
+    total: int = 0
+    change: float = 0.0
+    """That the probe showed for the last solve's operator."""
+    is_stale: bool = False
+    is_chosen: bool = False
+    """Whether the last decision was about its operator, so that that decision can go on."""
+
+    def rises(self, change: float) -> bool:
+        """Whether a solve after this `change` would cost more than the mean. Its loss is taken to grow with the change."""
+        first, last = self.iterations
+        growth = min(change / self.change, MARGIN) if self.change else 1
+        return (first + (last - first) * growth) * self.solves > self.total + self.setup / self.step
+
+
+class Keeper:
+    """Holds all that outlives a set-up. Every method is collective."""
+
+    def __init__(self) -> None:
+        self.outcome: Outcome | None = None
+        self.plan: Plan | None = None
+        """The last decision."""
+        self.counts = Counter[str]()
+        """How often the preconditioner was ``kept``, ``refreshed`` and ``rebuilt``."""
+        self._experience, self._life = Experience(), _Life()
+        self._probe: Probe | None = None
+        self._decided: tuple[int, Usage] | None = None
+        """The solves before the last decision, and its usage. None once the user has said something else."""
+        self._most_iterations = self._retries = 0
+        self._state = 0, 0
+        """Pmat's handle and state at the last set-up. With another, the host is reusing the PC."""
+
+    @property
+    def _ledger(self) -> Ledger | None:
+        return self.plan.ledger if self.plan else None
+
+    @property
+    def indefinite_task(self) -> Task | None:
+        """That of a stock method on a symmetric indefinite operator, if it was chosen for the present one."""
+        task = (
+            self.outcome.choice.task
+            if self.outcome and self._life.is_chosen and self.plan and self.plan.defect
+            else None
+        )
+        return task if task and task.is_general and not task.A.frame.asymmetry else None
+
+    def set_up(self, P: PETSc.Mat, source: Source) -> None:
+        """For an operator that is new, or has changed."""
+        self._state, outcome, life = (P.handle, P.stateGet()), self.outcome, self._life
+        change = self._probe.change(P, outcome.preconditioner) if outcome and self._probe else math.inf
+        self._experience.sudden_changes += change > _SUDDEN_CHANGE and life.solves > 0
+        if outcome is None or change > _SUDDEN_CHANGE or life.rises(change):
+            self._renew(source)
+        else:
+            life.is_stale, life.is_chosen, life.change = True, False, change
+            outcome.recovery = copy.copy(outcome.recovery)
+            outcome.recovery.products = 1
+            self.counts["kept"] += 1
+
+    def forget_choice(self) -> None:
+        """What the user has said has changed, so the next set-up decides anew."""
+        self._decided = None
+        self._drop_probe()
+
+    def before_solve(self, P: PETSc.Mat, source: Source, usage: Usage, digits: float) -> int | None:
+        """Returns the iterations after which the solve should be stopped, if it can be done better."""
+        self._experience.usage, life, state = usage, self._life, (P.handle, P.stateGet())
+        if self.outcome is None or not self._suits(self.outcome, usage):
+            self._state, self._experience.digits = state, digits if usage.iterates else DIGITS
+            self._renew(source, decides=True)
+        elif state == self._state and life.is_stale and (life.rises(life.change) or not usage.forgives):
+            self._renew(source)
+        if state == self._state and self._ledger and usage.may_change and self._ledger.expect_another_solve():
+            self._reconsider(source, self._life.solves > 0 and self._is_outbid())
+        if state == self._state and self._ledger and self._ledger.requires_strength(usage):
+            self._reconsider(source, True)
+        return self._limit() if usage.forgives and self._retries < _MOST_RETRIES else None
+
+    def _suits(self, outcome: Outcome, usage: Usage) -> bool:
+        """Whether the preconditioner is of the sort that this usage needs, or no other would be chosen."""
+        frame, old = outcome.preconditioner.frame, self._decided[1] if self._decided else usage
+        if old is usage or self.plan is None or not self.plan.request.is_free:
+            return True
+        if usage.transposes > old.transposes and outcome.choice.route == "multigrid":
+            return False
+        if (outcome.choice.task.is_general and not frame.asymmetry) or frame.is_absolute:
+            return (usage.needs_symmetry, usage.needs_positive) == (old.needs_symmetry, old.needs_positive)
+        return not (usage.needs_positive > old.needs_positive and frame.has_negative_rows(outcome.given.layout))
+
+    def _limit(self) -> int | None:
+        """A solve may take about twice as long as it would to replace its preconditioner and repeat it."""
+        ledger, life = self._ledger, self._life
+        expected = ledger.expected_iterations(ledger.choice) if ledger else 0
+        if life.is_stale or (ledger and not life.is_chosen):
+            limit = max(expected, self._most_iterations) + life.setup / life.step
+        elif ledger and ledger.choice.task.is_general and not life.solves:
+            limit = expected * max(ledger.lead(), 1)
+        else:
+            return None
+        return math.ceil(min(MARGIN * limit + _SPARE_ITERATIONS, self._experience.usage.max_it))
+
+    def after_solve(self, P: PETSc.Mat, iterations: int, digits: float | None) -> None:
+        """One that has sought so many `digits`, or None if it was a fixed number of steps."""
+        experience, life, self._retries = self._experience, self._life, 0
+        if digits is not None and experience.usage.may_change:
+            experience.solves, experience.digits = experience.solves + 1, digits
+            life.solves, life.total = life.solves + 1, life.total + iterations
+            life.iterations = [*(life.iterations[:1] or [iterations]), iterations]
+            self._most_iterations = max(self._most_iterations, iterations)
+            if self._ledger:
+                self._ledger.record(iterations)
+        if not (digits and experience.usage.forgives and self._decided and self.plan and self.plan.request.may_keep):
+            self._drop_probe()
+        elif self.outcome and self._probe is None and not life.is_stale and self._state == (P.handle, P.stateGet()):
+            self._probe = Probe(self.outcome.given)
+
+    def after_failure(self, source: Source, iterations: int, is_indefinite: bool) -> bool:
+        """For a solve that has failed, or was stopped. Returns whether there is a better preconditioner to try."""
+        plan, ledger, last, self._retries = self.plan, self._ledger, self.outcome, self._retries + 1
+        if plan is None or self._retries > _MOST_RETRIES:
+            return False
+        if self._life.is_stale or (ledger and not self._life.is_chosen):
+            self._experience.forget_operator()
+            self._renew(source, decides=True)
+        elif is_indefinite and plan.request.is_free and not (plan.defect or plan.request.host.on_failure):
+            self._go_on(plan, lambda: plan.give_up_graph(indefinite("so was the preconditioner that it got")))
+        elif ledger and ledger.choice.task.is_general and not ledger.choice.solver.is_direct:
+            ledger.record(MARGIN**2 * max(iterations, self._limit() or 0))
+            self._go_on(plan, plan.decide)
+        self._retries = _MOST_RETRIES if self.outcome is last else self._retries
+        return self.outcome is not last
+
+    def _is_outbid(self) -> bool:
+        """By the last decision's prices. That is made anew only once the solves have doubled, to bound its cost."""
+        ledger, decided = self._ledger, self._decided
+        return bool(ledger and decided and self._experience.solves >= MARGIN * decided[0] and DOUBT * ledger.lead() < 1)
+
+    def _reconsider(self, source: Source, is_worth_a_rebuild: bool) -> None:
+        if self.plan and self._life.is_chosen:
+            self._go_on(self.plan, self.plan.decide)
+        elif is_worth_a_rebuild:
+            self._renew(source, decides=True)
+
+    def _go_on(self, plan: Plan, step: Callable[[], object]) -> None:
+        """With the last decision, and build its choice if that is now another."""
+        before = plan.ledger.choice if plan.ledger else None
+        with event("MRecRecover"):
+            step()
+        if plan.ledger and plan.ledger.choice is not before:
+            self._take(outcomes.built(plan, self.outcome), plan)
+
+    def _renew(self, source: Source, decides: bool = False) -> None:
+        """Refresh the preconditioner if that will do, and otherwise rebuild it."""
+        (A, request), known, ledger, last = source(), self._experience, self._ledger, self.outcome
+        if request.host.load is not None:
+            self.release()
+            return self._take(outcomes.loaded(A, request), None)
+        if ledger and self._life.solves and not decides:
+            known.lifetimes[ledger.choice.key] = self._life.solves
+        known.is_strong |= request.seeks_entries
+        # Where no solve can be done again, a weak route must be chosen anew for each operator.
+        repeats = self._decided and not (decides or self._is_outbid()) and (known.usage.forgives or known.is_strong)
+        try:
+            return self._set_up(
+                A, replace(request, start=request.start or (last.recovery if last else None)), bool(repeats)
+            )
+        except BadValues as error:  # under -snes_mf the solve goes on as PETSc would have left it
+            host = request.host
+            if not (host.is_differenced and (host.was_dropped or request.is_free) and host.on_failure is None):
+                raise
+            self.release()
+            return self._take(outcomes.unpreconditioned(A, request, str(error)), None)
+
+    def _set_up(self, A: Operator, request: Request, repeats: bool) -> None:
+        known, last, host, was_weighed = self._experience, self.outcome, request.host, self._ledger is not None
+        # In a loop, stock methods on the entries are priced before the survey is paid for.
+        is_general = host.is_in_loop and not (host.on_failure or host.options)
+        with event("MRecRecover"):
+            task = request.begin(A)
+        if last and self._decided and A.copy and A.copy is parts(last.recovery).copy and repeats and not host.demand:
+            (recovery := copy.copy(last.recovery)).products = A.products
+            return self._take(replace(last, recovery=recovery, is_refreshed=True), None)
+        plan = None
+        if last and repeats and was_weighed:
+            with event("MRecRecover"):
+                plan = Plan(task, request, known, last.choice.task.is_general)
+                choice = choices.repeated(plan, last.choice)
+            with suppress(Failed, NotDefinite):
+                if choice:
+                    return self._take(outcomes.build(plan, choice, last), None)
+            if choice or last.choice.task.is_general or is_general:
+                plan, last = plan.release(), None if choice else last  # type: ignore[func-returns-value]
+        with event("MRecRecover"):
+            plan = (plan or Plan(task, request, known, is_general)).decide()
+        return self._take(outcomes.built(plan, last), plan)
+
+    def _take(self, outcome: Outcome, plan: Plan | None) -> None:
+        """Without a `plan` there has been no new decision."""
+        self._drop_probe()
+        if self.plan is not None and self.plan is not plan:
+            self.plan.release()
+        if plan is not None:
+            self.plan, self._decided, self._most_iterations = plan, (self._experience.solves, self._experience.usage), 0
+        A, choice, product = outcome.given, outcome.choice, self.plan.product if self.plan else 0.0
+        entries = choice.task.A.entries or GRID_ROW * A.layout.n
+        setup, use = choice.price[:2] if choice.price else (entries * each for each in _UNWEIGHED_WORK[:2])
+        setup += _GENERAL_REFRESH_WORK if choice.task.is_general else _DEFINITE_REFRESH_WORK
+        setup += product * (min(A.products, _PATTERN_PRODUCTS) if choice.task.A.stored else A.products)
+        self.outcome, self._life = outcome, _Life(setup, product + use + 2 * GRID_ROW * A.layout.n + CALL)
+        self._life.is_chosen = plan is not None
+        self.counts["refreshed" if outcome.is_refreshed else "rebuilt"] += 1
+
+    def _drop_probe(self) -> None:
+        if self._probe is not None:
+            self._probe.destroy()
+        self._probe = None
+
+    def release(self) -> None:
+        """Destroy the preconditioner, and keep what its solves have shown."""
+        self._drop_probe()
+        if self.outcome is not None:
+            self.outcome.preconditioner.destroy()
+        if self.plan is not None:
+            self.plan.release()
+        self.outcome, self.plan, self._life, self._decided = None, None, _Life(), None

@@ -1,0 +1,64 @@
+"""How the host uses the preconditioner, and what its solves have shown."""
+
+from dataclasses import dataclass, field
+
+from ..solvers import Price
+from ..solvers.traits import DIGITS, Traits
+
+LONG_SOLVE = 100
+"""A run of this many iterations is a long one, and no fixed sweep."""
+
+
+@dataclass(frozen=True)
+class Usage:
+    """What a Krylov method asks of its preconditioner."""
+
+    iterates: bool = True
+    """Whether it goes on until it has converged, and the faster for a spectrum that is only clustered."""
+    may_change: bool = True
+    """Whether the preconditioner may be another in the next solve."""
+    max_it: int = 10_000
+    needs_symmetry: bool = False
+    """Of the operator, with a definite preconditioner: CG, MINRES and their kin."""
+    needs_positive: bool = False
+    """A negative definite preconditioner will not do either: MINRES, and CG within a trust region."""
+    transposes: bool = False
+
+    @property
+    def forgives(self) -> bool:
+        """Whether a poor preconditioner costs only time, as the solve can be stopped and done again with a better."""
+        return self.iterates and self.max_it > LONG_SOLVE
+
+
+BARE = Usage(iterates=False, may_change=False)
+"""Applied with no KSP at all, as by ``composite`` or an eigensolver."""
+
+
+@dataclass
+class Experience:
+    """What one decision hands on to the next."""
+
+    usage: Usage = Usage()
+    solves: int = 0
+    sudden_changes: int = 0
+    """Of the operator: those across which no preconditioner could be kept."""
+    digits: float = DIGITS
+    """That the KSP asks for."""
+    is_strong: bool = False
+    """Whether the PC has had to do without a Krylov method of its own."""
+    corrections: dict[str, float] = field(default_factory=dict)
+    """For each `Offer.key`, its iterations over their forecast."""
+    lifetimes: dict[str, float] = field(default_factory=dict)
+    """For each `Offer.key`, the solves that one of its set-ups has served."""
+    smoothness: float = 0.0
+    traits: Traits | None = None
+    """Of a sparse operator, and as a patch showed them. They hold for the next one if that is about as smooth."""
+    prices: dict[str, Price | None] = field(default_factory=dict)
+    """What a general operator's solvers have been counted at, by their names. None for one that cannot be used."""
+    defect: str | None = None
+    """Why a general operator has been found to have no graph."""
+
+    def forget_operator(self) -> None:
+        """It has become another."""
+        self.corrections, self.prices, self.traits, self.defect = {}, {}, None, None
+        self.sudden_changes += 1
