@@ -11,8 +11,7 @@ import mpi4py.MPI  # noqa: F401  (a PETSc from a wheel finds its MPI through it)
 import petsc4py
 import pytest
 
-# pytest's options are not PETSc's. A shell's product is priced, not timed, so that routes do not depend on the machine.
-petsc4py.init([sys.argv[0], "-pc_mrec_product_cost", "64", "-options_left", "0"])
+petsc4py.init(sys.argv[:1])  # pytest's options are not PETSc's
 
 # What a launcher or a started MPI puts in the environment would make a child think that it is a rank of this job.
 _OF_THIS_JOB = re.compile(r"PMI|ORTE_|OMPI_(?!ALLOW_RUN|MCA_rmaps|MCA_mpi_yield)|HYDRA_")
@@ -74,3 +73,10 @@ def compiled(launch, lacking, tmp_path_factory):
         return program
 
     return build
+
+
+@pytest.fixture(autouse=True)
+def fixed_product_cost(request, monkeypatch):
+    """Routes must not depend on the machine, so a shell's product is not timed, unless a test is marked ``timed``."""
+    if not request.node.get_closest_marker("timed") and not os.environ.get("TIMED"):
+        monkeypatch.setattr("petsc_mrec.measures.traits.timed_entries", lambda A: 64)

@@ -23,6 +23,8 @@ ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("PETSC_MREC_DATA", ROOT.parent / "shared" / "data"))
 WORLD = MPI.COMM_WORLD
 NO_FACTOR = "-pc_mrec_max_factor_memory 0"
+CHEAP, DEAR = (f"-pc_type mrec -pc_mrec_product_cost {entries}" for entries in (8, 256))
+"""For shells whose products are those of a stencil, and of a sparse solve."""
 on_all_rank_counts = pytest.mark.parallel([1, 2, 3])
 on_one_and_two = pytest.mark.parallel([1, 2])
 

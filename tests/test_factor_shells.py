@@ -8,7 +8,7 @@ import problems
 import pytest
 from scipy.sparse.linalg import aslinearoperator
 from scipy.spatial.distance import cdist
-from support import ROOT, WORLD, PETSc, Shell, as_mat, cg, on_all_rank_counts, true_condition
+from support import DEAR, ROOT, WORLD, PETSc, Shell, as_mat, cg, on_all_rank_counts, true_condition
 
 from petsc_mrec import InputError, load, recover, solve
 
@@ -25,7 +25,7 @@ def entries_of(A):
 @pytest.mark.parametrize(("kernel", "most"), [("exponential", 35), ("Matérn", 70)])
 def test_a_covariance_by_fft(kernel, most, kind):
     A = problems.pixel_covariance(80, kernel)[0]
-    result = cg(Shell(A.matvec, A.shape[0], uneven=True).mat, f"-pc_type {kind}", rtol=1e-6)
+    result = cg(Shell(A.matvec, A.shape[0], uneven=True).mat, f"{DEAR} -pc_type {kind}", rtol=1e-6)
     assert result.recovery.structure == "factor" and result.recovery.products <= 110 and result.iterations <= most
 
 

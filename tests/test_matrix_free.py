@@ -172,6 +172,16 @@ def test_hints_cut_the_cost():
     assert hinted.products < 0.7 * plain.products and hinted.condition < 4
 
 
+@on_all_rank_counts
+def test_a_pattern_with_hubs_takes_far_fewer_products_than_its_longest_row():
+    M = gallery.hubs(3000)
+    first = counted(Shell(M), pattern=M)
+    again = counted(Shell(2 * M), start=first)
+    assert max(first.products, again.products) <= 50 < np.diff(M.indptr).max() / 2
+    assert_same_graph(first, M)
+    assert_same_graph(again, 2 * M)
+
+
 def test_a_wrong_pattern_is_noticed():
     M = gallery.grid((30, 30), 100)
     assert_same_graph(counted(Shell(M), pattern=gallery.shuffled(M)), M)

@@ -12,6 +12,8 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from meshes import assemble
 from support import (
+    CHEAP,
+    DEAR,
     NO_FACTOR,
     PLATE_ROUTE,
     WORLD,
@@ -36,9 +38,6 @@ from petsc_mrec.solvers.contraction.hierarchy import Hierarchy
 from petsc_mrec.solvers.inner_pc import InnerPC
 from petsc_mrec.solvers.product import Function
 from petsc_mrec.solvers.smoother import Smoother
-
-CHEAP = "-pc_type mrec -pc_mrec_product_cost 8"
-"""For a shell with the products of a stencil."""
 
 
 def shell_of(operator, **keywords):
@@ -159,7 +158,7 @@ def test_a_shell_that_plain_cg_solves_is_left_to_it(name):
 @pytest.mark.parametrize("inverse", [False, True])
 def test_a_shell_that_hides_a_graph_gets_it(inverse):
     M = gallery.grid((50, 50), 1e4)
-    result = cg((Shell(problems.factorised(M), M.shape[0]) if inverse else Shell(M)).mat)
+    result = cg((Shell(problems.factorised(M), M.shape[0]) if inverse else Shell(M)).mat, DEAR if inverse else CHEAP)
     assert context(result.ksp).route == "graph" and result.recovery.products <= 130
     assert abs(result.recovery.to_scipy() - M).max() <= 1e-6 * M.max()
 

@@ -5,7 +5,18 @@ import problems
 import pytest
 import scipy.sparse as sp
 from scipy.spatial.distance import cdist
-from support import NO_FACTOR, WORLD, Shell, as_mat, assert_same_graph, cg, on_all_rank_counts, task_for, true_condition
+from support import (
+    DEAR,
+    NO_FACTOR,
+    WORLD,
+    Shell,
+    as_mat,
+    assert_same_graph,
+    cg,
+    on_all_rank_counts,
+    task_for,
+    true_condition,
+)
 
 from petsc_mrec import PatternEdges, gallery, recover
 from petsc_mrec.engines import pricing
@@ -34,7 +45,7 @@ def dense_pseudoinverse(side):
     ids=["elements", "perturbed"],
 )
 def test_an_inverse_that_is_near_a_graph(build, kind):
-    result = cg(shell(build(), uneven=True).mat, f"-pc_type {kind}")
+    result = cg(shell(build(), uneven=True).mat, f"{DEAR} -pc_type {kind}")
     assert result.recovery.structure == "inverse" and result.recovery.products <= 80 and result.iterations <= 30
 
 

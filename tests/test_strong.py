@@ -5,7 +5,7 @@ import problems
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, lobpcg
-from support import PETSc, Shell, as_mat, cg, on_all_rank_counts, options
+from support import CHEAP, PETSc, Shell, as_mat, cg, on_all_rank_counts, options
 
 from petsc_mrec import gallery
 
@@ -77,7 +77,7 @@ def test_in_an_eigensolver():
 @on_all_rank_counts
 def test_a_limit_on_the_iterations_that_the_cheapest_route_would_miss():
     shell = Shell(gallery.grid((40, 40)) + sp.eye(1600) / 50)
-    assert cg(shell.mat).iterations > 100 and cg(shell.mat, "-pc_type mrec -ksp_max_it 30").iterations <= 12
+    assert cg(shell.mat, CHEAP).iterations > 100 and cg(shell.mat, f"{CHEAP} -ksp_max_it 30").iterations <= 12
 
 
 @on_all_rank_counts

@@ -226,16 +226,9 @@ class Task:
         other.is_decoded = self.A.is_decoded or (is_copy and not self.stored)
         # A shell's asymmetry has been checked, and its copy's may be noise.
         lenient = self.lenient or other.copy is not None
-        return replace(
-            self,
-            A=other,
-            survey=Survey.blank(other),
-            best=None,
-            settled=None,
-            meter=None,
-            lenient=lenient,
-            is_general=False,
-        )
+        task = replace(self, A=other, survey=Survey.blank(other), best=None, settled=None, meter=None, lenient=lenient)
+        task.given, task.is_general = self.given, False
+        return task
 
     def as_general(self, asymmetry: float = 0.0) -> "Task":
         """The same task for the operator as it was given, or for its entries if those have been found."""

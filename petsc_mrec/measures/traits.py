@@ -34,19 +34,18 @@ def _entry_seconds() -> float:
     return min(timeit.repeat(partial(matrix.dot, np.ones(_REFERENCE_ROWS)), number=1, repeat=4)) / len(columns)
 
 
-def product_work(A: Operator, per_row: float | None) -> float:
-    """Of one product with the operator as it was given. Only a clock can tell that of a shell, unless the user does.
+def timed_entries(A: Operator) -> float:
+    """A shell's product in entries a row: the slowest rank's best time, rounded so that nearly every run agrees."""
+    layout, seconds = A.layout, A.tally.seconds if A.tally.seconds < math.inf else 0.0
+    entries = layout.max(seconds / _entry_seconds()) * layout.comm.size / layout.n
+    return _PRICE_STEP ** round(math.log(max(entries, _PRICE_STEP), _PRICE_STEP))
 
-    The slowest rank's best time is rounded coarsely, so that nearly every run gets the same price.
-    """
-    layout = A.layout
+
+def product_work(A: Operator, per_row: float | None) -> float:
+    """Of one product with the operator as it was given. Only a clock can tell that of a shell, unless the user does."""
     if A.stored:
         return A.entries * (DENSE_ENTRY if A.dense else 1)
-    if per_row is None:
-        seconds = A.tally.seconds if A.tally.seconds < math.inf else 0.0
-        entries = layout.max(seconds / _entry_seconds()) * layout.comm.size / layout.n
-        per_row = _PRICE_STEP ** round(math.log(max(entries, _PRICE_STEP), _PRICE_STEP))
-    return per_row * layout.n
+    return (per_row or timed_entries(A)) * A.layout.n
 
 
 def of(task: Task) -> Traits:

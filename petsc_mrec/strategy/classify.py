@@ -26,14 +26,15 @@ class Classification(NamedTuple):
 
 
 def classify(task: Task, request: Request, known: Experience, is_general: bool) -> Classification:
-    """A sparse operator that `is_general` until shown otherwise is not surveyed, if the Krylov method allows that."""
+    """A sparse or small operator that `is_general` until shown otherwise is not surveyed, if the Krylov method allows that."""
     usage = known.usage
     if request.host.is_sparse_type and request.host.names_stock_pc:
         return Classification(task.as_general(), "named")
-    if is_general and request.is_free and not usage.needs_symmetry and (general := task.as_general()).A.sparse:
-        general.A.uncounted(np.ones((task.layout.m, 1)))  # which raises for NaN
-        kind = "named" if request.host.names_stock_pc else "general sparse" if known.defect else "sparse"
-        return Classification(general, kind, known.defect)
+    is_cheap = task.A.dense and task.layout.n <= SMALL and task.layout.comm.size == 1
+    if is_general and request.is_free and not usage.needs_symmetry and (task.A.sparse or task.A.copy or is_cheap):
+        (general := task.as_general()).A.uncounted(np.ones((task.layout.m, 1)))  # which raises for NaN
+        kind = kind_of(general) if known.defect or is_cheap else "sparse"
+        return Classification(general, "named" if request.host.names_stock_pc else kind, known.defect)
     surveyed = task if task.A.stored or task.A.copy is None else task.about(task.A.copy.operator(task.A))
     try:
         surveyed.look_at(hastily=request.is_free and not usage.needs_symmetry and task.layout.n > SMALL)

@@ -65,10 +65,11 @@ class Ledger:
         self._offers, self._offered = [self._plain], set[tuple[int, str]]()
         self._declined: dict[Route, Offer] = {}
         """The hopes of the routes that have not been run."""
-        self._overspent: dict[Route, Cost] = {}
+        self.stopped: dict[Route, Cost] = {}
+        """What those that have overspent are now expected to cost. They may be run again when more is asked of the PC."""
         self._running: tuple[Route, Task, Cost] | None = None
-        self._searching = 0.0
-        """The work of the engines that have been admitted, beside their products."""
+        self._searching = self._unreported = 0.0
+        """The engines' own work so far; and what the price of the one that is running has beyond its reports."""
         self._counts, self._plain_is_in_doubt, self._is_news = list[int](), False, False
 
     def _recall(self, task: Task) -> None:
@@ -195,7 +196,7 @@ class Ledger:
 
     def admits(self, route: Route, task: Task) -> bool:
         """Whether the route would pay if all went well. If so, what its engine spends is now counted."""
-        cost = self._overspent.get(route) or route.engine.cost(task)
+        cost = self.stopped.get(route) or route.engine.cost(task)
         if cost.products > task.A.remaining and not task.settings.max_products:
             return False
         hope = self._declined[route] = self._hope(route, task, cost)
@@ -207,13 +208,8 @@ class Ledger:
         if not (self._wins(hope) and self._can_afford(task, cost * DOUBT)):
             return False
         del self._declined[route]
-        self._running, self._searching = (route, task, FREE), self._searching + cost.work
+        self._running, self._unreported = (route, task, FREE), cost.work
         return True
-
-    @property
-    def has_stopped_an_engine(self) -> bool:
-        """It may be run again when more is asked of the PC."""
-        return bool(self._overspent)
 
     def spend(self, cost: Cost, ahead: Cost) -> None:
         """Stop the engine that is running if what it has `ahead` does not pay, or if it is far over its price.
@@ -223,10 +219,11 @@ class Ledger:
         assert self._running is not None
         route, task, spent = self._running
         self._running = route, task, (spent := spent + cost)
+        self._searching, self._unreported = self._searching + cost.work, max(self._unreported - cost.work, 0)
         costs = ahead, (spent + ahead) * (1 / MARGIN)
         if not (all(self._wins(self._hope(route, task, each)) for each in costs) and self._can_afford(task, ahead)):
-            self._overspent[route] = spent * MARGIN + ahead
-            self._declined[route] = self._hope(route, task, self._overspent[route])
+            self.stopped[route] = spent * MARGIN + ahead
+            self._declined[route] = self._hope(route, task, self.stopped[route])
             raise Overspent
 
     # ---- The offers
@@ -260,6 +257,7 @@ class Ledger:
         """Take the offers that a fit makes."""
         fit, task, found = verdict.fit, verdict.task, replace(verdict.traits, jacobi=self.look.forecast)
         assert task is not None
+        self._searching, self._unreported = self._searching + self._unreported, 0.0
         self._plain_is_in_doubt = not found.has_graph
         if verdict.patch is not None:
             self.experience.traits = found

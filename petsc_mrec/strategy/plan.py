@@ -89,9 +89,7 @@ class Plan:
             self.release()
             raise
         may_be_exact = self.task.best is not None and self.task.best.may_be_exact
-        for task in (
-            () if self.ledger and (may_be_exact or self.ledger.has_stopped_an_engine) else (self.original, self.task)
-        ):
+        for task in () if self.ledger and (may_be_exact or self.ledger.stopped) else (self.original, self.task):
             task.forget_samples()
 
     def give_up_graph(self, defect: NotDefinite) -> None:
@@ -129,7 +127,7 @@ class Plan:
         if self.ledger is not None:
             self.ledger.offer(KINDS[kind].solvers, task)
         for route in KINDS[kind].routes:
-            if not self._is_done:
+            if not self._is_done or (self.ledger and route in self.ledger.stopped):
                 self._try(route)
             if self.task is not task or self.kind != kind:
                 return self._search()
@@ -153,7 +151,7 @@ class Plan:
         task.meter = ledger.spend if ledger else None
         try:
             if self._is_wanted(route) and (ledger is None or ledger.admits(route, task)):
-                self._tried.add(route)
+                self._tried |= {route} if route.hope else set()
                 self._run(route)
         except Overspent:
             self._tried.remove(route)
@@ -180,7 +178,7 @@ class Plan:
         """A general shell's entries are general too. Any other operator is surveyed."""
         task = self.task
         if task.is_general and not task.A.stored:
-            self.task = self._begun.as_general(task.A.frame.asymmetry)
+            self.task = task.as_general(task.A.frame.asymmetry)
             self.kind = self.kind if self.kind == "indefinite" else kind_of(self.task)
             return
         try:

@@ -202,10 +202,10 @@ class Keeper:
 
     def _go_on(self, plan: Plan, step: Callable[[], object]) -> None:
         """With the last decision, and build its choice if that is now another."""
-        before = plan.ledger.choice if plan.ledger else None
+        before = (plan.ledger.choice if plan.ledger else None), plan.task.not_sparse
         with event("MRecRecover"):
             step()
-        if plan.ledger and plan.ledger.choice is not before:
+        if plan.ledger and (plan.ledger.choice, plan.task.not_sparse) != before:
             self._take(outcomes.built(plan, self.outcome), plan)
 
     def _renew(self, source: Source, decides: bool = False) -> None:
