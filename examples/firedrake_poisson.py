@@ -18,7 +18,7 @@ boundary = fd.DirichletBC(V, 0, "on_boundary")
 
 for kind in ("aij", "matfree"):
     solution = fd.Function(V)
-    # Without constant_jacobian, every solve would assemble the operator again and bring a new set-up.
+    # Without constant_jacobian, every solve would assemble the operator again.
     problem = fd.LinearVariationalProblem(a, L, solution, bcs=boundary, constant_jacobian=True)
     options = {"mat_type": kind, "ksp_type": "cg", "pc_type": "mrec", "ksp_rtol": 1e-10, "pc_mrec_solves": 3}
     solver = fd.LinearVariationalSolver(problem, solver_parameters=options)

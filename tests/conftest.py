@@ -78,5 +78,5 @@ def compiled(launch, lacking, tmp_path_factory):
 @pytest.fixture(autouse=True)
 def fixed_product_cost(request, monkeypatch):
     """Routes must not depend on the machine, so a shell's product is not timed, unless a test is marked ``timed``."""
-    if not request.node.get_closest_marker("timed") and not os.environ.get("TIMED"):
+    if not request.node.get_closest_marker("timed"):
         monkeypatch.setattr("petsc_mrec.measures.traits.timed_entries", lambda A: 64)

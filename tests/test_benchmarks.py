@@ -14,6 +14,7 @@ from support import ROOT
         "landmarks.py --parts growth hubs",
         "scoreboard.py",
         "elasticity.py",
+        "loops.py",
         "graphs.py",
         "covariances.py",
         "inverse_shells.py",

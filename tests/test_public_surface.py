@@ -68,7 +68,7 @@ CALLS = {
 RECOVERY = "matrix decoded edges weights bounds scale condition gamma structure method products exact notes size"
 PC_OPTIONS = (
     "method eps max_products max_degree solves seed monitor smooth dictionary load save view_matrix gamma lam mu "
-    "schedule sketch max_factor_memory"
+    "schedule sketch max_factor_memory keep product_cost"
 )
 GRID = gallery.grid((6, 6), 10)
 FREE = gallery.grid((6, 6), 10, grounded=False)

@@ -141,7 +141,7 @@ class Task:
     settled: str | None = None
     """The structure to fit, whatever A looks like: ``laplacian`` once a search for its inverse has found none."""
     is_general: bool = False
-    """Whether A is taken as it was given, with no survey and no reduction. It need be neither symmetric nor definite."""
+    """Whether A is taken as given, with no survey and no reduction. It need be neither symmetric nor definite."""
     not_sparse: str | None = None
     """Why a shell's entries cannot be found, once that has been tried."""
 

@@ -32,7 +32,7 @@ class Callers:
         return self._is_loop
 
     def solve_follows(self, pc: PETSc.PC) -> bool:
-        """Whether this PCSetUp is that of a KSPSolve, which goes on to PCPreSolve with no code of the host's between."""
+        """Whether this PCSetUp is that of a KSPSolve, which goes on to PCPreSolve with none of the host's code."""
         stack = callers()
         return on_every_rank(pc, "PCSetUp" in stack and list(islice(stack, 2)) == ["KSPSetUp", "KSPSolve"])
 

@@ -26,7 +26,7 @@ class Classification(NamedTuple):
 
 
 def classify(task: Task, request: Request, known: Experience, is_general: bool) -> Classification:
-    """A sparse or small operator that `is_general` until shown otherwise is not surveyed, if the Krylov method allows that."""
+    """If it `is_general` until shown otherwise, a sparse or small operator is surveyed only for a symmetric method."""
     usage = known.usage
     if request.host.is_sparse_type and request.host.names_stock_pc:
         return Classification(task.as_general(), "named")

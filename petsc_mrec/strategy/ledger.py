@@ -1,8 +1,8 @@
 """What has been spent, and which offer is the cheapest.
 
-An *offer* costs its set-ups plus `solves` solves, in work, and must beat the standing choice. Its first price is a hope.
-Only an offer that would win at that price is looked at more closely, by an analysis or a trial, and it must then win
-again. What has been spent is not counted again.
+An *offer* costs its set-ups plus `solves` solves, in work, and must beat the standing choice. Its first price is a
+hope. Only an offer that would win at that price is looked at more closely, by an analysis or a trial, and it must then
+win again. What has been spent is not counted again.
 
 Between solves, `solves` is a few more than those done, so a route is bought about when the savings forgone would have
 paid for it: rent, then buy. Over many solves that costs at most about twice the better of the two, if the prices are
@@ -66,7 +66,7 @@ class Ledger:
         self._declined: dict[Route, Offer] = {}
         """The hopes of the routes that have not been run."""
         self.stopped: dict[Route, Cost] = {}
-        """What those that have overspent are now expected to cost. They may be run again when more is asked of the PC."""
+        """What those that have overspent are now expected to cost. They may run again when more is asked of the PC."""
         self._running: tuple[Route, Task, Cost] | None = None
         self._searching = self._unreported = 0.0
         """The engines' own work so far; and what the price of the one that is running has beyond its reports."""

@@ -27,7 +27,7 @@ class Offer:
 
     @property
     def key(self) -> str:
-        """Under which its solves are remembered. That is what decides its iterations: an inexact graph, or else the solver."""
+        """What decides its iterations, which are remembered under it: an inexact graph, or else the solver."""
         if self.verdict is None:
             return self.solver.route
         return type(self.solver).__name__ if self.verdict.fit.exact else str(self.engine)

@@ -65,7 +65,7 @@ class Plan:
         return self
 
     def repeat(self, known: Traits) -> Verdict | None:
-        """Find a graph as the last set-up did, and weigh nothing. None unless it is about as good as the one `known`."""
+        """Find a graph as the last set-up did, and weigh nothing. None unless it is about as good as the `known`."""
         self._known = known
         self._guarded(self._search if self.task.stored else lambda: self._try(REFIT))
         self._known, found = None, self.best[1] if self.best and self.ledger is None else None
@@ -93,7 +93,7 @@ class Plan:
             task.forget_samples()
 
     def give_up_graph(self, defect: NotDefinite) -> None:
-        """An operator that has turned out to have a `defect` is of another kind, for which the decision starts again."""
+        """An operator that turns out to have a `defect` is of another kind, for which the decision starts again."""
         self.release()
         if self.defect:
             raise defect

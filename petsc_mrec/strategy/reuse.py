@@ -66,7 +66,7 @@ class _Life:
     """Whether the last decision was about its operator, so that that decision can go on."""
 
     def rises(self, change: float) -> bool:
-        """Whether a solve after this `change` would cost more than the mean. Its loss is taken to grow with the change."""
+        """Whether a solve after this `change` would cost more than the mean, if its loss grows with the change."""
         first, last = self.iterations
         growth = min(change / self.change, MARGIN) if self.change else 1
         return (first + (last - first) * growth) * self.solves > self.total + self.setup / self.step

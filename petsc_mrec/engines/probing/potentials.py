@@ -41,7 +41,7 @@ class Potentials(Engine):
     if_promising: bool = False
     """Whether it first looks at a few rows, and leaves an inverse that is evidently no exact graph to other engines.
 
-    Otherwise it follows those: where their fit has shown that it may be one after all, or a graph is owed and there is none.
+    Otherwise it follows those: where their fit shows that it may be one after all, or a graph is still owed.
     """
 
     def applies(self, task: Task) -> bool:
