@@ -12,7 +12,7 @@ RUNS = {
     "scaled rows": ("ksp/ksp/tutorials/ex29.c", "-da_refine 6 -rho 100", 2, 8),
     "elasticity with coordinates": ("ksp/ksp/tutorials/ex55.c", "-ne 60 -alpha 1e-3 -ksp_type cg", 1, 30),
     "a negative Jacobian with identity rows": ("snes/tutorials/ex3.c", "-n 2000", 2, 8),
-    "an unsymmetric Jacobian": ("snes/tutorials/ex18.c", "-da_refine 4", 1, 10),
+    "an unsymmetric Jacobian, set up anew": ("snes/tutorials/ex18.c", "-da_refine 4 -pc_mrec_keep false", 1, 10),
 }
 
 
@@ -24,6 +24,26 @@ def test_every_linear_solve_converges_quickly(name, launch, compiled, lacking):
     command = compiled(str(SOURCES / source)), *words.split(), "-pc_type", "mrec", "-ksp_converged_reason"
     solves = re.findall(r"Linear solve (\w+).* iterations (\d+)", launch("petsc-mrec", "exec", *command, ranks=ranks))
     assert solves and all(outcome == "converged" and int(count) <= most for outcome, count in solves), solves
+
+
+def test_a_kept_preconditioner_costs_newton_no_step(launch, compiled, lacking):
+    if not (source := SOURCES / "snes/tutorials/ex18.c").exists():
+        lacking("tutorials", "this needs PETSc's tutorials, which Debian has in libpetsc*-dev-examples")
+    command = (
+        "petsc-mrec",
+        "exec",
+        compiled(str(source)),
+        "-da_refine",
+        "4",
+        "-pc_type",
+        "mrec",
+        "-ksp_converged_reason",
+    )
+    kept, fresh = (
+        [int(count) for count in re.findall(r"Linear solve converged.* iterations (\d+)", launch(*command, *words))]
+        for words in ((), ("-pc_mrec_keep", "false"))
+    )
+    assert len(kept) == len(fresh) and kept[0] <= 10 and sum(kept) <= 10 * len(kept), (kept, fresh)
 
 
 @pytest.mark.parametrize(

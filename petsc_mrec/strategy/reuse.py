@@ -34,11 +34,13 @@ from .usage import Experience, Usage
 Source = Callable[[], tuple[Operator, Request]]
 """Gives the operator as it is now, and what the user has said of it."""
 
-# A probe that has changed by more than this shows a sudden change.
+# A probe that has changed by more than this since the last solve shows a sudden change.
 _SUDDEN_CHANGE = 0.5
-# The interpreter's work in a refresh: of a general operator's solver, and of one that needs the survey too.
-_GENERAL_REFRESH_WORK = 4e5
+# The interpreter's work in a refresh: of a general operator's solver, and of one that needs the survey too. The
+# checks of the new entries, and the new probe, add the third for each entry.
+_GENERAL_REFRESH_WORK = 1e6
 _DEFINITE_REFRESH_WORK = 2e6
+_CHECK_WORK = 15
 # Where no price was quoted: the work of a set-up and of one use, for each entry.
 _UNWEIGHED_WORK = Price(50, 5, 0)
 # The products that measure a shell's known pattern, as a rule.
@@ -60,7 +62,8 @@ class _Life:
     solves: int = 0
     total: int = 0
     change: float = 0.0
-    """That the probe showed for the last solve's operator."""
+    solved_change: float = 0.0
+    """That the probe shows for the present operator, and showed for that of the last solve."""
     is_stale: bool = False
     is_chosen: bool = False
     """Whether the last decision was about its operator, so that that decision can go on."""
@@ -68,7 +71,7 @@ class _Life:
     def rises(self, change: float) -> bool:
         """Whether a solve after this `change` would cost more than the mean, if its loss grows with the change."""
         first, last = self.iterations
-        growth = min(change / self.change, MARGIN) if self.change else 1
+        growth = min(change / self.solved_change, MARGIN) if self.solved_change else 1
         return (first + (last - first) * growth) * self.solves > self.total + self.setup / self.step
 
 
@@ -107,8 +110,9 @@ class Keeper:
         """For an operator that is new, or has changed."""
         self._state, outcome, life = (P.handle, P.stateGet()), self.outcome, self._life
         change = self._probe.change(P, outcome.preconditioner) if outcome and self._probe else math.inf
-        self._experience.sudden_changes += change > _SUDDEN_CHANGE and life.solves > 0
-        if outcome is None or change > _SUDDEN_CHANGE or life.rises(change):
+        is_sudden = change > life.solved_change + _SUDDEN_CHANGE
+        self._experience.sudden_changes += is_sudden and life.solves > 0
+        if outcome is None or is_sudden or life.rises(change):
             self._renew(source)
         else:
             life.is_stale, life.is_chosen, life.change = True, False, change
@@ -163,7 +167,7 @@ class Keeper:
         experience, life, self._retries = self._experience, self._life, 0
         if digits is not None and experience.usage.may_change:
             experience.solves, experience.digits = experience.solves + 1, digits
-            life.solves, life.total = life.solves + 1, life.total + iterations
+            life.solves, life.total, life.solved_change = life.solves + 1, life.total + iterations, life.change
             life.iterations = [*(life.iterations[:1] or [iterations]), iterations]
             self._most_iterations = max(self._most_iterations, iterations)
             if self._ledger:
@@ -263,7 +267,7 @@ class Keeper:
         A, choice, product = outcome.given, outcome.choice, self.plan.product if self.plan else 0.0
         entries = choice.task.A.entries or GRID_ROW * A.layout.n
         setup, use = choice.price[:2] if choice.price else (entries * each for each in _UNWEIGHED_WORK[:2])
-        setup += _GENERAL_REFRESH_WORK if choice.task.is_general else _DEFINITE_REFRESH_WORK
+        setup += _CHECK_WORK * entries + (_GENERAL_REFRESH_WORK if choice.task.is_general else _DEFINITE_REFRESH_WORK)
         setup += product * (min(A.products, _PATTERN_PRODUCTS) if choice.task.A.stored else A.products)
         self.outcome, self._life = outcome, _Life(setup, product + use + 2 * GRID_ROW * A.layout.n + CALL)
         self._life.is_chosen = plan is not None
