@@ -37,13 +37,13 @@ CASES = {
     "cholesky": (lambda: problems.clamped_plate(60), "stored", "", "cholesky"),
     "icc": (lambda: problems.normal_equations(3000, 8, 300), "stored", NO_FACTOR, "icc"),
     "multigrid": (lambda: problems.clamped_plate(100), "stored", NO_FACTOR, PLATE_ROUTE),
-    "lu": (lambda: problems.convection(30, 5), "stored", "-ksp_type gmres", "lu"),
+    "lu": (lambda: GRID - 10 * sp.eye(36**2), "stored", "-ksp_type gmres", "lu"),
     "ilu": (lambda: problems.species(20, step=0.1), "stored", f"-ksp_type gmres {NO_FACTOR}", "ilu"),
     "colouring": (
         lambda: sp.kron(LINE, sp.kron(LINE, LINE)) * -0.9 + 28 * sp.eye(729) + sp.eye(729, k=1) * 20,
         "shell",
         "-ksp_type gmres -pc_type mrec_sparse",
-        "lu",
+        "ilu",
     ),
 }
 

@@ -15,7 +15,7 @@ from petsc_mrec.measures.probe import Probe
 
 N = 50 * 50
 GRID, FREE, EYE = gallery.grid((50, 50), 10), gallery.grid((50, 50), 10, grounded=False), sp.eye(N)
-WIND = problems.convection(50, 5)
+WIND, WAVES = problems.convection(50, 5), GRID - 2 * EYE
 TRUE_RESIDUAL = "-ksp_norm_type unpreconditioned -ksp_rtol 1e-8"
 CG, GMRES = f"-ksp_type cg {TRUE_RESIDUAL}", f"-ksp_type gmres {TRUE_RESIDUAL}"
 
@@ -59,6 +59,7 @@ ROUTES = {
     "small graph": (gallery.grid((20, 20), 10), CG, False),
     "cholesky": (problems.clamped_plate(50), CG, False),
     "jacobi": (FREE + 100 * EYE, CG, False),
+    "lu": (WAVES, GMRES, False),
     "general": (WIND, GMRES, False),
     "general, with no factor": (WIND, f"{GMRES} {NO_FACTOR}", False),
     "shell": (GRID, f"{CG} -pc_mrec_solves 20", True),
@@ -80,9 +81,9 @@ def test_a_slow_drift_is_kept_and_a_sudden_change_is_refreshed(name, tells, tmp_
 
 @on_one_and_two
 def test_a_kept_pc_is_refreshed_once_its_solves_cost_more_than_the_mean(tmp_path):
-    loop, fresh, iterations = Loop(WIND, GMRES, tmp_path), Loop(WIND, f"{GMRES} -pc_mrec_keep false", tmp_path), []
+    loop, fresh, iterations = Loop(WAVES, GMRES, tmp_path), Loop(WAVES, f"{GMRES} -pc_mrec_keep false", tmp_path), []
     for step in range(40):
-        A = WIND + 1e-4 * step * EYE
+        A = WAVES + 1e-5 * step * EYE
         assert loop.solve(A) < 2e-8 and fresh.solve(A) < 2e-8
         iterations.append(loop.ksp.getIterationNumber() - fresh.ksp.getIterationNumber())
     kept, refreshed, _ = loop.counts
@@ -129,6 +130,18 @@ def test_a_solve_that_is_done_again_starts_from_the_hosts_guess(is_transposed, t
     assert np.linalg.norm((WIND.T if is_transposed else WIND) @ whole(loop.x) - whole(loop.b)) < 1e-6 * loop.b.norm()
 
 
+@on_one_and_two
+@pytest.mark.parametrize("is_first", [True, False])
+def test_an_adjoint_solve_gets_a_route_that_has_a_transpose(is_first, tmp_path):
+    A = problems.convection(120, 1)
+    loop = Loop(A, f"-ksp_type gmres -ksp_rtol 1e-10 {NO_FACTOR}", tmp_path)
+    if not is_first:
+        assert loop.solve(A) < 1e-6 and context(loop.ksp).route == "multigrid"
+    loop.b.set(1)
+    loop.ksp.solveTranspose(loop.b, loop.x)
+    assert np.linalg.norm(A.T @ whole(loop.x) - 1) < 1e-5 * loop.b.norm() and context(loop.ksp).route != "multigrid"
+
+
 @pytest.mark.parametrize(
     "text",
     [
@@ -163,7 +176,7 @@ def test_a_kept_pc_is_brought_up_to_date_for_another_use(use, tmp_path):
 
 
 @on_one_and_two
-@pytest.mark.parametrize(("name", "event"), [("cholesky", "MatCholFctrSym"), ("general", "MatLUFactorSym")])
+@pytest.mark.parametrize(("name", "event"), [("cholesky", "MatCholFctrSym"), ("lu", "MatLUFactorSym")])
 def test_a_factor_keeps_its_analysis(name, event, tmp_path):
     PETSc.Log.begin()
     A, text, _ = ROUTES[name]

@@ -19,17 +19,27 @@ def callers() -> Iterator[str]:
     return filter(None, (function_at(address or 0) for address in frames[:count]))
 
 
+def is_in_transposed_solve() -> bool:
+    return next((name for name in callers() if name in ("KSPSolve", "KSPSolveTranspose")), "") == "KSPSolveTranspose"
+
+
 class Callers:
     """What the stack says of one PC's host. Its answers are collective, and are no unless every rank agrees."""
 
     def __init__(self) -> None:
         self._is_loop: bool | None = None
+        self._transposes = False
 
     def is_loop(self, pc: PETSc.PC) -> bool:
         """Whether the PC was first set up under a SNES, a TS or TAO."""
         if self._is_loop is None:
             self._is_loop = on_every_rank(pc, any(name in _LOOPS for name in callers()))
         return self._is_loop
+
+    def transposes(self, pc: PETSc.PC, looks: bool) -> bool:
+        """Whether a solve has been seen to be with the transpose. Only if it `looks` is the present one among them."""
+        self._transposes = self._transposes or (looks and on_every_rank(pc, is_in_transposed_solve()))
+        return self._transposes
 
     def solve_follows(self, pc: PETSc.PC) -> bool:
         """Whether this PCSetUp is that of a KSPSolve, which goes on to PCPreSolve with none of the host's code."""

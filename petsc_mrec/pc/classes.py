@@ -193,9 +193,10 @@ class AutoPC:
     @compat.without_traps
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._solve.end(ksp)  # one that raised has had no end
-        usage = solves.usage_of(ksp)
         try:
             pc.setUp()  # PETSc leaves that to PCApply for a Mat that has changed with no KSPSetOperators
+            # Multigrid alone may have no transpose, so no other route's solves pay for reading the stack.
+            usage = solves.usage_of(ksp, self._callers.transposes(pc, self.route in (None, "multigrid")))
             limit = self._use(pc, usage, x, solves.digits_of(ksp))
             if (task := self._keeper.indefinite_task) is not None:
                 self._ask(pc, "PCPreSolve_MRec", solves.require_solvable, task.A, b)

@@ -16,22 +16,22 @@ from ..parallel.communicators import private
 from ..preconditioner import Preconditioner
 from ..solvers.traits import DIGITS
 from ..strategy.usage import LONG_SOLVE, Usage
-from .callers import callers
+from .callers import is_in_transposed_solve
 
 _Reason, _Type = PETSc.KSP.ConvergedReason, PETSc.KSP.Type
 _CONJUGATE_METHODS = re.compile(r"(gropp|pipe|pipel|pipepr|f|pipef)?cg(rr|2)?|(pipe)?cr")
 _INDEFINITE_METHODS = ("minres", "symmlq", "nash", "stcg", "gltr", "qcg")
 
 
-def usage_of(ksp: PETSc.KSP) -> Usage:
+def usage_of(ksp: PETSc.KSP, transposes: bool = False) -> Usage:
     max_it = ksp.getTolerances()[3]
     if compat.scales_diagonal(ksp):  # which it would do twice if its solve were done again
         max_it = min(max_it, LONG_SOLVE)
-    return _usage(ksp.getType(), ksp.getNormType() != PETSc.KSP.NormType.NONE, max_it)
+    return _usage(ksp.getType(), ksp.getNormType() != PETSc.KSP.NormType.NONE, max_it, transposes)
 
 
 @cache
-def _usage(method: str, has_norm: bool, max_it: int) -> Usage:
+def _usage(method: str, has_norm: bool, max_it: int, transposes: bool) -> Usage:
     """Under ``preonly``, or with no norm, an outer method relies on a fixed PC. Chebyshev's bounds belong to one."""
     may_change, needs_positive = (
         has_norm and method not in (_Type.PREONLY, _Type.CHEBYSHEV),
@@ -39,7 +39,7 @@ def _usage(method: str, has_norm: bool, max_it: int) -> Usage:
     )
     needs_symmetry = needs_positive or bool(_CONJUGATE_METHODS.fullmatch(method))
     iterates = may_change and method not in (_Type.RICHARDSON, "none")
-    return Usage(iterates, may_change, max_it, needs_symmetry, needs_positive, method == _Type.BICG)
+    return Usage(iterates, may_change, max_it, needs_symmetry, needs_positive, transposes or method == _Type.BICG)
 
 
 def digits_of(ksp: PETSc.KSP) -> float:
@@ -96,8 +96,7 @@ class Attempt:
         if self._guess is not None:
             with x as values:
                 values[:] = self._guess
-        is_transposed = next((name for name in callers() if name.startswith("KSPSolve")), "") == "KSPSolveTranspose"
-        (ksp.solveTranspose if is_transposed else ksp.solve)(b, x)
+        (ksp.solveTranspose if is_in_transposed_solve() else ksp.solve)(b, x)
 
 
 class Guess:
