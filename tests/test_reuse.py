@@ -120,7 +120,7 @@ def test_keeping_never_fails_a_solve(name, is_blind, tmp_path, monkeypatch):
 @pytest.mark.parametrize("is_transposed", [False, True])
 def test_a_solve_that_is_done_again_starts_from_the_hosts_guess(is_transposed, tmp_path, monkeypatch):
     monkeypatch.setattr(Probe, "change", lambda *_: 0.0)
-    loop, starts = Loop(WIND, "-ksp_type gmres -ksp_rtol 1e-10 -ksp_initial_guess_nonzero", tmp_path), []
+    loop, starts = Loop(WIND, "-ksp_type gmres -ksp_rtol 1e-12 -ksp_initial_guess_nonzero", tmp_path), []
     loop.solve(WIND + 1e3 * EYE)
     as_mat(WIND).copy(loop.stored)
     loop.x.set(3)

@@ -200,8 +200,10 @@ class AutoPC:
             limit = self._use(pc, usage, x, solves.digits_of(ksp))
             if (task := self._keeper.indefinite_task) is not None:
                 self._ask(pc, "PCPreSolve_MRec", solves.require_solvable, task.A, b)
-        except BaseException:
+        except BaseException as error:
             compat.call("PCPostSolve", pc, ksp)  # or else PETSc would take the next solves for nested ones
+            if isinstance(error, PETSc.Error) and error.__cause__:  # our own, which petsc4py would wrap once more
+                raise error.__cause__ from None
             raise
         if (outcome := self._keeper.outcome) is not None and not compat.failed_reason(pc):
             if usage.needs_symmetry and outcome.choice.task.is_general and outcome.preconditioner.frame.asymmetry:

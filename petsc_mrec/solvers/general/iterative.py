@@ -93,4 +93,5 @@ class Multigrid(_Tried):
             return boomeramg.TUNED
         # Smoothing the aggregates, and Chebyshev's iteration, both count on a real spectrum.
         levels = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": "1", "mg_levels_pc_type": "sor"}
-        return {"pc_type": "gamg", "pc_gamg_threshold": str(GAMG_THRESHOLD)} | levels
+        plain = {"pc_gamg_agg_nsmooths": "0", "pc_mg_cycle_type": "w"}
+        return {"pc_type": "gamg", "pc_gamg_threshold": str(GAMG_THRESHOLD)} | plain | levels
