@@ -15,6 +15,9 @@ from ..operators.symmetry import asymmetry_of, not_symmetric
 from .request import Request
 from .usage import Experience, Usage
 
+# Several ranks factor only their blocks of a dense matrix. That will do if GMRES must end before its first restart.
+_ONE_CYCLE = 30
+
 
 class Classification(NamedTuple):
     task: Task
@@ -30,7 +33,7 @@ def classify(task: Task, request: Request, known: Experience, is_general: bool) 
     usage = known.usage
     if request.host.is_sparse_type and request.host.names_stock_pc:
         return Classification(task.as_general(), "named")
-    is_cheap = task.A.dense and task.layout.n <= SMALL and task.layout.comm.size == 1
+    is_cheap = task.A.dense and task.layout.n <= (SMALL if task.layout.comm.size == 1 else _ONE_CYCLE)
     if is_general and request.is_free and not usage.needs_symmetry and (task.A.sparse or task.A.copy or is_cheap):
         (general := task.as_general()).A.uncounted(np.ones((task.layout.m, 1)))  # which raises for NaN
         kind = kind_of(general) if known.defect or is_cheap else "sparse"
