@@ -28,7 +28,9 @@ STOCK = {
 }
 LAGGED = {"snes_lag_preconditioner": "5", "snes_lag_preconditioner_persists": "true"}
 OURS = {"pc_type": "mrec"}
-REPEATS, LONGEST = 3, 30
+REPEATS, LONGEST = 2, 10
+# A peer is stopped at this many times our seconds, which then count as its own.
+PATIENCE = 3
 
 
 def laplacian(*shape):
@@ -41,7 +43,13 @@ def bumps(n):
 
 # Each is K, g, g′, a first state, and the end of time or None. The problem is u′ + K u + g(u) = 0, or its steady state.
 LOOPS = {
-    "Bratu, 2D": lambda k: (laplacian(300 // k, 300 // k), lambda u: -6 * np.exp(u), lambda u: -6 * np.exp(u), 0, None),
+    "Bratu, 2D": lambda k: (
+        laplacian(300 // k, 300 // k),
+        lambda u: -0.8 * np.exp(u),
+        lambda u: -0.8 * np.exp(u),
+        0,
+        None,
+    ),
     "cubic reaction, 3D": lambda k: (laplacian(*[40 // k] * 3), lambda u: u**3 - 1e3, lambda u: 3 * u**2, 0, None),
     "cubic reaction, Q6": lambda k: (
         gallery.spectral_poisson(6, 36 // k, 2) * 4e4,
@@ -144,9 +152,11 @@ def compare(title, run, cases, rivals, divisor):
     for name, build in cases.items():
         problem = build(divisor)
         ours = best(run, problem, OURS, LONGEST)
-        times = {peer: best(run, problem, options, min(3 * ours[0], LONGEST)) for peer, options in rivals.items()}
+        times = {
+            peer: best(run, problem, options, min(PATIENCE * ours[0], LONGEST)) for peer, options in rivals.items()
+        }
         peer = min(times, key=times.get)
-        speeds.append(max(min(times[peer][0], 3 * ours[0]) / ours[0], 0.01))
+        speeds.append(max(min(times[peer][0], PATIENCE * ours[0]) / ours[0], 0.01))
         row(name, "{:.3g} s ({})".format(*ours), peer, "{:.3g} s ({})".format(*times[peer]), speeds[-1])
     row("geometric mean", "", "", "", statistics.geometric_mean(speeds))
 

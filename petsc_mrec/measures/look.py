@@ -16,7 +16,7 @@ from ..operators import Operator
 from ..parallel.jit import kernel
 from ..parallel.random import white
 from ..solvers.general.trial import forecasts
-from ..solvers.traits import DIGITS, EXACT_ITERATIONS
+from ..solvers.traits import DIGITS, EXACT_ITERATIONS, least_iterations
 from .limits import MARGIN
 
 # Before any step: few operators take fewer iterations than this, and few dense ones fewer than the next.
@@ -81,8 +81,8 @@ class Look:
         self.has_diagonal = task.A.sparse is not None or usable_diagonal(task) is not None
         self._key = 0 if self.has_diagonal == (task.survey.unit is not None) else task.stream.key()
         self._most = MARGIN * task.layout.n  # rounding can delay CG many times over, but no look shows that
-        if task.sparse is not None and task.sparse.smoothness:  # on grids it takes 6 to 13 over the root
-            self.expect_at_least(EXACT_ITERATIONS / MARGIN / math.sqrt(task.sparse.smoothness))
+        if task.sparse is not None and task.sparse.smoothness:
+            self.expect_at_least(least_iterations(task.sparse.smoothness))
         elif not self.has_diagonal and _dwarfs_the_rest(task):
             self._least = self.forecast = max(self._most, 1 / _FLAT**0.5)
 

@@ -27,6 +27,11 @@ _KORN = 2.0
 _STOUT = 3.0
 
 
+def least_iterations(smoothness: float) -> float:
+    """Of Jacobi, where D⁻¹A has an eigenvalue this small. On grids it takes 6 to 13 over the root."""
+    return EXACT_ITERATIONS / 2 / math.sqrt(smoothness) if smoothness else 0.0
+
+
 @dataclass(frozen=True)
 class Traits:
     n: int
@@ -46,6 +51,8 @@ class Traits:
     is_symmetric: bool = True
     zero_diagonal: int = 0
     """The rows that have other entries, and lack that one."""
+    smoothness: float = 1.0
+    """Of a general operator: see `SparseOperator.smoothness`."""
     transposes: bool = False
     """Whether the Krylov method needs the exact transpose."""
     eliminated: float = 0.0

@@ -5,9 +5,10 @@ from copy import copy
 from ...operators.frame import Frame
 from ..base import Cost, Engine, Findings, Task
 
-# With its symmetric part and its strong entries: for each entry, and in the interpreter. Both are doubled, as it
-# may find no graph.
-_ENTRY_WORK = 2 * 150
+# With its symmetric part and its strong entries: for each entry, for each row, and in the interpreter. All are doubled,
+# as it may find no graph.
+_ENTRY_WORK = 2 * 25
+_ROW_WORK = 2 * 900
 _CALLS_WORK = 2 * 3e6
 
 
@@ -21,7 +22,7 @@ class Surveyed(Engine):
         return not (task.sparse.census.odd and task.layout.count((diagonal == 0) & (negative + positive > 0)))
 
     def cost(self, task: Task) -> Cost:
-        return Cost(work=_CALLS_WORK + _ENTRY_WORK * task.A.entries)
+        return Cost(work=_CALLS_WORK + _ENTRY_WORK * task.A.entries + _ROW_WORK * task.layout.n)
 
     def fit(self, task: Task) -> Findings:
         yield copy(task.A).after(task.A, Frame())

@@ -8,7 +8,7 @@ from ...compat import GAMG_THRESHOLD, has_package
 from ...iterations.forecast import FEWEST_STEPS
 from .. import boomeramg, incomplete, multigrid
 from ..base import Failed, Inverse, Price, Problem, Solver
-from ..traits import GRID_ROW, Traits
+from ..traits import GRID_ROW, Traits, least_iterations
 from .pc import General
 from .trial import forecasts
 
@@ -70,6 +70,11 @@ class IncompleteLU(_Tried):
 
     def _work(self, traits: Traits) -> tuple[float, float]:
         return incomplete.work(traits)
+
+    def price(self, traits: Traits) -> Price:
+        """It does little for smooth modes."""
+        hope, least = super().price(traits), incomplete.HOPED_SHARE * least_iterations(traits.smoothness)
+        return hope._replace(iterations=max(hope.iterations, least))
 
     def options(self, problem: Problem) -> dict[str, str]:
         if problem.sparse.layout.comm.size == 1:
