@@ -62,9 +62,10 @@ class Recovery:
         frame: Frame | None = None,
         copy: Copy | None = None,
         is_poor: bool = False,
+        is_guess: bool = False,
     ) -> None:
         """The model, the operator and what was decoded are of the reduced operator, which the frame relates to A."""
-        self._frame, self._copy, self._is_poor = frame or Frame(), copy, is_poor
+        self._frame, self._copy, self._is_poor, self._is_guess = frame or Frame(), copy, is_poor, is_guess
         self._model, self._operator, self._decoded = model, operator, decoded
         self._extremes = (1.0, 1.0) if exact else extremes
         self.structure = structure
@@ -184,6 +185,8 @@ class Parts(NamedTuple):
     copy: Copy | None
     is_poor: bool
     """Whether the fit is too poor for the next one to start from."""
+    is_guess: bool
+    """Whether its edges came from the coordinates alone."""
     frame: Frame
 
 
@@ -195,6 +198,7 @@ def parts(recovery: Recovery) -> Parts:
         recovery._extremes,
         recovery._copy,
         recovery._is_poor,
+        recovery._is_guess,
         recovery._frame,
     )
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -93,6 +93,8 @@ class Fit:
     """Whether the model is that diagonal, because no graph did better."""
     may_be_exact: bool = False
     """Whether the engine saw that another might find an exact graph."""
+    is_guess: bool = False
+    """Whether it was not measured from A's entries, so that a later engine may well do better."""
 
     @property
     def graph(self) -> Graph:
@@ -142,12 +144,16 @@ class Task:
     """The structure to fit, whatever A looks like: ``laplacian`` once a search for its inverse has found none."""
     is_general: bool = False
     """Whether A is taken as given, with no survey and no reduction. It need be neither symmetric nor definite."""
+    may_guess: bool = True
+    """Whether a graph from the coordinates alone will do: not where a poor one could make a solve fail."""
     not_sparse: str | None = None
     """Why a shell's entries cannot be found, once that has been tried."""
 
     def __post_init__(self) -> None:
         self.given = self.A
         """A before any reduction."""
+        self.estimate: Any = None
+        """What white probes have shown of a shell's rows, which one engine leaves for the next."""
 
     @cached_property
     def decoded(self) -> SparseOperator | None:
@@ -189,6 +195,12 @@ class Task:
 
     def forget_samples(self) -> None:
         vars(self).pop("samples", None)
+        self.estimate = None
+
+    @property
+    def has_points(self) -> bool:
+        """Whether the coordinates may be those of a mesh."""
+        return self.coordinates is not None and self.coordinates.shape[1] <= 3
 
     @cached_property
     def blocks(self) -> Components | None:

@@ -1,11 +1,11 @@
 """New weights on the last set-up's graph, by the method that had found it."""
 
-from collections.abc import Callable
+from types import ModuleType
 
 from ..graphs.graph import Graph
 from ..recovery import INVERSE_STRUCTURES, parts
 from .base import Cost, Engine, Findings, Task
-from .probing import landmarks, potentials
+from .probing import landmarks, points, potentials
 from .secant import reweight
 
 
@@ -25,6 +25,8 @@ class Refit(Engine):
             return (_graph(task).null is not None) == task.survey.singular
         if task.stored or parts(start).decoded is not None or parts(start).is_poor:
             return False
+        if parts(start).is_guess and not task.may_guess:
+            return False
         is_positive = task.survey.singular or not layout.count(task.survey.ones <= 0)
         structure = "pinv" if task.survey.singular else "inverse"
         return start.structure == "laplacian" or (start.structure == structure and is_positive)
@@ -32,16 +34,16 @@ class Refit(Engine):
     def cost(self, task: Task) -> Cost:
         if _by_descent(task):
             return reweight.refitting_cost(_graph(task))
-        return (potentials if self.starts_from_inverse(task) else landmarks).refitting_cost(task)
+        return self._probing(task).refitting_cost(task)
 
     def fit(self, task: Task) -> Findings:
         assert task.start is not None
-        refitted: Callable[[Task, Graph, str], Findings] = landmarks.refitted
-        if _by_descent(task):
-            refitted = reweight.refitted
-        elif self.starts_from_inverse(task):
-            refitted = potentials.refitted
-        return refitted(task, _graph(task), task.start.structure)
+        method = reweight if _by_descent(task) else self._probing(task)
+        return method.refitted(task, _graph(task), task.start.structure)
+
+    def _probing(self, task: Task) -> ModuleType:
+        assert task.start is not None
+        return potentials if self.starts_from_inverse(task) else points if parts(task.start).is_guess else landmarks
 
 
 def _by_descent(task: Task) -> bool:

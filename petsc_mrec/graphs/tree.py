@@ -128,12 +128,18 @@ def halvings(count: int, most: float) -> int:
     return int(np.ceil(np.log2(max(count / most, 1))))
 
 
+def leaf_boxes(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two corners of each node's box, for points that stand in `tree_order`. The second half are the leaves'."""
+    least, most = (np.full((2 << halvings(len(points), _LEAF), points.shape[1]), end) for end in (np.inf, -np.inf))
+    _enclose(points, least, most)
+    return least, most
+
+
 class Tree:
     def __init__(self, points: np.ndarray, turn: np.ndarray | None = None) -> None:
         """Of points that stand in `tree_order`. Each may have a `turn`, which a search can be confined by."""
         self._points, leaves = np.require(points, float, ["C", "W"]), 1 << halvings(len(points), _LEAF)
-        self._boxes = [np.full((2 * leaves, points.shape[1]), end) for end in (np.inf, -np.inf)]
-        _enclose(self._points, *self._boxes)
+        self._boxes = leaf_boxes(self._points)
         self._turn, firsts = np.zeros(len(points), np.int64) if turn is None else turn, []
         firsts.append(np.minimum.reduceat(np.append(self._turn, _LAST), np.arange(leaves) * len(points) // leaves))
         while len(firsts[0]) > 1:

@@ -24,6 +24,8 @@ _MASS_CONDITION = 10
 # A trial runs until one rival has gained three digits, or for so many steps. It needs a few to show anything.
 _TRIAL_STEPS = 60
 _FEWEST_TRIAL_STEPS = 5
+# A shell's check ends at this residual, or at the second if its first solve will be watched.
+_CHECK_GOAL, _WATCHED_GOAL = 1e-2, 1e-1
 # CG's residual can stall in its first steps, so a shell's check is taken to have gained at least these digits.
 _CHECK_DIGITS = 0.3
 # A graph must gain this many times Jacobi's digits in a trial, as an iteration with it costs more. A solve takes as
@@ -110,28 +112,35 @@ def _alone(task: Task, fit: Fit, inverse: BlockMap) -> Verdict:
 
 
 def _check(task: Task, fit: Fit) -> Verdict | None:
-    """A few steps of CG with a shell's graph alone, to two digits, if they show that it beats Jacobi or that is poor.
+    """A few steps of CG with a shell's graph alone, if they show that it beats Jacobi or that is poor.
 
-    So short a race would not, as Jacobi starts well. But a smooth z has κ(D⁻¹A) ≥ zᵀDz/zᵀAz, and the cycle makes one.
+    So short a race would not, as Jacobi starts well. The ledger watches a guess's first solve, and so needs less.
     """
     layout, null, steps = task.layout, fit.model.null, int(min(CHECK_GRAPH, task.A.remaining)) - 1
     if steps < _FEWEST_TRIAL_STEPS or fit.diagonal is None:
         return None
     cycle, diagonal, size = _inverse(task, fit), fit.diagonal[:, None], np.sqrt(fit.diagonal)[:, None]
-    verdict = Verdict(fit, solver=cycle)
+    verdict, is_watched = Verdict(fit, solver=cycle), fit.is_guess and task.meter is not None
     try:
         b = task.stream.white(layout.rows, 1) * size
-        z, b = cycle(diagonal * cycle(np.abs(b) * size)), b if null is None else null.project(b)
-        z /= layout.max(np.abs(z).max(initial=0.0)) or 1
-        mass, energy = layout.dot(z, diagonal * z)[0], layout.dot(z, task.A(z))[0]
-        reached, (found,), taken = _race(task)(layout, task.A, [cycle], b, 1 / size, steps, 1e-2, null)
-        if not mass > min(found.condition, MARGIN * POOR) * energy > 0:
+        jacobi = np.inf if is_watched else _jacobi_condition(task, cycle, diagonal, np.abs(b) * size)
+        b, goal = b if null is None else null.project(b), _WATCHED_GOAL if is_watched else _CHECK_GOAL
+        reached, (found,), taken = _race(task)(layout, task.A, [cycle], b, 1 / size, steps, goal, null)
+        if not jacobi > min(found.condition, MARGIN * POOR):
             return None
-        task.report(f"check: κ ≥ {found.condition:.3g}, and with Jacobi κ ≥ {mass / energy:.3g}")
+        task.report(f"check: κ ≥ {found.condition:.3g}" + f", and with Jacobi κ ≥ {jacobi:.3g}" * (not is_watched))
         digits = max(-np.log10(max(reached[0], 1e-12)), _CHECK_DIGITS)
         return Verdict(replace(fit, spectrum=found), None, taken * DIGITS / digits, verdict.take_solver())
     finally:
         verdict.release()
+
+
+def _jacobi_condition(task: Task, cycle: Inverse, diagonal: np.ndarray, load: np.ndarray) -> float:
+    """A lower bound, or zero. A smooth z has κ(D⁻¹A) ≥ zᵀDz/zᵀAz, and the cycle makes one."""
+    layout, z = task.layout, cycle(diagonal * cycle(load))
+    z /= layout.max(np.abs(z).max(initial=0.0)) or 1
+    mass, energy = layout.dot(z, diagonal * z)[0], layout.dot(z, task.A(z))[0]
+    return mass / energy if energy > 0 else 0.0
 
 
 def _race(task: Task) -> Callable[..., tuple[np.ndarray, list[lanczos.Spectrum], int]]:

@@ -63,6 +63,24 @@ def _dwarfs_the_rest(task: Task) -> bool:
     return 2 * layout.count((sizes > 0) & (sizes < _FLAT * layout.max(sizes.max(initial=0.0)))) > layout.count(sizes)
 
 
+def _bump_smoothness(task: Task) -> float:
+    """The energy of a smooth function of the points, over its size in the diagonal. It takes one product.
+
+    The function vanishes on the box around them, as a Dirichlet condition may ask; or has no mean if A is singular.
+    """
+    layout, survey, points = task.layout, task.survey, task.coordinates
+    assert points is not None
+    least, most = layout.min(points.min(axis=0, initial=np.inf)), layout.max(points.max(axis=0, initial=-np.inf))
+    z = np.where(survey.lone, 0.0, 1.0)
+    for axis in np.flatnonzero(most > least):
+        share = (points[:, axis] - least[axis]) / (most - least)[axis]
+        z *= share * (1 - share)
+    z -= layout.dot(z, survey.sizes) / layout.sum(survey.sizes.sum()) if survey.singular else 0
+    mass = layout.dot(z, survey.sizes * z)
+    energy = layout.dot(z, task.A(z[:, None])[:, 0])
+    return energy / mass if energy > _FLAT * mass > 0 else 1.0
+
+
 class Look:
     """Takes only the steps that the questions put to it need. The first is free: it is a product of the survey."""
 
@@ -78,6 +96,7 @@ class Look:
         self._forecasts: list[float] = []
         self._task, self._A, self._most_steps, self._least = task, task.A, most_steps, 0.0
         self._norms: list[float] = []
+        self._has_points = task.has_points and not task.A.stored
         self.has_diagonal = task.A.sparse is not None or usable_diagonal(task) is not None
         self._key = 0 if self.has_diagonal == (task.survey.unit is not None) else task.stream.key()
         self._most = MARGIN * task.layout.n  # rounding can delay CG many times over, but no look shows that
@@ -110,6 +129,9 @@ class Look:
             # Such an operator has eigenvalues all the way from that quotient to the constants'.
             condition = max(task.layout.sum(task.survey.ones.sum()), 0) / task.layout.n / task.signs.finest
             self.expect_at_least(EXACT_ITERATIONS / MARGIN * math.sqrt(condition))
+        if self._has_points and self._most_steps and self._A.remaining >= 1 and self.forecast <= iterations:
+            self._has_points = False
+            self.expect_at_least(EXACT_ITERATIONS / math.sqrt(_bump_smoothness(task)))
         while self.steps < self._most_steps and self._A.remaining >= 1 and self._in_doubt(iterations):
             self._step()
         return self.forecast > iterations

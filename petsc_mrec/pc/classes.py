@@ -23,7 +23,7 @@ from ..strategy import Host, Keeper, Request, Usage
 from ..strategy.usage import BARE
 from . import failures, matrix_free, solves, viewing
 from .callers import Callers
-from .coordinates import host_coordinates
+from .coordinates import Coordinates
 from .options import print_help, read_options
 from .registry import track, untrack
 from .vectors import Template, apply_within
@@ -58,7 +58,7 @@ class AutoPC:
         self._keeper, self._template = Keeper(), Template()
         self._keywords: dict[str, Any] = {}
         self._inner_options: dict[str, str] = {}
-        self._coordinates: np.ndarray | None = None
+        self._coordinates = Coordinates()
         self._failures, self._was_dropped = failures.Failures(), False
         """The second is whether ``-snes_mf`` has tried to replace this PC."""
         self._solve, self._callers = solves.Solve(), Callers()
@@ -101,7 +101,7 @@ class AutoPC:
                 matrix_free.guard(predecessor, False)
 
     def _keep_coordinates(self, points: np.ndarray) -> None:
-        self._coordinates = points
+        self._coordinates.keep(points)
 
     @compat.without_traps
     def setFromOptions(self, pc: PETSc.PC) -> None:
@@ -124,7 +124,7 @@ class AutoPC:
         A = from_mat(P, self._template.find(pc, solution))
         if not A.stored and A.block_size == 1:
             A.block_size = compat.unknowns_a_node(pc)
-        keywords = {"coordinates": host_coordinates(pc, self._coordinates)} | self._keywords
+        keywords = {"coordinates": self._coordinates.of_rows(pc)} | self._keywords
         keywords["host"] = Host(
             prefix,
             self._inner_options | compat.options_under(prefix),

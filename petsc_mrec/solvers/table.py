@@ -9,7 +9,7 @@ from .approximate import ApproximateCholesky
 from .base import Problem, Solver
 from .boomeramg import BoomerAMG, general_multigrid
 from .cholesky import DIRECT_LIMIT, Cholesky, can_factor
-from .contraction import Contraction
+from .contraction import Contraction, SignedContraction
 from .dense_cholesky import DenseCholesky
 from .gamg import GAMG
 from .incomplete import IncompleteCholesky
@@ -20,7 +20,13 @@ from .smoother import Smoothed
 from .tried import Tried
 
 _STRONG = Contraction(twice=True), BoomerAMG(), ApproximateCholesky(), Cholesky()
-ON_GRAPHS: tuple[Solver, ...] = (Contraction(), *_STRONG, *map(Smoothed, (Contraction(loose=True), *_STRONG)))
+_SIGNED = SignedContraction(loose=True), SignedContraction(twice=True)
+ON_GRAPHS: tuple[Solver, ...] = (
+    Contraction(),
+    *_SIGNED,
+    *_STRONG,
+    *map(Smoothed, (Contraction(loose=True), *_STRONG)),
+)
 UNGUIDED: tuple[Solver, ...] = (IncompleteCholesky(),)
 """For the sparse operator itself. Unlike the others, they can be priced before its graph is known."""
 ON_SPARSE: tuple[Solver, ...] = (*UNGUIDED, BoomerAMG(on_operator=True), GAMG(on_operator=True))

@@ -160,4 +160,5 @@ def recovery_of(plan: Plan, choice: Choice) -> Recovery:
         frame=A.frame,
         copy=entries,
         is_poor=bool(choice.notes or task.notes),
+        is_guess=fit.is_guess,
     )

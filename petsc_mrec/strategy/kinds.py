@@ -36,6 +36,9 @@ class Kind:
     """Those on the operator itself that compete from the start."""
 
 
+# High-order elements on a fair mesh show a condition number below this with the graph of their points.
+_GOOD_GUESS = 25
+
 _INVERSE, _FACTOR = (table.ON_INVERSE,), (table.ON_FACTOR,)
 
 REFIT = Route("the last graph", Refit(), POOR / 4, HOPED_CONDITION)
@@ -90,6 +93,7 @@ KINDS = {
     ),
     "local shell": Kind(
         (
+            Route("the points", probing.Points(), _GOOD_GUESS, HOPED_CONDITION),
             _DECODING,
             _FLIPS,
             _COLUMNS,

@@ -31,7 +31,7 @@ from .usage import Experience, Usage
 # all the columns of a small operator and so many beyond them, for the checks and a short look.
 _MOST_PRODUCTS = 320
 _BEYOND_COLUMNS = 12
-# No recovery of a shell takes fewer products than these: from the last one, and from nothing.
+# No recovery of a shell takes fewer products than these: from the last one or from points, and from nothing.
 _LEAST_PRODUCTS_AGAIN = 10
 _LEAST_PRODUCTS = 72
 # A host that has solved several times will probably go on: as often again and once more, up to this many.
@@ -171,7 +171,9 @@ class Ledger:
     def any_can_pay(self, task: Task) -> bool:
         """False if the Krylov method would be done with a shell before any recovery had the products that it needs."""
         again = task.start is not None and task.start.edge_count
-        least = min(self._n, _LEAST_PRODUCTS_AGAIN if again else _LEAST_PRODUCTS)
+        least = min(
+            self._n, _LEAST_PRODUCTS_AGAIN if again or (task.has_points and task.may_guess) else _LEAST_PRODUCTS
+        )
         if task.A.remaining < least:
             task.note_budget()
         return task.A.stored or task.is_general or self._plain_exceeds(least * self._product)

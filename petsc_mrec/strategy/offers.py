@@ -32,6 +32,11 @@ class Offer:
             return self.solver.route
         return type(self.solver).__name__ if self.verdict.fit.exact else str(self.engine)
 
+    @property
+    def is_watched(self) -> bool:
+        """Whether its forecast is so unsure that a first solve which goes badly is stopped."""
+        return self.task.is_general or (self.verdict is not None and self.verdict.fit.is_guess)
+
     def counted(self, budget: float, host: Host) -> "Offer | None":
         """After the solver's closer look: see `Solver.counted`."""
         task = self.task

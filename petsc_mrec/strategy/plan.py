@@ -38,6 +38,7 @@ class Plan:
         self._verdicts: list[Verdict] = []
         self._known: Traits | None = None
         """Those of the last operator, while its choice is being repeated."""
+        task.may_guess = self.experience.usage.forgives and not self.experience.is_strong
         with limited_blas():
             self._start(classify(task, request, self.experience, is_general))
         self.given, host = task.given, request.host
@@ -88,8 +89,8 @@ class Plan:
         except BaseException:
             self.release()
             raise
-        may_be_exact = self.task.best is not None and self.task.best.may_be_exact
-        for task in () if self.ledger and (may_be_exact or self.ledger.stopped) else (self.original, self.task):
+        may_go_on = self.task.best is not None and (self.task.best.may_be_exact or self.task.best.is_guess)
+        for task in () if self.ledger and (may_go_on or self.ledger.stopped) else (self.original, self.task):
             task.forget_samples()
 
     def give_up_graph(self, defect: NotDefinite) -> None:
@@ -197,7 +198,7 @@ class Plan:
         if best is None or best.jacobi or fit.trusted or (not fit.jacobi and fit.condition < best.condition):
             self.best, self.task.best = (route, verdict), fit
         is_good = route.enough == math.inf or (fit.condition <= route.enough and not fit.jacobi)
-        self._is_done |= is_good and not fit.may_be_exact
+        self._is_done |= is_good and not (fit.may_be_exact or (fit.is_guess and self.ledger))
         self._is_refuted |= fit.inverse and fit.jacobi and self.task.asked == "auto"
         if self.ledger is not None:
             self.ledger.enter(route, verdict)

@@ -142,6 +142,8 @@ class Keeper:
     def _suits(self, outcome: Outcome, usage: Usage) -> bool:
         """Whether the preconditioner is of the sort that this usage needs, or no other would be chosen."""
         frame, old = outcome.preconditioner.frame, self._decided[1] if self._decided else usage
+        if parts(outcome.recovery).is_guess and not usage.forgives:
+            return False
         if old is usage or self.plan is None or not self.plan.request.is_free:
             return True
         if usage.transposes > old.transposes and outcome.choice.route == "multigrid":
@@ -156,7 +158,7 @@ class Keeper:
         expected = ledger.expected_iterations(ledger.choice) if ledger else 0
         if life.is_stale or (ledger and not life.is_chosen):
             limit = max(expected, self._most_iterations) + life.setup / life.step
-        elif ledger and ledger.choice.task.is_general and not life.solves:
+        elif ledger and ledger.choice.is_watched and not life.solves:
             limit = expected * max(ledger.lead(), 1)
         else:
             return None
@@ -187,7 +189,7 @@ class Keeper:
             self._renew(source, decides=True)
         elif is_indefinite and plan.request.is_free and not (plan.defect or plan.request.host.on_failure):
             self._go_on(plan, lambda: plan.give_up_graph(indefinite("so was the preconditioner that it got")))
-        elif ledger and ledger.choice.task.is_general and not ledger.choice.solver.is_direct:
+        elif ledger and ledger.choice.is_watched and not ledger.choice.solver.is_direct:
             ledger.record(MARGIN**2 * max(iterations, self._limit() or 0))
             self._go_on(plan, plan.decide)
         self._retries = _MOST_RETRIES if self.outcome is last else self._retries

@@ -13,9 +13,10 @@ import numpy as np
 from ...graphs import sparse
 from ...graphs.components import null_space
 from ...graphs.graph import Graph
-from ...operators import Operator, SparseOperator
+from ...operators import SparseOperator
 from ..base import Cost, Engine, Findings, Fit, Task
 from ..grounding import anchored, rounded
+from .smooth_vector import smooth_vector
 
 # Just over 1/4, a ratio that bilinear elements produce exactly.
 THETA = 0.26
@@ -28,7 +29,6 @@ _ROUNDED_ENTRY = 1e-14
 _ROUNDED_GROUND = 1e-6
 # If row sums fall this far below zero on average, beside the diagonal, the rows are scaled.
 _SCALED = 0.05
-_SWEEPS = 30
 
 
 class Strong(Engine):
@@ -56,7 +56,7 @@ def recover(task: Task, A: SparseOperator, theta: float = THETA) -> Fit:
     if not exact and task.system.labels is not None:
         A = A.within_fields(task.system.labels)
         sums = A.totals.sums
-    elif A.census.shortfall > _SCALED * layout.n and (x := _smooth_vector(A)) is not None:
+    elif A.census.shortfall > _SCALED * layout.n and (x := smooth_vector(A)) is not None:
         sums = x * A.uncounted(x[:, None])[:, 0]
         A = SparseOperator(layout, sparse.scaled(layout, A.rows(), x))
         diagonal = A.diagonal()
@@ -97,14 +97,3 @@ def edges_above(
 def has_fallen_apart(task: Task, floating: np.ndarray) -> bool:
     """Whether any piece has no ground, beyond the one that a singular operator accounts for."""
     return task.layout.count(floating > (0 if task.survey.singular else -1)) > 0
-
-
-def _smooth_vector(A: Operator) -> np.ndarray | None:
-    """A positive x with small A x, which undoes a scaling of the rows: damped Jacobi from diag(A)^(-1/2)."""
-    diagonal = A.diagonal()
-    assert diagonal is not None
-    diagonal = np.where(diagonal > 0, diagonal, 1)
-    x = diagonal**-0.5
-    for _ in range(_SWEEPS):
-        x = x - np.clip(0.4 * A.uncounted(x[:, None])[:, 0] / diagonal, -x, x / 4)
-    return x if A.layout.count(x > 0) == A.layout.n else None

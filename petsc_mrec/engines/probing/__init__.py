@@ -2,6 +2,7 @@
 
 from .columns import Columns
 from .landmarks import Landmarks
+from .points import Points
 from .potentials import Potentials
 
-__all__ = ["Columns", "Landmarks", "Potentials"]
+__all__ = ["Columns", "Landmarks", "Points", "Potentials"]

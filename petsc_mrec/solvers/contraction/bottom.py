@@ -36,7 +36,7 @@ class Bottom(Level):
         self.inverse: Inverse | None = None
         if graph.layout.n:
             solver = Cholesky(is_small=True) if self._is_factored else general_multigrid()
-            self.inverse = solver.build(Problem(graph.graph().pinned()))
+            self.inverse = solver.build(Problem(graph.pinned()))
 
     @property
     def _is_factored(self) -> bool:

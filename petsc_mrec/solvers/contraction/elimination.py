@@ -1,7 +1,7 @@
 """A level that eliminates vertices of low degree exactly, which takes care of chains, trees and isolated rows.
 
-No two of them are neighbours, and none has an edge to another rank. Each leaves a clique on its neighbours. Nothing
-is subtracted, so no digit is lost at any contrast.
+No two of them are neighbours, and none has an edge to another rank. Each leaves a clique on its neighbours. In a graph
+with no negative weight nothing is subtracted, so no digit is lost at any contrast.
 """
 
 from typing import NamedTuple
@@ -96,14 +96,15 @@ def _cliques(
     for p in range(len(hubs)):
         first = first if hubs[p] == hubs[first] else p
         for q in range(first, p):
-            i[count], j[count], weights[count] = rims[p], rims[q], max(sizes[p] * sizes[q], 1e-30)
+            w = sizes[p] * sizes[q]
+            i[count], j[count], weights[count] = rims[p], rims[q], w if w < 0 else max(w, 1e-30)
             count += 1
         sizes[p] *= inverse[hubs[p]]
     return count
 
 
 @scalar_kernel
-def _select(kept: np.ndarray, r: np.ndarray, coarse: np.ndarray) -> None:
+def select(kept: np.ndarray, r: np.ndarray, coarse: np.ndarray) -> None:
     for c in range(len(kept)):
         put(coarse, c, at(r, kept[c]))
 
@@ -146,7 +147,7 @@ class Elimination(Level):
 
     def solve(self, r: np.ndarray, x: np.ndarray, twice: bool, boost: float) -> None:
         e, sums, coarse = self.space(r, len(self._kept), len(self._kept))
-        _select(self._kept, r, sums)
+        select(self._kept, r, sums)
         add_product(self._rims, self._hubs, self._shares, r, sums)
         self.below.solve(coarse, e, twice, boost)
         _substitute(self._inverse, self._kept, r, e, x)

@@ -12,6 +12,7 @@ from .bottom import Bottom, Gathered
 from .elimination import Elimination, chosen
 from .level import Level
 from .pairing import SHRINK
+from .renumbering import Renumbering, nearer_order
 from .sweeps import Sweeps
 from .triangle import Triangle
 
@@ -33,7 +34,7 @@ _MARGIN = 1e-5
 
 
 class Hierarchy(Inverse):
-    """For a graph with no signed edges, without its scaling. It may be singular."""
+    """For a graph as `Triangle.of` takes it. It may be singular."""
 
     in_lanes = True
 
@@ -50,6 +51,9 @@ class Hierarchy(Inverse):
         self.levels: list[Level] = []
         is_alike = last is not None and np.array_equal(last.layout.ranges, graph.layout.ranges)
         earlier, left = iter(last.levels if last and is_alike else []), Triangle.of(graph, self._scale)
+        if (order := nearer_order(graph)) is not None:
+            self.levels.append(renumbering := Renumbering(left, order))
+            left, earlier = renumbering.coarsen(left), (level for level in earlier if type(level) is not Renumbering)
         while (coarse := self._add_level(left, next(earlier, None))) is not None:
             left, earlier = coarse, earlier if self.levels[-1].is_kept else iter([])
         sweeping = [level for level in self.levels if isinstance(level, Sweeps)]
@@ -97,7 +101,11 @@ class Hierarchy(Inverse):
 
     def view(self, viewer: PETSc.Viewer) -> None:
         levels, visits, finest = self.levels, self.visits(), self.levels[0].work
-        own = [(level.work, count) for level, count in zip(levels, visits, strict=True) if type(level) is not Gathered]
+        own = [
+            (level.work, count)
+            for level, count in zip(levels, visits, strict=True)
+            if not isinstance(level, Gathered | Renumbering)
+        ]
         stored, cycle = sum(work for work, _ in own) / finest, sum(work * count for work, count in own) / finest
         say(viewer, f"  contraction: {len(levels)} levels, complexity {stored:.2f}, and {cycle:.2f} with the visits")
         for depth, (level, count) in enumerate(zip(levels, visits, strict=True)):

@@ -39,9 +39,9 @@ def _weigh(
                 w = np.float32(0)
                 for other in range(new_start[i], new_start[i + 1]):
                     w, q = (new_weights[other], np.uint64(other)) if new_ends[other] == j else (w, q)
-            before, now = weights[p] * (inverse[i] + inverse[j]), w * (new_inverse[i] + new_inverse[j])
+            before, now = max(weights[p], 0) * (inverse[i] + inverse[j]), max(w, 0) * (new_inverse[i] + new_inverse[j])
             margin += (min(before, now * (1 / _EDGE_HELD)) - _GROUP_HELD * before) * (slots[i] == slots[j])
-            p, q = p + np.uint64(1), q + np.uint64(w > 0)
+            p, q = p + np.uint64(1), q + np.uint64(w != 0)
         margins[slots[i]] += margin
 
 

@@ -35,6 +35,8 @@ _ROUNDS, _STALLED, _MOST_ROUNDS = 2, 2.0, 12
 
 # In place of the first member of its group, a vertex may have one of these.
 _FREE, _GROUND, _AWAY = -1, -2, -3
+# An edge of negative weight counts as one of this, and so makes no group.
+_FEEBLE = np.float32(1e-37)
 _NO_FRIEND = np.uint64(np.float32(np.inf).view(np.uint32)) << np.uint64(32)
 
 
@@ -62,7 +64,9 @@ def _befriend(
         mine, p = best[i], np.uint64(start[i - first])
         while p < start[i - first + 1]:
             j = ends[p]
-            flaw = np.float32(np.float32(1) / (weights[p] * (light[i] + light[j])) + max(flaws[i], flaws[j]))
+            flaw = np.float32(
+                np.float32(1) / (max(weights[p], _FEEBLE) * (light[i] + light[j])) + max(flaws[i], flaws[j])
+            )
             key = np.uint64(flaw.view(np.uint32)) << np.uint64(32)
             mine, best[j] = min(mine, key | np.uint64(j)), min(best[j], key | np.uint64(i))
             p += np.uint64(1)
@@ -91,7 +95,9 @@ def _match(
         top, partner, p = np.float32(min(limit, _FAITHFUL * least[i])), i, np.uint64(start[i])
         while p < start[i + np.uint64(1)]:
             j = np.uint64(ends[p])
-            flaw = np.float32(np.float32(1) / (weights[p] * (light[i] + light[j])) + max(flaws[i], flaws[j]))
+            flaw = np.float32(
+                np.float32(1) / (max(weights[p], _FEEBLE) * (light[i] + light[j])) + max(flaws[i], flaws[j])
+            )
             is_better = (leader[j] == _FREE) & (flaw < np.float32(_TIE) * top) & (flaw < _FAITHFUL * least[j])
             top, partner = flaw if is_better else top, j if is_better else partner
             p += step

@@ -1,12 +1,13 @@
 """Contraction as a `Solver`, for any graph: scaled, singular or signed."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...errors import InputError
 from ...graphs.graph import Graph
+from ...operators.totals import ROUNDED_SUM
 from ...parallel.layout import Layout
 from ..base import Around, Inverse, Price, Problem, Solver, read_only, scaled
 from ..traits import CALL, CYCLE_ITERATIONS, Traits
@@ -18,6 +19,13 @@ _FLAW, _LOOSE_FLAW = 3.3, 5.0
 _THINNED = 2
 # For each entry of the graph: the set-up, and a visit to the finest level with all that is below it.
 _SETUP, _USE = 35, 5.5
+# Signs are kept in rows with fewer entries than this. One that is no edge of the graph costs this share of an edge.
+_SHORT_ROWS, _WEAK_SHARE = 20, 0.3
+
+
+def _keeps_signs(traits: Traits) -> bool:
+    """Whether a scalar operator is at hand that is more than its graph, and hardly dearer to sweep."""
+    return traits.smoothed > 0 and traits.system.fields == 1 and traits.stored < _SHORT_ROWS * traits.n
 
 
 @dataclass(frozen=True)
@@ -37,7 +45,8 @@ class Contraction(Solver):
         return "two cycles of contraction" if self.twice else "contraction"
 
     def applies(self, traits: Traits) -> bool:
-        return traits.has_graph and (not self.loose or traits.stored > _THINNED * traits.entries)
+        is_thinned = traits.stored > _THINNED * traits.entries
+        return traits.has_graph and not _keeps_signs(traits) and (is_thinned or not self.loose)
 
     def price(self, traits: Traits) -> Price:
         """What a single visit adds to the iterations matters less, the larger κ is."""
@@ -46,16 +55,44 @@ class Contraction(Solver):
         return Price(_SETUP * traits.entries, use, iterations)
 
     def build(self, problem: Problem) -> Inverse:
-        graph, last = problem.model, problem.last and problem.last.core
-        if not isinstance(graph, Graph):
+        if not isinstance(graph := problem.model, Graph):
             raise InputError("the inner PC contraction needs a graph, and this dictionary's combination is not one")
-        is_signed = graph.extremes[1] > 0
-        flaw, last = _LOOSE_FLAW if self.loose else _FLAW, last if isinstance(last, Hierarchy) else None
-        hierarchy = Hierarchy(
-            graph.doubled() if is_signed else graph, self.twice or (False if self.loose else None), flaw, last
-        )
+        if graph.extremes[1] > 0:
+            return scaled(_Halved(self._hierarchy(graph.doubled(), problem), graph.layout), graph.x, graph.null)
+        return scaled(self._hierarchy(graph, problem), graph.x, graph.null)
+
+    def _hierarchy(self, graph: Graph, problem: Problem) -> Hierarchy:
+        last, twice = problem.last and problem.last.core, self.twice or (False if self.loose else None)
+        flaw = _LOOSE_FLAW if self.loose else _FLAW
+        hierarchy = Hierarchy(graph, twice, flaw, last if isinstance(last, Hierarchy) else None)
         hierarchy.use = _USE * (1 + hierarchy.twice) * (2 * hierarchy.levels[0].edge_count + hierarchy.layout.n)
-        return scaled(_Halved(hierarchy, graph.layout) if is_signed else hierarchy, graph.x, graph.null)
+        return hierarchy
+
+
+@dataclass(frozen=True)
+class SignedContraction(Contraction):
+    """On the operator's own entries, with their signs. Only the negative ones make groups, and every level is PᵀAP.
+
+    That is for short rows, as on a low-order mesh whose obtuse cells make its graph a poor copy.
+    """
+
+    @property
+    def name(self) -> str:
+        return f"{super().name} with signs"
+
+    def applies(self, traits: Traits) -> bool:
+        return traits.has_graph and _keeps_signs(traits)
+
+    def price(self, traits: Traits) -> Price:
+        """About the root of the graph's condition number is left."""
+        entries = traits.entries + _WEAK_SHARE * max(traits.stored - traits.entries, 0)
+        return super().price(replace(traits, entries=entries, condition=math.sqrt(traits.condition)))
+
+    def build(self, problem: Problem) -> Inverse:
+        A = problem.sparse
+        sums = np.where(np.abs(A.totals.sums) > ROUNDED_SUM * A.diagonal(), A.totals.sums, 0)
+        itself = Graph(A.layout, A.entries_above(ROUNDED_SUM, A.diagonal(), signed=True), sums)
+        return scaled(self._hierarchy(itself, problem), None, problem.model.null)
 
 
 class _Halved(Around):

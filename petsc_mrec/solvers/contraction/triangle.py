@@ -1,7 +1,10 @@
 """A level's graph: each edge once, with a weight in single precision, and a ground in double.
 
 Degrees are summed from the rounded weights, so rounding changes the graph by a relative 1e-7 in every direction,
-whatever the contrast. A rank's vertices are followed by its ghosts, the other ranks' ends of its edges. An edge
+whatever the contrast. Where some weights are negative they cancel, so all are first raised by more than rounding can
+take away, and no level is less definite than it should be.
+
+A rank's vertices are followed by its ghosts, the other ranks' ends of its edges. An edge
 is in the row of its later end, so an edge between two ranks is in a ghost's row on both, with the same weight.
 """
 
@@ -22,6 +25,7 @@ SKIP = 2**32 - 1
 """The label of a vertex whose edges are left out."""
 NO_ROWS = np.empty(0, np.int64)
 _LEAST_WEIGHT = 1e-30
+_RAISED = 4e-6
 
 
 class Edges(NamedTuple):
@@ -49,12 +53,18 @@ class Tally(NamedTuple):
 
 
 @scalar_kernel
+def _weight(w: float, raised: float) -> float:
+    return w - raised * w if w < 0 else max(w + raised * w, _LEAST_WEIGHT)
+
+
+@scalar_kernel
 def _lower(
     indptr: np.ndarray,
     columns: np.ndarray,
     values: np.ndarray,
     lo: int,
     scale: float,
+    raised: float,
     start: np.ndarray,
     ends: np.ndarray,
     weights: np.ndarray,
@@ -65,7 +75,7 @@ def _lower(
         start[i], p, stop = kept, np.uint64(indptr[i]), np.uint64(indptr[i + 1])
         while p < stop:
             j = np.uint64(columns[p] - lo)
-            ends[kept], weights[kept] = j, max(-scale * values[p], _LEAST_WEIGHT)
+            ends[kept], weights[kept] = j, _weight(-scale * values[p], raised)
             kept += np.uint64(j < np.uint64(i))
             p += step
     start[len(indptr) - 1] = kept
@@ -222,16 +232,18 @@ class Triangle:
 
     @classmethod
     def of(cls, graph: Graph, scale: float = 1.0) -> "Triangle":
-        """`scale` times a graph that has no signed edges, without its own scaling."""
-        layout, off = graph.layout, graph.off
+        """`scale` times a graph, without its own scaling. A positive entry is an edge of negative weight here, so the
+        ground is the rows' sums."""
+        layout, off, raised = graph.layout, graph.off, _RAISED * (graph.extremes[1] > 0)
         start, ends, weights = np.zeros(layout.m + 1, INDEX), np.empty(off.nnz + 1, INDEX), np.empty(off.nnz + 1, "f")
-        _lower(off.indptr, off.indices, off.data, layout.lo, scale, start, ends, weights)
+        _lower(off.indptr, off.indices, off.data, layout.lo, scale, raised, start, ends, weights)
         inner, ground = int(start[-1]), graph.ground if scale == 1 else scale * graph.ground
         if layout.comm.size == 1:
             return cls(layout, Rows(start, ends[:inner], weights[:inner]), ground, NO_ROWS)
         t, places = graph.cut()
         mine = np.flatnonzero(is_mine(i := t + layout.lo, j := off.indices[places].astype(np.int64)))
-        sizes = np.maximum(-scale * off.data[places[mine]], _LEAST_WEIGHT).astype(np.float32)
+        sizes = -scale * off.data[places[mine]]
+        sizes = np.where(sizes < 0, (1 - raised) * sizes, np.maximum((1 + raised) * sizes, _LEAST_WEIGHT)).astype("f")
         outer = joined(layout, np.empty(0), Edges.listed(NO_ROWS, NO_ROWS, sizes), i[mine], j[mine], sizes)
         start = np.append(start[:-1], outer.rows.start[layout.m :] + INDEX(inner))
         if start[-1] > len(ends):  # the pattern is not quite symmetric
@@ -280,10 +292,12 @@ class Triangle:
         mine = names[i] < self.layout.hi
         return names[i[mine]], names[j[mine]], weights[mine]
 
-    def graph(self) -> Graph:
+    def pinned(self) -> Graph:
+        """The same matrix, with a ground in each component that has none."""
         i, j, weights = self._global()
         both = self.layout.route(np.append(i, j), np.append(j, i), -np.tile(weights.astype(float), 2))
-        return Graph(self.layout, sparse.from_distinct(self.layout, *both), self.ground)
+        graph = Graph(self.layout, off := sparse.from_distinct(self.layout, *both), self.ground).pinned()
+        return Graph(self.layout, off, graph.ground - 2 * sparse.row_sums(off, np.maximum(off.data, 0)))
 
     def gathered(self, alone: Layout) -> "Triangle":
         """All of it, on each rank."""

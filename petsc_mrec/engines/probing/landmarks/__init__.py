@@ -6,6 +6,6 @@ within those, and then onward from what has been found (`search`). The result is
 Heuristic.
 """
 
-from .engine import Landmarks, refitted, refitting_cost
+from .engine import Landmarks, estimate_of, refitted, refitting_cost
 
-__all__ = ["Landmarks", "refitted", "refitting_cost"]
+__all__ = ["Landmarks", "estimate_of", "refitted", "refitting_cost"]

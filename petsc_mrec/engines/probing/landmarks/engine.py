@@ -53,8 +53,9 @@ class Landmarks(Engine):
 
     def fit(self, task: Task) -> Findings:
         layout, hinted, full = task.layout, _is_hinted(task), _is_full(task)
-        estimate = Estimate(task, balancing(task.A, task.survey, task.stream) if full else None)
-        if not _widen(estimate, round(self._probes(task) * (1 if estimate.fields == 1 else _FOR_FIELDS))):
+        estimate = Estimate(task, balancing(task.A, task.survey, task.stream)) if full else estimate_of(task)
+        task.estimate, wanted = None, round(self._probes(task) * (1 if estimate.fields == 1 else _FOR_FIELDS))
+        if not _widen(estimate, wanted):
             return
         near = [_hint(task)] if hinted else _clusters(task)
         search = Search(estimate, near).run()
@@ -75,6 +76,12 @@ class Landmarks(Engine):
         widened, more = unclear and _widen(estimate, _MORE_PROBES), _clusters(task) if hinted else []
         if widened or more:
             yield _fits(Search(estimate, near + more).run())
+
+
+def estimate_of(task: Task) -> Estimate:
+    """The one that an earlier engine has begun, if there is one."""
+    task.estimate = task.estimate or Estimate(task)
+    return task.estimate
 
 
 def _spare(task: Task, wanted: int) -> int:

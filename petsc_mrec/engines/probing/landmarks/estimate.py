@@ -19,8 +19,8 @@ from .fields import by_fields
 
 SKETCHED = 128
 """The most probes that a sketch covers."""
-# Probes in one block of products. More would be most of the memory.
-_BLOCK = 8
+BLOCK = 8
+"""Probes in one block of products. More would be most of the memory."""
 # A residual this small beside its row is the rounding of single precision, in which the images are kept.
 _FINISHED = 3e-7
 # A row is solved by itself for as long as a sweep over its entries explains this fraction of its residual.
@@ -199,6 +199,7 @@ class Estimate:
         self.near = self.edges.incidence()
         """Of the last step, with the edges that it dropped."""
         self.keys = np.empty(0, np.int64)
+        self._first_images: np.ndarray | None = None
         self._Y, self._Z = np.empty((m, 0), np.float32), np.empty((m, 0), np.uint8)
 
     @property
@@ -209,6 +210,16 @@ class Estimate:
     def diagonal(self) -> np.ndarray:
         """Of A. Positive: no less than its own standard deviation."""
         return np.maximum(self.rows.diagonal, np.sqrt(self.rows.variance)) * self.rows.size / self.scale**2
+
+    def row_norms(self) -> np.ndarray:
+        """Of A, from the first `BLOCK` probes and the survey's two. The `diagonal` would need many more."""
+        if self._first_images is None:
+            self._first_images = self._images(self._words(BLOCK), 0)
+        survey, unit = self.task.survey, self.scale**2
+        images = np.vstack((self._first_images, survey.images.T)) * unit
+        return np.where(
+            survey.lone, np.abs(survey.ones), np.sqrt(np.einsum("ki,ki->i", images, images) / len(images)) / unit
+        )
 
     @property
     def unexplained(self) -> np.ndarray:
@@ -231,18 +242,29 @@ class Estimate:
             entries[labels[:, 0] != labels[:, 1]] = 0
         return entries
 
+    def _words(self, probes: int) -> np.ndarray:
+        """Each row's signs in at least so many probes."""
+        new_words = max(probes + 31, SKETCHED) // 32 - len(self.keys)
+        self.keys = np.r_[self.keys, [self.task.stream.key() % 2**32 for _ in range(new_words)]].astype(np.int64)
+        return codes.codes(self.keys, self.layout.rows)
+
+    def _images(self, words: np.ndarray, first: int) -> np.ndarray:
+        """As rows, of a block of probes."""
+        if (images := self._first_images) is not None:
+            self._first_images = None
+            return images
+        codes.fill_probes(words[:, first // 32].copy(), first % 32, X := np.empty((BLOCK, self.layout.m)))
+        return np.ascontiguousarray(self.task.A((X * self.scale if self.is_scaled else X).T).T)
+
     def widen(self, count: int) -> None:
         """By a multiple of `LANES` probes."""
         assert count % LANES == 0
         layout, old = self.layout, self.probes
-        new_words = max(old + count + 31, SKETCHED) // 32 - len(self.keys)
-        self.keys = np.r_[self.keys, [self.task.stream.key() % 2**32 for _ in range(new_words)]].astype(np.int64)
-        words, Y = codes.codes(self.keys, layout.rows), np.empty((layout.m, old + count), np.float32)
-        Y[:, :old], X, size = self._Y, np.empty((_BLOCK, layout.m)), self.rows.size
+        words, Y = self._words(old + count), np.empty((layout.m, old + count), np.float32)
+        Y[:, :old], size = self._Y, self.rows.size
         factor = self.scale if self.is_scaled else self.scale**2
-        for first in range(old, old + count, _BLOCK):
-            codes.fill_probes(words[:, first // 32].copy(), first % 32, X)
-            images = np.ascontiguousarray(self.task.A((X * self.scale if self.is_scaled else X).T).T)
+        for first in range(old, old + count, BLOCK):
+            images = self._images(words, first)
             if first == 0:
                 size[:] = np.maximum(size, np.maximum(images.max(axis=0), -images.min(axis=0)) * factor)
             in_parallel(_store, layout.m, images.size, images, size / factor, Y, first)

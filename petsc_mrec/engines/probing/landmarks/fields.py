@@ -14,6 +14,14 @@ from ...base import Task
 _CANCELS, _SHARE = 1e-4, 0.5
 
 
+def _may_share_nodes(task: Task, count: int) -> bool:
+    """False if the coordinates show that so many rows in a run are not at one point."""
+    layout, points = task.layout, task.coordinates
+    if points is None:
+        return True
+    return not layout.count((points[1:] != points[:-1]).any(axis=1) & (layout.rows[1:] % count > 0))
+
+
 def by_fields(task: Task) -> tuple[Task, int]:
     """How many components are interleaved, and the task with each row's sum taken within its own.
 
@@ -21,7 +29,7 @@ def by_fields(task: Task) -> tuple[Task, int]:
     """
     layout, survey, given = task.layout, task.survey, task.A.block_size
     for count in ([given] if given > 1 else GUESSES) if task.signs.inexact else ():
-        if layout.n % count or task.A.remaining < 10 * count:
+        if layout.n % count or task.A.remaining < 10 * count or (given == 1 and not _may_share_nodes(task, count)):
             continue
         labels, sums, linked = layout.rows % count, survey.ones.copy(), ~survey.lone
         for field in range(count):
