@@ -73,7 +73,8 @@ shell.setUp()
 ksp = PETSc.KSP().create(WORLD)
 ksp.setOperators(shell)
 ksp.setType("cg")
-ksp.getPC().setType("mrec_laplacian")  # on so small a mesh, plain `mrec` would leave one solve to CG
+ksp.getPC().setType("mrec")
+ksp.getPC().setCoordinates(V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local])  # spares most products
 ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
 ksp.setTolerances(rtol=1e-10)
 ksp.setFromOptions()

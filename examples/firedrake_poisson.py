@@ -20,7 +20,7 @@ for kind in ("aij", "matfree"):
     solution = fd.Function(V)
     # Without constant_jacobian, every solve would assemble the operator again.
     problem = fd.LinearVariationalProblem(a, L, solution, bcs=boundary, constant_jacobian=True)
-    options = {"mat_type": kind, "ksp_type": "cg", "pc_type": "mrec", "ksp_rtol": 1e-10, "pc_mrec_solves": 3}
+    options = {"mat_type": kind, "ksp_type": "cg", "pc_type": "mrec", "ksp_rtol": 1e-10}
     solver = fd.LinearVariationalSolver(problem, solver_parameters=options)
     for load in (3.0, 2.0, 1.0):
         height.assign(load)
@@ -28,3 +28,4 @@ for kind in ("aij", "matfree"):
     ksp = solver.snes.getKSP()
     context, error = ksp.getPC().getPythonContext(), fd.errornorm(exact, solution)
     PETSc.Sys.Print(f"{kind}: route {context.route} iterations {ksp.getIterationNumber()} error {error:.3e}")
+    PETSc.Sys.Print(f"  {context.reason}")

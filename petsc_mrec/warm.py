@@ -44,7 +44,7 @@ def _decoding() -> None:
 
 def _contraction() -> None:
     """With a vector and with a block, and with its groups kept."""
-    graph, last = parts(recover(gallery.grid((70, 70), 100, grounded=False))).model, None
+    graph, last = parts(recover(gallery.shuffled(gallery.grid((170, 170), 100, grounded=False)))).model, None
     for _ in range(2):
         with Contraction().build(Problem(graph, last=last)) as last:
             for columns in (1, 2):
@@ -70,6 +70,7 @@ def _landmarks() -> None:
     elements, perturbed = gallery.spectral_poisson(8, 3, 2), gallery.perturbed(_grid())
     _solved(aslinearoperator(perturbed))
     recover(aslinearoperator(elements), coordinates=np.arange(elements.shape[0]))
+    recover(aslinearoperator(elements), coordinates=np.random.default_rng(0).random((elements.shape[0], 4)))
 
 
 def _inverses() -> None:

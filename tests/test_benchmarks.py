@@ -15,6 +15,7 @@ from support import ROOT
         "scoreboard.py",
         "elasticity.py",
         "loops.py",
+        "points.py",
         "graphs.py",
         "covariances.py",
         "inverse_shells.py",

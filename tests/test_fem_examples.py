@@ -26,7 +26,7 @@ def test_dolfinx_assembled_and_matrix_free_on_two_ranks(launch, lacking):
         lacking("dolfinx", "DOLFINx is not installed; scripts/setup-current makes an environment that has it")
     output = launch("python", ROOT / "examples/dolfinx_poisson.py", "-pc_mrec_monitor", ranks=2)
     iterations, residuals, errors = figures(output)
-    assert "by landmarks" in output and int(output.split()[-1]) <= 150
+    assert "by the points" in output and int(output.split()[-1]) <= 30
     assert len(errors) == 2 and errors.max() < 1e-6
     np.testing.assert_allclose(errors[0], errors[1], rtol=1e-2)
     assert residuals.max() < 2e-10
@@ -37,6 +37,7 @@ def test_firedrake_assembled_and_matrix_free_on_two_ranks(launch, lacking):
     if not find_spec("firedrake"):
         lacking("firedrake", "Firedrake is not installed; scripts/setup-firedrake makes an environment that has it")
     output = launch("python", ROOT / "examples/firedrake_poisson.py", ranks=2)
+    assert "by the points" in output
     found = re.findall(r"route (\w+) iterations (\d+) error (\S+)", output)
     assert len(found) == 2
     assert all(

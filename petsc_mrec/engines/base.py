@@ -72,6 +72,8 @@ class Signs(NamedTuple):
     """Whether a shell's columns are flatter around the diagonal than potentials are, as those of a covariance."""
     flips: np.ndarray | None = None
     """For a shell: signs S for which the sampled columns of S A S are those of an inverse, if A's own are not."""
+    stray: bool = False
+    """Whether a shell's columns reach far from their own points, as they do if the coordinates are wrong."""
     finest: float = 0.0
     """For a shell whose columns are positive and peaked: about the Rayleigh quotient of a difference of neighbours."""
 

@@ -33,6 +33,8 @@ _SMOOTH_STEPS = 1.4
 _CUSP = 0.6
 # Its columns are peaked if the nearest unknown has this share of the diagonal's height above a far one.
 _PEAKED = 0.25
+# Coordinates are wrong if a column's entries lie this share of their extent away. Random ones would lie twice as far.
+_STRAY = 0.2
 # An entry above this fraction of its diagonal counts as large.
 _LARGE_ENTRY = 0.01
 
@@ -138,7 +140,16 @@ def _by_products(task: Task) -> Signs:
     is_peaked = far > 0 and first - far > _PEAKED * (1 - far)
     smooth = bool(far > 0 and 1 - first < _CUSP and middle - far > _SMOOTH_STEPS * (near - middle) > 0)
     finest = float(diagonal.mean() * (1 - first)) if is_peaked and not layout.count(ratios < -_LARGE_ENTRY) else 0.0
-    return Signs(structure, length, reach, large, inexact, smooth=smooth, flips=flips, finest=finest)
+    stray = task.has_points and _is_stray(task, sample, reached, np.abs(ratios))
+    return Signs(structure, length, reach, large, inexact, smooth=smooth, flips=flips, stray=stray, finest=finest)
+
+
+def _is_stray(task: Task, sample: np.ndarray, rows: np.ndarray, sizes: np.ndarray) -> bool:
+    layout, points = task.layout, task.coordinates
+    assert points is not None
+    sides = layout.max(points.max(axis=0, initial=-np.inf)) - layout.min(points.min(axis=0, initial=np.inf))
+    distances = np.linalg.norm(points[rows, None] - layout.rows_at(points, sample), axis=2)
+    return bool(layout.sum((sizes * distances).sum()) >= _STRAY * np.linalg.norm(sides) * layout.sum(sizes.sum()))
 
 
 def _profile(task: Task, ratios: np.ndarray) -> np.ndarray:

@@ -22,8 +22,8 @@ from .tree import leaf_boxes, tree_order
 _HIDDEN = 0.28
 # The most neighbours that a point chooses, and the bits that number the candidates of a leaf.
 _MOST, _BITS = 12, 12
-# A leaf of the tree looks this many times its own longest side beyond itself.
-_REACH = 0.75
+# A leaf of the tree looks this many times its own longest side beyond itself: on a lattice, at least one step.
+_REACH = 1.02
 # Points that coincide are taken to be this share of that side apart.
 _COINCIDENT = 0.05
 # The boxes are cut by so many points a rank. None may get over the second figure times its share.
