@@ -113,11 +113,11 @@ def test_one_visit_with_loose_groups_is_positive_too(name, deep):
 @on_all_rank_counts
 @pytest.mark.parametrize("spread", [0.01, 3])
 def test_an_m_matrix_that_is_not_dominant(spread, deep):
-    """Mild scaling leaves the graph a negative ground, and strong scaling gives it a scaling of its own."""
+    """Mild scaling leaves the graph a negative ground, and strong scaling gives it a scaling that leaves none."""
     x = sp.diags(10 ** np.random.default_rng(0).uniform(0, spread, 196))
     A = sp.csr_matrix(x @ (gallery.grid((14, 14), 10) + 1e-3 * sp.eye(196)) @ x)
     graph = graph_of(A)
-    assert graph.layout.count(graph.ground < 0) and (graph.x is not None) == (spread > 1)
+    assert (graph.layout.count(graph.ground < -1e-4 * graph.degrees) == 0) == (graph.x is not None) == (spread > 1)
     with Contraction(twice=True).build(Problem(graph)) as inverse:
         values = la.eigvals(matrix_of(inverse) @ A).real
     assert values.min() > 0.2 and values.max() < 1.001

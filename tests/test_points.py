@@ -97,6 +97,13 @@ def test_elements_take_few_products(spec, most):
     assert host.is_by_points and host.setup_products <= 26 and host.solve() <= most
 
 
+@pytest.mark.parametrize(("unit", "offset"), [(1e-9, 0), (1e-120, 0), (1, 1e7)])
+def test_the_unit_of_length_and_the_origin_do_not_matter(unit, offset):
+    A, points = elements("poisson", "quad", 6, 16)
+    host = Host(A, unit * points + offset)
+    assert host.is_by_points and host.solve() <= 40
+
+
 @on_one_and_two
 def test_a_diagonal_spares_the_probes():
     bare, told = (Host(*elements("poisson", "quad", 6, 16), has_diagonal=flag) for flag in (False, True))

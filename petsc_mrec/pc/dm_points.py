@@ -5,20 +5,24 @@ A structured grid's points are its indices, as a stretched one is still a lattic
 
 import ctypes
 import sys
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from ..compat import PETSc, call
+from ..compat import PETSc, call, quiet_errors
 
 _Index, _Reals = np.ctypeslib.as_ctypes_type(PETSc.IntType), ctypes.POINTER(ctypes.c_double)
 _PointFunction = ctypes.CFUNCTYPE(ctypes.c_int, _Index, ctypes.c_double, _Reals, _Index, _Reals, ctypes.c_void_p)
 
 
 def points_of(dm: PETSc.DM) -> np.ndarray | None:
-    """One for each of this rank's unknowns, or for each of its nodes. None for any other DM."""
+    """One for each of this rank's unknowns, or for each of its nodes. None for any other DM, and for a
+    space that cannot interpolate the coordinates: its host has not asked for that, and must not suffer by it."""
     finder = {"da": _of_grid, "stag": _of_staggered_grid, "plex": _of_plex, "shell": _of_firedrake}.get(dm.getType())
-    return finder(dm) if finder else None
+    with suppress(Exception), quiet_errors():
+        return finder(dm) if finder else None
+    return None
 
 
 def _lattice(starts: tuple[int, ...], counts: tuple[int, ...]) -> np.ndarray:
@@ -55,7 +59,7 @@ def _coordinate(_dimension: int, _time: float, point: Any, count: int, values: A
 
 def _of_plex(dm: PETSc.DMPlex) -> np.ndarray | None:
     """Each coordinate is interpolated, which gives the nodes of a Lagrange element."""
-    if dm.getNumFields() != 1 or dm.getField(0)[0].getClassName() != "PetscFE":
+    if dm.getNumFields() != 1 or not (field := dm.getField(0)[0]) or field.getClassName() != "PetscFE":
         return None
     vector, columns = dm.createGlobalVec(), []
     for axis in range(dm.getCoordinateDim()):
