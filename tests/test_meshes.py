@@ -52,6 +52,13 @@ def test_the_signed_cycle_is_symmetric_and_positive(shear, twice, monkeypatch):
     assert abs(B - B.T).max() < 1e-9 * abs(B).max() and values.min() > 0 and values.max() < 1.4
 
 
+@pytest.mark.parallel([2, 3])
+def test_a_row_sum_may_be_negative_on_one_rank_alone():
+    sums = np.zeros(150**2)
+    sums[:2] = 1, -1e-3
+    assert cg(as_mat(obtuse(150, 0.7) + sp.diags(sums)), OURS).iterations <= 35
+
+
 @on_one_and_two
 def test_signed_groups_are_kept_at_a_refresh(tmp_path):
     mat = as_mat(obtuse(150, 0.7))

@@ -1,6 +1,5 @@
 """The levels of one graph, from the finest down, and how often each is visited."""
 
-from dataclasses import replace
 
 import numpy as np
 
@@ -46,11 +45,11 @@ class Hierarchy(Inverse):
         """
         self.layout, self.twice, self._scale = graph.layout, bool(twice), single_scale(graph.extremes)
         self._flaw = flaw
-        if graph.ground.min(initial=0.0) < 0:
-            graph = replace(graph, ground=np.maximum(graph.ground, (1 - _MARGIN) * graph.ground))
         self.levels: list[Level] = []
         is_alike = last is not None and np.array_equal(last.layout.ranges, graph.layout.ranges)
         earlier, left = iter(last.levels if last and is_alike else []), Triangle.of(graph, self._scale)
+        if left.ground.min(initial=0.0) < 0:
+            left.ground = np.maximum(left.ground, (1 - _MARGIN) * left.ground)
         if (order := nearer_order(graph)) is not None:
             self.levels.append(renumbering := Renumbering(left, order))
             left, earlier = renumbering.coarsen(left), (level for level in earlier if type(level) is not Renumbering)
