@@ -78,6 +78,14 @@ def test_a_normalised_laplacian_is_scaled_before_it_is_grouped(shift):
     assert cg(as_mat((A + A.T) / 2), OURS, in_range=True).iterations <= 25
 
 
+@pytest.mark.parametrize(
+    "A", [lambda: gallery.grid((3, 100, 100)), lambda: gallery.hubs(100_000)], ids=["strides", "hubs"]
+)
+def test_far_edges_that_no_order_would_mend_are_left(A, tmp_path):
+    view = viewed(cg(as_mat(A()), "-pc_type mrec_laplacian").ksp, tmp_path)
+    assert "contraction" in view and "renumbered" not in view
+
+
 @on_all_rank_counts
 def test_a_scattered_numbering_is_replaced_and_a_good_one_is_not(tmp_path, monkeypatch):
     monkeypatch.setattr("petsc_mrec.solvers.contraction.renumbering._FAR", 500)

@@ -1,6 +1,5 @@
 """The levels of one graph, from the finest down, and how often each is visited."""
 
-
 import numpy as np
 
 from ...compat import PETSc

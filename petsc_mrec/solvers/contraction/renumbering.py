@@ -9,14 +9,30 @@ from .elimination import select
 from .level import Level
 from .triangle import INDEX, Edges, Triangle, merged
 
-# A numbering is poor if this share of the edges span more rows than the second figure, which is what a cache holds.
-_FAR_SHARE, _FAR = 0.2, 8_192
-# So many edges show that, and a new order must leave at most this share of the far ones.
-_SAMPLED, _LEFT = 2_000, 0.3
+# An entry is scattered if its column is over the first figure from its row, which is what a cache holds, and over the
+# second from every column of the row before, so that no stride leads to it. A numbering is poor if this share are.
+_FAR, _STRIDE, _POOR_SHARE = 8_192, 64, 0.2
+# So many rows show that, by at most so many entries each.
+_SAMPLED_ROWS, _SAMPLED_ENTRIES = 500, 32
 
 
 @scalar_kernel
-def _breadth_first(indptr: np.ndarray, columns: np.ndarray, lo: int, order: np.ndarray) -> None:
+def _scattered(indptr: np.ndarray, columns: np.ndarray, lo: int, far: int) -> tuple[int, int]:
+    """Of a sample of the entries within this rank, and the size of that."""
+    m, count, total = len(indptr) - 1, 0, 0
+    for i in range(1, m, m // _SAMPLED_ROWS + 1):
+        for p in range(indptr[i], min(indptr[i + 1], indptr[i] + _SAMPLED_ENTRIES)):
+            is_own = 0 <= columns[p] - lo < m
+            is_scattered = is_own and abs(columns[p] - lo - i) > far
+            for q in range(indptr[i - 1], min(indptr[i], indptr[i - 1] + _SAMPLED_ENTRIES)):
+                is_scattered &= abs(columns[p] - columns[q]) > _STRIDE
+            count, total = count + is_scattered, total + is_own
+    return count, total
+
+
+@scalar_kernel
+def _breadth_first(indptr: np.ndarray, columns: np.ndarray, lo: int, widest: int, order: np.ndarray) -> bool:
+    """False as soon as its front is wider than that."""
     is_seen, head, tail = np.zeros(len(order), np.bool_), 0, 0
     for root in range(len(order)):
         if not is_seen[root]:
@@ -27,6 +43,9 @@ def _breadth_first(indptr: np.ndarray, columns: np.ndarray, lo: int, order: np.n
                 if j < len(order) and not is_seen[j]:
                     is_seen[j], order[tail], tail = True, j, tail + 1
             head += 1
+            if tail - head > widest:
+                return False
+    return True
 
 
 @scalar_kernel
@@ -40,14 +59,11 @@ def nearer_order(graph: Graph) -> np.ndarray | None:
     layout, off = graph.layout, graph.off
     if layout.n < 2 * _FAR * layout.comm.size:
         return None
-    places = np.arange(0, off.nnz, off.nnz // _SAMPLED + 1)
-    i, j = np.searchsorted(off.indptr, places, "right") - 1, off.indices[places] - layout.lo
-    i, j = (each[(j >= 0) & (j < layout.m)] for each in (i, j))
-    if (far := layout.count(np.abs(i - j) > _FAR)) <= _FAR_SHARE * layout.sum(len(i)):
+    scattered, total = layout.sum(np.array(_scattered(off.indptr, off.indices, layout.lo, _FAR)))
+    if scattered <= _POOR_SHARE * total:
         return None
-    _breadth_first(off.indptr, off.indices, layout.lo, order := np.empty(layout.m, INDEX))
-    (labels := np.empty(layout.m, np.int64))[order] = np.arange(layout.m)
-    return order if layout.count(np.abs(labels[i] - labels[j]) > _FAR) < _LEFT * far else None
+    is_narrow = _breadth_first(off.indptr, off.indices, layout.lo, 2 * _FAR, order := np.empty(layout.m, INDEX))
+    return None if layout.count(not is_narrow) else order
 
 
 class Renumbering(Level):
