@@ -205,6 +205,13 @@ class Task:
         return self.coordinates is not None and self.coordinates.shape[1] <= 3
 
     @cached_property
+    def box(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest of each coordinate, on all ranks."""
+        layout, points = self.layout, self.coordinates
+        assert points is not None
+        return layout.min(points.min(axis=0, initial=np.inf)), layout.max(points.max(axis=0, initial=-np.inf))
+
+    @cached_property
     def blocks(self) -> Components | None:
         """The diagonal blocks of a pseudoinverse, on each of which it vanishes on the constants. It takes products."""
         return (

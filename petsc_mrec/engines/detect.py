@@ -147,7 +147,7 @@ def _by_products(task: Task) -> Signs:
 def _is_stray(task: Task, sample: np.ndarray, rows: np.ndarray, sizes: np.ndarray) -> bool:
     layout, points = task.layout, task.coordinates
     assert points is not None
-    sides = layout.max(points.max(axis=0, initial=-np.inf)) - layout.min(points.min(axis=0, initial=np.inf))
+    sides = task.box[1] - task.box[0]
     distances = np.linalg.norm(points[rows, None] - layout.rows_at(points, sample), axis=2)
     return bool(layout.sum((sizes * distances).sum()) >= _STRAY * np.linalg.norm(sides) * layout.sum(sizes.sum()))
 

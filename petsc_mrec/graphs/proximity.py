@@ -133,7 +133,8 @@ def _regrouped(layout: Layout, names: np.ndarray, points: np.ndarray) -> tuple[n
 
     if (inside := sent(np.zeros(len(points)), -1)) is None:
         return None
-    names, points = (each[tree_order(inside[1])] for each in inside)
+    order = tree_order(inside[1])
+    names, points = (each[order] for each in inside)
     least, most = leaf_boxes(points)
     leaves = len(least) // 2
     sizes = np.diff(np.arange(leaves + 1) * len(points) // leaves)

@@ -70,7 +70,7 @@ def _bump_smoothness(task: Task) -> float:
     """
     layout, survey, points = task.layout, task.survey, task.coordinates
     assert points is not None
-    least, most = layout.min(points.min(axis=0, initial=np.inf)), layout.max(points.max(axis=0, initial=-np.inf))
+    least, most = task.box
     z = np.where(survey.lone, 0.0, 1.0)
     for axis in np.flatnonzero(most > least):
         share = (points[:, axis] - least[axis]) / (most - least)[axis]

@@ -54,8 +54,7 @@ def of(task: Task) -> Traits:
     if A is None:
         return replace(traits, is_symmetric=not (task.dense and task.dense.is_averaged))
     if task.is_general:
-        is_missing = (A.diagonal() == 0) & (A.totals.negative + A.totals.positive > 0)
-        missing = layout.count(is_missing)
+        missing = A.missing_diagonal
         return replace(traits, zero_diagonal=missing, smoothness=1.0 if missing else A.smoothness)
     is_mesh, is_symmetric = A.smoothness < _MESH_SMOOTHNESS, A.unsymmetric is None
     return replace(traits, is_mesh=is_mesh, is_banded=A.is_banded, is_symmetric=is_symmetric, system=task.system)

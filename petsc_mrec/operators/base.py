@@ -99,7 +99,7 @@ class Operator:
         return None
 
     def offered_diagonal(self) -> np.ndarray | None:
-        """That, or else what a shell gives for its diagonal. It may be approximate, so only Jacobi uses it."""
+        """That, or else what a shell gives for its diagonal. It may be approximate, so no exact fit uses it."""
         return self.diagonal()
 
     def vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:

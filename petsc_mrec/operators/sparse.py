@@ -154,6 +154,12 @@ class SparseOperator(Operator):
     def census(self) -> Census:
         return census(self.layout, self.totals)
 
+    @cached_property
+    def missing_diagonal(self) -> int:
+        """How many rows have other entries, and lack that one."""
+        diagonal, negative, positive, _ = self.totals
+        return self.layout.count((diagonal == 0) & (negative + positive > 0)) if self.census.odd else 0
+
     @property
     def is_graph(self) -> bool:
         """Whether it is SDD or a Z-matrix."""

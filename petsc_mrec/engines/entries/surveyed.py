@@ -16,10 +16,8 @@ class Surveyed(Engine):
     """The planner surveys whatever it is handed, and goes on with the kind that that shows."""
 
     def applies(self, task: Task) -> bool:
-        """Not if a row with other entries lacks its diagonal one."""
         assert task.sparse is not None
-        diagonal, negative, positive, _ = task.sparse.totals
-        return not (task.sparse.census.odd and task.layout.count((diagonal == 0) & (negative + positive > 0)))
+        return not task.sparse.missing_diagonal
 
     def cost(self, task: Task) -> Cost:
         return Cost(work=_CALLS_WORK + _ENTRY_WORK * task.A.entries + _ROW_WORK * task.layout.n)
