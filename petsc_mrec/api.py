@@ -92,8 +92,8 @@ def recover_sparse(A: Any, *, comm: Any = None, max_products: int | None = None,
     """
     task = Request.of(max_products=max_products, seed=seed).begin(as_operator(A, comm))
     with limited_blas():
-        copy = decoding.copied(task)
-    if copy.misses.serious:
+        copy = decoding.copied(task, persists=True)
+    if copy.unfinished:
         raise decoding.NotSparse(*copy.notes)
     return copy.mat()
 

@@ -32,7 +32,7 @@ _PETSC_ERR_USER_INPUT = 95
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _MATOP_GET_DIAGONAL = 17
-_Index: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
+Index: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 
 # petsc4py's extension module resolves every symbol of the libpetsc it was linked to. PyDLL keeps the GIL, so a
 # Python callback underneath can raise.
@@ -88,7 +88,7 @@ def has_package(name: str) -> bool:
     return bool(PETSc.Sys.hasExternalPackage(name))
 
 
-def _view(pointer: ctypes.c_void_p, count: int, dtype: Any) -> np.ndarray:
+def view_of(pointer: ctypes.c_void_p, count: int, dtype: Any) -> np.ndarray:
     size = count * np.dtype(dtype).itemsize
     memory: Any = (ctypes.c_char * size).from_address(pointer.value) if pointer.value else b""
     array = np.frombuffer(memory, dtype)
@@ -97,13 +97,13 @@ def _view(pointer: ctypes.c_void_p, count: int, dtype: Any) -> np.ndarray:
 
 
 def _seqaij_arrays(handle: ctypes.c_void_p, rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    count, done = _Index(), ctypes.c_int()
+    count, done = Index(), ctypes.c_int()
     indptr, indices, values = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p()
-    pattern = (handle, _Index(0), 0, 0, *map(ctypes.byref, (count, indptr, indices, done)))
+    pattern = (handle, Index(0), 0, 0, *map(ctypes.byref, (count, indptr, indices, done)))
     call("MatGetRowIJ", *pattern)
     call("MatSeqAIJGetArrayRead", handle, ctypes.byref(values))
-    starts = _view(indptr, rows + 1, PETSc.IntType)
-    arrays = starts, _view(indices, starts[-1], PETSc.IntType), _view(values, starts[-1], np.float64)
+    starts = view_of(indptr, rows + 1, PETSc.IntType)
+    arrays = starts, view_of(indices, starts[-1], PETSc.IntType), view_of(values, starts[-1], np.float64)
     call("MatSeqAIJRestoreArrayRead", handle, ctypes.byref(values))
     call("MatRestoreRowIJ", *pattern)
     return arrays
@@ -120,10 +120,10 @@ def aij_arrays(mat: PETSc.Mat) -> tuple[list[tuple[np.ndarray, np.ndarray, np.nd
         return [_seqaij_arrays(ctypes.c_void_p(mat.handle), rows)], np.empty(0, np.int64)
     diagonal, off, columns = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p()
     call("MatMPIAIJGetSeqAIJ", mat, *map(ctypes.byref, (diagonal, off, columns)))
-    ghosts = _Index()
+    ghosts = Index()
     call("MatGetSize", off, None, ctypes.byref(ghosts))
     blocks = [_seqaij_arrays(diagonal, rows), _seqaij_arrays(off, rows)]
-    return blocks, _view(columns, ghosts.value, PETSc.IntType).astype(np.int64)
+    return blocks, view_of(columns, ghosts.value, PETSc.IntType).astype(np.int64)
 
 
 def is_plain(vec: PETSc.Vec) -> bool:
@@ -133,26 +133,15 @@ def is_plain(vec: PETSc.Vec) -> bool:
     return vec.getType() in ("seq", "mpi") and not dm and not numbering
 
 
-def snes_vectors(mat: PETSc.Mat) -> tuple[PETSc.Vec, PETSc.Vec] | None:
-    """New vectors like the solution and the residual of the SNES whose matrix-free Jacobian this is, if it is one."""
-    snes, solution, residual = (ctypes.c_void_p() for _ in range(3))
-    if mat.getType() == PETSc.Mat.Type.MFFD:
-        call("MatSNESMFGetSNES", mat, ctypes.byref(snes))
-    if not snes:
-        return None
-    call("SNESGetSolution", snes, ctypes.byref(solution))
-    call("SNESGetFunction", snes, ctypes.byref(residual), None, None)
-    return (_duplicate(solution or residual), _duplicate(residual)) if residual else None
-
-
-def _duplicate(handle: ctypes.c_void_p) -> PETSc.Vec:
-    """Of a Vec that only C has. petsc4py's C interface makes an object of a handle."""
+@contextmanager
+def vec_of(handle: ctypes.c_void_p) -> Iterator[PETSc.Vec]:
+    """A Vec that only C has. petsc4py's C interface makes an object of a handle."""
     api, capsule = ctypes.pythonapi, PETSc.__pyx_capi__["PyPetscVec_New"]
     name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
     pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
     vec = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p)(pointer(capsule, name))(handle)
     try:
-        return vec.duplicate()
+        yield vec
     finally:
         vec.destroy()
 
@@ -391,14 +380,14 @@ def _kept(text: str) -> bytes:
     return text.encode()
 
 
-_SetCoordinates = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, _Index, _Index, ctypes.c_void_p)
+_SetCoordinates = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, Index, Index, ctypes.c_void_p)
 _coordinate_receivers: dict[int, Callable[[np.ndarray], None]] = {}
 
 
 @_SetCoordinates
 def _set_coordinates(handle: int, dimension: int, count: int, values: int | None) -> int:
     if dimension > 0 and (values or not count):
-        points = _view(ctypes.c_void_p(values), dimension * count, PETSc.RealType)
+        points = view_of(ctypes.c_void_p(values), dimension * count, PETSc.RealType)
         _coordinate_receivers[handle](points.reshape(count, dimension).copy())
     return 0
 

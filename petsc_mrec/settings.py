@@ -45,6 +45,8 @@ class Settings:
     """In MB a rank."""
     product_cost: float | None = None
     """What a shell's product costs, in entries a row of a sparse one. It is timed if this is not given."""
+    perturbation: float = 1e-3
+    """Under ``-snes_mf``: the share of its size by which each unknown is moved, to find the pattern off any kink."""
 
     @property
     def factor_bytes(self) -> float:
@@ -65,6 +67,7 @@ class Settings:
         _check_range("seed", self.seed, whole, lambda v: 0 <= v < 2**63, "a non-negative integer")
         _check_range("max_factor_memory", self.max_factor_memory, real, lambda v: v >= 0, "a number of MB, or zero")
         _check_range("product_cost", self.product_cost, real, lambda v: 0 < v < math.inf, "a positive number")
+        _check_range("perturbation", self.perturbation, real, lambda v: 0 <= v < 1, "at least 0 and less than 1")
         check_choice("schedule", self.schedule, SCHEDULES)
         _check_range("gamma", self.gamma, real, lambda v: 0 < v <= 1, "above 0 and at most 1")
         for name, value in (("lam", self.lam), ("mu", self.mu)):

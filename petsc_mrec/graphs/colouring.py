@@ -58,9 +58,11 @@ def settle(
     return held
 
 
-def colour_columns(layout: Layout, pattern: sp.csr_matrix) -> tuple[np.ndarray, int]:
+def colour_columns(
+    layout: Layout, pattern: sp.csr_matrix, transpose: sp.csr_matrix | None = None
+) -> tuple[np.ndarray, int]:
     """The colours of this rank's columns, and how many there are on all ranks. Collective."""
-    transpose = sparse.transpose(layout, pattern)
+    transpose = sparse.transpose(layout, pattern) if transpose is None else transpose
     rows, columns = Halo(layout, transpose.indices), Halo(layout, pattern.indices)
     by_column, by_row = (each.indptr.astype(np.int64) for each in (transpose, pattern))
     colours, names, first = np.full(layout.m, -1), columns.extend(layout.rows), 0

@@ -61,6 +61,16 @@ def entries(layout: Layout, rows: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray
     return np.repeat(layout.rows, np.diff(rows.indptr)), rows.indices.astype(np.int64), rows.data
 
 
+def only(rows: sp.csr_matrix, kept: np.ndarray) -> sp.csr_matrix:
+    """With those of the stored entries that a mask has."""
+    return csr(rows.data[kept], rows.indices[kept], np.append(0, np.cumsum(kept))[rows.indptr], rows.shape[1])
+
+
+def ones_at(rows: sp.csr_matrix) -> sp.csr_matrix:
+    """In every stored place."""
+    return csr(np.ones(rows.nnz), rows.indices, rows.indptr, rows.shape[1])
+
+
 def places(indptr: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each stored entry of some local rows: its local row, and its place in the CSR arrays."""
     counts = indptr[rows + 1] - indptr[rows]
@@ -91,6 +101,8 @@ def diagonal(layout: Layout, rows: sp.csr_matrix) -> np.ndarray:
 
 
 def transpose(layout: Layout, rows: sp.csr_matrix) -> sp.csr_matrix:
+    if layout.comm.size == 1:
+        return _canonical(rows.T.tocsr())
     i, j, values = entries(layout, rows)
     return from_entries(layout, *layout.route(j, i, values))
 

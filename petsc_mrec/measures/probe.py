@@ -18,13 +18,14 @@ _ROUNDED_MEAN = 1e-12
 
 
 class Probe:
-    def __init__(self, A: Operator) -> None:
-        """For the operator as it was given, while it is still that of the preconditioner."""
+    def __init__(self, A: Operator, scale: np.ndarray | None) -> None:
+        """For the operator as it was given, while it is still that of the preconditioner; and its unknowns' sizes."""
         assert A.host is not None
         self._layout, (self._x, self._y), self._size = A.layout, A.vectors(), 0.0
         self._change, self._result = A.layout.vec(), A.layout.vec()
+        self._scale = scale
         with self._x as values:
-            values[:] = 1 + white(1, A.layout.rows, 1)[:, 0]
+            values[:] = (1 + white(1, A.layout.rows, 1)[:, 0]) * (1 if scale is None else scale)
         self._image = self._product(A.host).copy()
 
     def _product(self, P: PETSc.Mat) -> np.ndarray:
@@ -35,7 +36,7 @@ class Probe:
     def _preconditioned(self, values: np.ndarray, B: Preconditioner) -> float:
         self._change.array_w[:] = values
         B.apply(None, self._change, self._result)
-        return self._result.norm()
+        return self._result.norm() if self._scale is None else self._layout.norm(self._result.array_r / self._scale)
 
     def change(self, P: PETSc.Mat, B: Preconditioner) -> float:
         """Infinite if P is not finite, or has another null space. Collective.

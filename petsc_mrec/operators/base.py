@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from ..compat import PETSc, has_block_product, is_plain, shell_diagonal, snes_vectors
+from ..compat import PETSc, has_block_product, is_plain, shell_diagonal
 from ..errors import BadValues, InputError, row_name
 from ..iterations.lanczos import BlockMap
 from ..parallel.layout import Layout
 from ..parallel.vectors import by_columns, dense_mat
+from ..snes import Residual
 from .frame import Frame
 
 if TYPE_CHECKING:
@@ -129,7 +130,7 @@ class Operator:
 
     def scaled(self, left: np.ndarray, right: np.ndarray) -> "Operator":
         """B for which A = diag(left) B diag(right)."""
-        B = _Reduced(self, lambda X: self._multiply(X / right[:, None]) / left[:, None], left * right)
+        B = Derived(self, lambda X: self._multiply(X / right[:, None]) / left[:, None], left * right)
         return B.after(self, self.frame.scaled(left, right))
 
     def without_columns(self, fixed: np.ndarray) -> "Operator":
@@ -143,7 +144,7 @@ class Operator:
             Y[rows] += X[rows] * fixed[rows, None]
             return Y
 
-        return _Reduced(self, product).after(self, self.frame.with_fixed(self.layout, fixed))
+        return Derived(self, product).after(self, self.frame.with_fixed(self.layout, fixed))
 
     def symmetric_part(self, asymmetry: float) -> "Operator":
         """Products alone do not give it, so the engines get A, and its frame tells them of the `asymmetry`."""
@@ -162,10 +163,14 @@ class Operator:
         return B.symmetric_part(frame.asymmetry) if frame.asymmetry else B
 
 
-class _Reduced(Operator):
-    def __init__(self, source: Operator, product: BlockMap, divisor: np.ndarray | float = 1.0) -> None:
-        """`divisor` is the source's diagonal over this one's."""
-        super().__init__(source.layout)
+class Derived(Operator):
+    """One whose products are made from those of a `source`."""
+
+    def __init__(
+        self, source: Operator, product: BlockMap, divisor: np.ndarray | float = 1.0, layout: Layout | None = None
+    ) -> None:
+        """`divisor` is the source's diagonal over this one's. A submatrix has a `layout` of its own."""
+        super().__init__(layout or source.layout)
         self._source, self._product, self._divisor = source, product, divisor
 
     def offered_diagonal(self) -> np.ndarray | None:
@@ -191,9 +196,14 @@ class FunctionOperator(Operator):
         return Y.astype(np.float64, copy=False)
 
 
+def _vectors_of(mat: PETSc.Mat) -> tuple[PETSc.Vec, PETSc.Vec]:
+    residual = Residual.behind(mat)
+    return (residual and residual.vectors()) or mat.createVecs()
+
+
 def has_plain_vectors(mat: PETSc.Mat) -> bool:
     """Whether a Mat says nothing of the vectors that its product needs, so that it may count on its host's."""
-    vectors = snes_vectors(mat) or mat.createVecs()
+    vectors = _vectors_of(mat)
     found = all(map(is_plain, vectors))
     for vector in vectors:
         vector.destroy()
@@ -230,7 +240,7 @@ class MatOperator(Operator):
     def vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
         if self._like:
             return self._like.duplicate(), self._like.duplicate()
-        return snes_vectors(self.mat) or self.mat.createVecs()
+        return _vectors_of(self.mat)
 
     def _mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         with self.layout.agreement("the operator's product"), self.tally.timing():

@@ -1,6 +1,6 @@
 """What is kept of a shell whose entries were found, for the next set-up to start from."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from ..compat import PETSc
 from ..graphs import sparse
-from ..parallel.layout import Layout
+from ..parallel.layout import Halo, Layout
 from ..parallel.random import uniform
 from .base import Operator
 from .sparse import SparseOperator
@@ -85,28 +85,53 @@ class Colouring(NamedTuple):
     total: int
 
 
+class Coloured(NamedTuple):
+    """As a `Colouring`, for a pattern that need not hold every entry."""
+
+    pattern: sp.csr_matrix
+    halo: Halo
+    """Of the pattern's columns."""
+    colours: np.ndarray
+    shared: int
+    """Each colour from this one on is that of one full column."""
+    total: int
+
+
 @dataclass
 class Copy:
     """Of the operator as it was given, before any reduction."""
 
     layout: Layout
     rows: sp.csr_matrix
-    gauge: Gauge
-    misses: Misses
-    colouring: Colouring | None = None
-    """Made when the operator first changes."""
+    block_size: int
+    is_noisy: bool
+    unfinished: int
+    """The rows that are only approximated."""
+    _: KW_ONLY
+    scale: np.ndarray | None = None
+    """The size of each unknown, if the operator is a Jacobian."""
 
     @property
     def notes(self) -> list[str]:
-        missed = self.misses.serious
-        return [f"{missed} rows were not found whole: they are too long, or not linear"] * (missed > 0)
+        note = f"{self.unfinished} rows were not found whole: they are too long, or not linear"
+        return [note] * (self.unfinished > 0)
 
     def mat(self) -> PETSc.Mat:
         """A new one."""
-        return sparse.to_mat(self.layout, self.rows.copy(), self.gauge.block_size)
+        return sparse.to_mat(self.layout, self.rows.copy(), self.block_size)
 
     def operator(self, shell: Operator) -> SparseOperator:
         """With the shell's block size and near-null space."""
         stored = SparseOperator(self.layout, self.rows)
         stored.block_size, stored.host, stored.copy, stored.is_decoded = shell.block_size, shell.host, self, True
         return stored
+
+
+@dataclass
+class CheckedCopy(Copy):
+    """One that was meant to have every entry."""
+
+    gauge: Gauge
+    misses: Misses
+    colouring: Colouring | None = None
+    """Made when the operator first changes."""

@@ -25,6 +25,7 @@ from . import failures, matrix_free, solves, viewing
 from .callers import Callers
 from .coordinates import Coordinates
 from .options import print_help, read_options
+from .patterns import HostPatterns
 from .registry import track, untrack
 from .vectors import Template, apply_within
 
@@ -58,7 +59,7 @@ class AutoPC:
         self._keeper, self._template = Keeper(), Template()
         self._keywords: dict[str, Any] = {}
         self._inner_options: dict[str, str] = {}
-        self._coordinates = Coordinates()
+        self._coordinates, self._patterns = Coordinates(), HostPatterns()
         self._failures, self._was_dropped = failures.Failures(), False
         """The second is whether ``-snes_mf`` has tried to replace this PC."""
         self._solve, self._callers = solves.Solve(), Callers()
@@ -107,6 +108,7 @@ class AutoPC:
     def setFromOptions(self, pc: PETSc.PC) -> None:
         prefix = pc.getOptionsPrefix() or ""
         print_help(pc, prefix)
+        self._patterns.note_operator(pc.getOperators()[1] if compat.has_operator(pc) else None)
         with errors_to_host("PCSetFromOptions_MRec"):
             self.configure(**read_options(prefix))
         if (options := self._inner_options | compat.options_under(prefix + INNER_PREFIX)) != self._inner_options:
@@ -128,7 +130,8 @@ class AutoPC:
         keywords["host"] = Host(
             prefix,
             self._inner_options | compat.options_under(prefix),
-            compat.dm_of(pc),
+            dm := compat.dm_of(pc),
+            partial(self._patterns.of, dm),
             is_pc=True,
             is_sparse_type=self._takes_any,
             is_differenced=P.getType() == PETSc.Mat.Type.MFFD,
@@ -156,6 +159,7 @@ class AutoPC:
     def _publish(self, pc: PETSc.PC) -> None:
         outcome, save, viewer = self._keeper.outcome, self._keywords.get("save"), self._keywords.get("view_matrix")
         assert outcome is not None
+        self._patterns.release()
         self._failures.clear(pc, outcome.preconditioner.inverse)
         if (
             outcome.choice.task.is_general
@@ -227,6 +231,8 @@ class AutoPC:
             if self._ask(pc, "PCPostSolve_MRec", keeper.after_failure, *failure) or is_stopped or self._failures.cause:
                 attempt.repeat(ksp, b, x)
                 return
+        if reason > 0 and iterations > 1 and (P := pc.getOperators()[1]) == pc.getOperators()[0]:
+            self._ask(pc, "PCPostSolve_MRec", solves.refine, outcome, P, b, x)
         self._ask(
             pc, "PCPostSolve_MRec", keeper.after_solve, pc.getOperators()[1], iterations, solves.digits_sought(ksp)
         )
@@ -298,6 +304,7 @@ class AutoPC:
             return
         was_used = self.recovery is not None
         self.reset(pc)
+        self._patterns.release()
         matrix_free.guard(self, False)
         if was_used:  # ours may have been the last reference to Pmat
             collect_garbage(pc.comm)

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ..compat import PETSc, call, quiet_errors
+from ..compat import Index, PETSc, call, quiet_errors
 
-_Index, _Reals = np.ctypeslib.as_ctypes_type(PETSc.IntType), ctypes.POINTER(ctypes.c_double)
-_PointFunction = ctypes.CFUNCTYPE(ctypes.c_int, _Index, ctypes.c_double, _Reals, _Index, _Reals, ctypes.c_void_p)
+_Reals = ctypes.POINTER(ctypes.c_double)
+_PointFunction = ctypes.CFUNCTYPE(ctypes.c_int, Index, ctypes.c_double, _Reals, Index, _Reals, ctypes.c_void_p)
 
 
 def points_of(dm: PETSc.DM) -> np.ndarray | None:

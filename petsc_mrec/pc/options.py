@@ -43,6 +43,9 @@ OPTIONS = {
     "solves": Option(int, "an integer", "right-hand sides expected for each set-up"),
     "keep": Option(_flag, "true or false", "keep the last preconditioner for a changed operator while that pays"),
     "product_cost": Option(float, "a number", "a shell's product in sparse entries a row; unset times it"),
+    "perturbation": Option(
+        float, "a number", "-snes_mf: how far the state is moved to find the pattern; 0 is not at all"
+    ),
     "seed": Option(int, "an integer", "same seed, same result"),
     "monitor": Option(_flag, "true or false", "print a line a round"),
     "smooth": Option(_flag, "true or false", "Gauss-Seidel on a sparse operator around the inner PC"),

@@ -3,24 +3,31 @@
 import math
 import re
 import sys
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
 
 from .. import compat
 from ..compat import PETSc
+from ..engines.decoding import Jacobian
 from ..errors import BadValues
 from ..operators import Operator
 from ..operators.frame import Frame
+from ..operators.residual import accurate_product
 from ..parallel.communicators import private
 from ..preconditioner import Preconditioner
 from ..solvers.traits import DIGITS
+from ..strategy.outcome import Outcome
 from ..strategy.usage import LONG_SOLVE, Usage
 from .callers import is_in_transposed_solve
 
 _Reason, _Type = PETSc.KSP.ConvergedReason, PETSc.KSP.Type
 _CONJUGATE_METHODS = re.compile(r"(gropp|pipe|pipel|pipepr|f|pipef)?cg(rr|2)?|(pipe)?cr")
 _INDEFINITE_METHODS = ("minres", "symmlq", "nash", "stcg", "gltr", "qcg")
+# A solution is refined if the roundoff in its image is more than this share of b, by at most the next share of itself.
+_MOST_ROUNDOFF = 0.01
+_MOST_CORRECTION = 0.01
 
 
 def usage_of(ksp: PETSc.KSP, transposes: bool = False) -> Usage:
@@ -64,6 +71,24 @@ def require_solvable(A: Operator, b: PETSc.Vec) -> None:
             raise BadValues(
                 f"there is no solution: row {row} of the operator is zero, and that of the right-hand side is not"
             )
+
+
+def refine(outcome: Outcome, P: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> None:
+    """One step of iterative refinement, where the roundoff of differenced products would stall Newton.
+
+    From its second iteration on GMRES takes that up, as white noise in x. On a fine mesh the noise's image can exceed b.
+    """
+    A, jacobian = outcome.given, outcome.given.copy
+    if not (isinstance(jacobian, Jacobian) and A.host == P and jacobian.roundoff):
+        return
+    if jacobian.roundoff * (size := x.norm()) <= _MOST_ROUNDOFF * b.norm():
+        return
+    with suppress(BadValues):
+        image = accurate_product(A, x.array_r, jacobian.step)
+        correction = outcome.preconditioner.apply_block((b.array_r - image)[:, None])[:, 0]
+        if A.layout.norm(correction) <= _MOST_CORRECTION * size:
+            with x as values:
+                values += correction
 
 
 class Attempt:

@@ -152,7 +152,7 @@ def recovery_of(plan: Plan, choice: Choice) -> Recovery:
         fit.structure,
         stock.METHOD if choice.solver is table.ON_DIAGONAL else method,
         products=plan.given.products,
-        exact=fit.exact and not (entries and entries.gauge.is_noisy) and not A.frame.is_absolute,
+        exact=fit.exact and not (entries and entries.is_noisy) and not A.frame.is_absolute,
         notes=[*A.frame.notes(A.layout), *(entries.notes if entries else ()), *task.notes, *choice.notes],
         operator=None if task.is_general else A,
         extremes=extremes,

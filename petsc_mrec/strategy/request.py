@@ -11,7 +11,7 @@ from ..compat import PETSc, options_under
 from ..dictionaries.named import as_dictionary
 from ..engines import detect
 from ..engines.base import Task
-from ..engines.decoding import NotSparse, copied, followed
+from ..engines.decoding import HostPattern, NotSparse, approximated, copied, followed
 from ..errors import InputError
 from ..operators import BudgetSpent, Operator, Tally
 from ..operators.entries import Oracle
@@ -30,6 +30,7 @@ class Host:
     prefix: str = INNER_PREFIX
     options: dict[str, str] = field(default_factory=lambda: options_under(INNER_PREFIX))
     dm: PETSc.DM | None = None
+    pattern: HostPattern | None = None
     is_pc: bool = False
     is_sparse_type: bool = False
     is_differenced: bool = False
@@ -116,19 +117,29 @@ class Request:
         is_named = host.is_sparse_type or self.structure != "auto" or self.dictionary is not None
         return host.keep is not False and not (is_named or host.load or host.save or host.view_matrix is not None)
 
-    def begin(self, A: Operator) -> Task:
-        """The `task`, with a fresh count of products. A shell gets its `copy`, if one is known or is sought."""
+    def begin(self, A: Operator, not_sparse: str | None = None) -> Task:
+        """The `task`, with a fresh count of products. A shell gets its `copy`, if one is known or is sought.
+
+        None is sought if an earlier search has shown why it is `not_sparse`.
+        """
         A.tally, A.copy = Tally(budget=self.settings.max_products or math.inf), None
-        task, last = self.task(A), self.start and parts(self.start).copy
+        task, last = self.task(A), parts(self.start).copy if self.start else None
         has_own_way = self.settings.method == "barrier" or self.dictionary is not None or self.pattern is not None
-        if last and not (A.stored or has_own_way or task.entries or self.structure in INVERSE_STRUCTURES):
+        task.not_sparse, host = not_sparse, self.host
+        is_jacobian = host.is_differenced and self.seeks_entries
+        if last and not (
+            A.stored or is_jacobian or has_own_way or task.entries or self.structure in INVERSE_STRUCTURES
+        ):
             with suppress(BudgetSpent):
                 followed(task, last)
-        if self.seeks_entries and not (A.copy or A.sparse):
+        if self.seeks_entries and not (A.copy or A.sparse or not_sparse):
             try:
-                copied(task)
+                if host.is_differenced:
+                    approximated(task, last, host.pattern, self.settings.perturbation, compares=not self.may_keep)
+                else:
+                    copied(task, persists=True)
             except NotSparse as reason:
-                if self.host.is_sparse_type:
+                if host.is_sparse_type:
                     raise
                 task.not_sparse = str(reason)
         return task

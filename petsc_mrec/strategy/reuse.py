@@ -122,7 +122,7 @@ class Keeper:
 
     def forget_choice(self) -> None:
         """What the user has said has changed, so the next set-up decides anew."""
-        self._decided = None
+        self._decided = self._experience.not_sparse = None
         self._drop_probe()
 
     def before_solve(self, P: PETSc.Mat, source: Source, usage: Usage, digits: float) -> int | None:
@@ -177,7 +177,8 @@ class Keeper:
         if not (digits and experience.usage.forgives and self._decided and self.plan and self.plan.request.may_keep):
             self._drop_probe()
         elif self.outcome and self._probe is None and not life.is_stale and self._state == (P.handle, P.stateGet()):
-            self._probe = Probe(self.outcome.given)
+            entries = self.outcome.given.copy
+            self._probe = Probe(self.outcome.given, entries.scale if entries else None)
 
     def after_failure(self, source: Source, iterations: int, is_indefinite: bool) -> bool:
         """For a solve that has failed, or was stopped. Returns whether there is a better preconditioner to try."""
@@ -222,7 +223,7 @@ class Keeper:
             return self._take(outcomes.loaded(A, request), None)
         if ledger and self._life.solves and not decides:
             known.lifetimes[ledger.choice.key] = self._life.solves
-        known.is_strong |= request.seeks_entries
+        known.is_strong |= request.host.is_sparse_type
         # Where no solve can be done again, a weak route must be chosen anew for each operator.
         repeats = self._decided and not (decides or self._is_outbid()) and (known.usage.forgives or known.is_strong)
         try:
@@ -241,7 +242,8 @@ class Keeper:
         # In a loop, stock methods on the entries are priced before the survey is paid for.
         is_general = host.is_in_loop and not (host.on_failure or host.options)
         with event("MRecRecover"):
-            task = request.begin(A)
+            task = request.begin(A, known.not_sparse)
+        known.not_sparse = task.not_sparse
         if last and self._decided and A.copy and A.copy is parts(last.recovery).copy and repeats and not host.demand:
             (recovery := copy.copy(last.recovery)).products = A.products
             return self._take(replace(last, recovery=recovery, is_refreshed=True), None)

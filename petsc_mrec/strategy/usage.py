@@ -57,8 +57,10 @@ class Experience:
     """What a general operator's solvers have been counted at, by their names. None for one that cannot be used."""
     defect: str | None = None
     """Why a general operator has been found to have no graph."""
+    not_sparse: str | None = None
+    """Why a matrix-free Jacobian's entries could not be found. They are not sought again unless a solve fails."""
 
     def forget_operator(self) -> None:
         """It has become another."""
-        self.corrections, self.prices, self.traits, self.defect = {}, {}, None, None
+        self.corrections, self.prices, self.traits, self.defect, self.not_sparse = {}, {}, None, None, None
         self.sudden_changes += 1

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from ...graphs import sparse
 from ...graphs.edges import buckets
 from ...operators import SparseOperator
-from ...operators.copy import EPS, Copy, Gauge, Misses
+from ...operators.copy import EPS, CheckedCopy, Gauge, Misses
 from ...parallel.jit import scalar_kernel
 from ...parallel.layout import Halo
 from .cells import EMPTY, Found
@@ -85,7 +85,7 @@ def mirrored(gauge: Gauge, rows: sp.csr_matrix) -> sp.csr_matrix:
     return sparse.with_diagonal(layout, off, diagonal)
 
 
-def checked(gauge: Gauge, rows: sp.csr_matrix) -> Copy:
+def checked(gauge: Gauge, rows: sp.csr_matrix) -> CheckedCopy:
     """For sorted rows that have their diagonal. They are changed within their noise, towards symmetry and zero sums."""
     layout, lengths, expected = gauge.layout, np.diff(rows.indptr), gauge.sizes
     miss, errors = _misses(gauge, rows)
@@ -107,7 +107,7 @@ def checked(gauge: Gauge, rows: sp.csr_matrix) -> Copy:
         rows.data[np.flatnonzero(is_diagonal)[is_broken]] = (np.where(diagonal == 0, sign, np.sign(diagonal)) * least)[
             is_broken
         ]
-    return Copy(layout, rows, gauge, misses)
+    return CheckedCopy(layout, rows, gauge.block_size, gauge.is_noisy, misses.serious, gauge, misses)
 
 
 def _even_out(gauge: Gauge, rows: sp.csr_matrix, lengths: np.ndarray) -> None:

@@ -86,12 +86,13 @@ def _digit(rounds: np.ndarray, r: int, j: int, place: int) -> float:
 
 
 @kernel
-def fill_probes(start: int, stop: int, rounds: np.ndarray, r: int, lo: int, Xt: np.ndarray) -> None:
+def fill_probes(start: int, stop: int, rounds: np.ndarray, r: int, lo: int, bucket: int, Xt: np.ndarray) -> None:
+    """Of as many buckets as there is room for, from this `bucket` on."""
     digits = rounds[r, DIGITS]
     for i in range(start, stop):
         at, amplitude = _hash(rounds, r, lo + i)
-        if at >= 0:
-            first = (at - rounds[r, AT]) // (2 + digits) * (1 + digits)
+        first = ((at - rounds[r, AT]) // (2 + digits) - bucket) * (1 + digits)
+        if at >= 0 and 0 <= first < len(Xt):
             Xt[first, i] = amplitude
             for place in range(digits):
                 Xt[first + 1 + place, i] = amplitude * _digit(rounds, r, lo + i, place)
@@ -108,6 +109,7 @@ def store(
     errors: np.ndarray,
     cells: np.ndarray,
 ) -> None:
+    """`Yt` has the answers of the open `rows` alone."""
     width = 1 + one[DIGITS]
     for t in range(start, stop):
         i, at = np.uint64(rows[t]), one[AT]
@@ -115,7 +117,7 @@ def store(
         for bucket in range(one[USED]):
             cells[t, at] = (errors[i] * inverse) ** 2
             for c in range(width):
-                cells[t, at + 1 + c] = Yt[bucket * width + c, i] * inverse
+                cells[t, at + 1 + c] = Yt[bucket * width + c, t] * inverse
             at += 1 + width
 
 

@@ -26,7 +26,7 @@ def coloured(layout: Layout, rows: sp.csr_matrix) -> Colouring | None:
 
     A long row then takes its entries in the columns of shorter ones from those, and does not constrain their colours.
     """
-    pattern = sparse.csr(np.ones(rows.nnz), rows.indices, rows.indptr, layout.n)
+    pattern = sparse.ones_at(rows)
     both, entries = pattern + sparse.transpose(layout, pattern), layout.sum(rows.nnz)
     lengths, classes = np.diff(both.indptr), np.zeros(layout.m, int)
     if layout.max(lengths.max(initial=0)) > _LONG[0] * entries / layout.n + _LONG[1]:
@@ -38,13 +38,9 @@ def coloured(layout: Layout, rows: sp.csr_matrix) -> Colouring | None:
     halo, colours, total = Halo(layout, pattern.indices), np.empty(layout.m, np.int32), 0
     of_row, of_column = np.repeat(classes, np.diff(pattern.indptr)), halo.fetch(classes)
     for number in range(layout.max(classes.max(initial=0)) + 1):
-        found, count = colour_columns(layout, _only(pattern, (of_column == number) & (of_row <= number)))
+        found, count = colour_columns(layout, sparse.only(pattern, (of_column == number) & (of_row <= number)))
         colours[classes == number], total = total + found[classes == number], total + count
     return Colouring(pattern, colours, np.where(of_row <= of_column, halo.fetch(colours), -1), total)
-
-
-def _only(rows: sp.csr_matrix, kept: np.ndarray) -> sp.csr_matrix:
-    return sparse.csr(rows.data[kept], rows.indices[kept], np.append(0, np.cumsum(kept))[rows.indptr], rows.shape[1])
 
 
 @scalar_kernel
@@ -65,4 +61,4 @@ def measured(A: Operator, colouring: Colouring) -> sp.csr_matrix:
     rows = sparse.csr(values, pattern.indices, pattern.indptr, layout.n)
     if layout.count(places < 0):  # the pattern is symmetric and sorted, so its transpose has the same places
         values[places < 0] = sparse.transpose(layout, rows).data[places < 0]
-    return _only(rows, (values != 0) | (pattern.indices == np.repeat(layout.rows, np.diff(pattern.indptr))))
+    return sparse.only(rows, (values != 0) | (pattern.indices == np.repeat(layout.rows, np.diff(pattern.indptr))))

@@ -6,13 +6,15 @@ mirror images of the entries that other rows have found. More rounds follow for 
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
 
 from ...graphs import sparse
+from ...operators import Operator
 from ...operators.copy import Gauge
+from ...parallel.layout import Halo
 from ...parallel.threads import in_parallel
 from ..base import Cost, Task
 from . import cells
@@ -37,8 +39,19 @@ _AFRESH = 0.1
 _DOUBT, _DOUBTED = 1e4, 2e-6
 # The rows that a kernel takes at once, which bounds the room for its results.
 _PIECE = 1 << 15
-# The most products in a block, unless one round has more.
+# The most products in a block.
 _BLOCK = 48
+# No more products are spent than this many times the first rounds', and so many more, unless the search persists.
+_OVERRUN_RATIO = 5
+_OVERRUN_PRODUCTS = 100
+# If it does, rounds are widened for rows of up to so many entries, unless max_products allows more.
+_LONGEST_ROW = 1500
+# After a round that finishes less than this share of the open rows the next is wider, for up to so many times the entries.
+_SLOW = 0.2
+_WIDENING = 1.5
+_SLOW_ENTRIES = 8
+# With this share of its cells occupied, a row has too many entries to count.
+_SATURATED = 0.97
 # For each row of each product, and more for each entry that the row has; and the interpreter's.
 _WORK, _ENTRY_WORK, _CALLS = 70, 3, 6e6
 
@@ -52,50 +65,87 @@ def _digits(n: int, ratio: float) -> int:
     return min(math.ceil(max(n - 1, 1).bit_length() / max(int(math.log2(max(ratio / _MARGIN, 1))), 1)), _MOST_DIGITS)
 
 
+def digits_for(n: int, noise: float) -> int:
+    """Of a name, in the first rounds."""
+    return _digits(n, _SMALL / max(noise, 1e-16))
+
+
 def cost(n: int, entries: float, noise: float) -> Cost:
     """Of the first rounds, which as a rule are nearly all."""
-    products = (cells.ROUNDS * (max(_buckets(min(entries, n)), 3) - 1) + 1) * (
-        1 + _digits(n, _SMALL / max(noise, 1e-16))
-    )
+    products = (cells.ROUNDS * (max(_buckets(min(entries, n)), 3) - 1) + 1) * (1 + digits_for(n, noise))
     return Cost(products, _CALLS + products * n * (_WORK + _ENTRY_WORK * min(entries, n)))
 
 
 class Decoder:
     """The cells of this rank's open rows, less the entries found so far. Every method is collective."""
 
-    def __init__(self, task: Task, gauge: Gauge, hints: sp.csr_matrix | None, is_symmetric: bool) -> None:
-        """`hints` has places where entries are expected."""
-        self._task, self._A, self._gauge, self._is_symmetric = task, task.given, gauge, is_symmetric
-        layout = self.layout = task.layout
-        self._rows, self._slots = np.arange(layout.m), np.arange(layout.m)
+    def __init__(
+        self,
+        task: Task,
+        A: Operator,
+        gauge: Gauge,
+        hints: sp.csr_matrix | None = None,
+        is_symmetric: bool = False,
+        faint: float = 0.0,
+    ) -> None:
+        """`hints` has places where entries are expected. A row is finished with a `faint` share of its size left."""
+        self._task, self._A, self._gauge, self._is_symmetric, self._faint = task, A, gauge, is_symmetric, faint
+        layout = self.layout = A.layout
+        self._open(np.arange(layout.m))
         self._cells, self._left = np.empty((layout.m, 0)), np.zeros((layout.m, 2))
         self._rounds = np.empty((0, cells.INVERSE + 1), np.int64)
         self._found = [Found.empty(0)]
         self._own = self._mirrors = Found.empty(0)
         """Of the open rows: the entries that were found, and the mirror images of other rows', at their true size."""
         self._hints, self._known, self._fresh = hints, sp.csr_matrix((layout.m, layout.n)), 0
+        self._has_sizes = False
 
-    def run(self, entries: float, most: float) -> Found:
-        """For rows of about so many entries, within at `most` so many products. The result need not be complete."""
+    def _open(self, rows: np.ndarray) -> None:
+        self._rows, self._slots = rows, np.full(self.layout.m, -1)
+        self._slots[rows] = np.arange(len(rows))
+
+    def _take_sizes(self, sizes: np.ndarray) -> None:
+        self._gauge.sizes, self._has_sizes = sizes, True
+        self._is_noisy, self.sizes = self._gauge.is_noisy, np.where(sizes > 0, sizes, 1)
+        self._errors = np.where(sizes > 0, self._gauge.errors(), 1)
+
+    def start_from(self, measured: sp.csr_matrix, is_open: np.ndarray) -> None:
+        """Seek only what some rows have beyond their `measured` entries."""
+        self._take_sizes(np.maximum(sparse.row_sums(measured, np.abs(measured.data)), self._gauge.sizes))
+        self._open(np.flatnonzero(is_open))
+        self._cells, self._left = self._cells[is_open], self._left[is_open]
+        rows, places = sparse.places(measured.indptr, self._rows)
+        values, errors = measured.data[places] / self.sizes[rows], self._errors[rows] / self.sizes[rows]
+        self._own = Found(rows, measured.indices[places].astype(np.int64), values, errors**2 / 4)
+
+    def run(self, entries: float, open_rows: float = 0, persists: bool = False) -> Found:
+        """For rows of about so many entries, until so few are open. The result need not be complete."""
         layout, buckets, task = self.layout, max(_buckets(entries), 3), self._task
-        digits, widths = _digits(layout.n, _SMALL / self._gauge.noise), [buckets] * cells.ROUNDS
+        digits, widths = digits_for(layout.n, self._gauge.noise), [buckets] * cells.ROUNDS
         nameable, before, idle = _MARGIN * 2 ** (math.log2(layout.n) / _MOST_DIGITS), layout.n + 1, 0
+        most, longest = self._A.remaining, layout.n if self._A.remaining < math.inf else min(_LONGEST_ROW, layout.n)
+        if not persists:
+            most = min(most, _OVERRUN_RATIO * cost(layout.n, entries, self._gauge.noise).products + _OVERRUN_PRODUCTS)
         while (products := (sum(widths) - len(widths) + (not len(self._rounds))) * (1 + digits)) <= most:
             self._probe(widths, digits)
             self._settle()
             ratios, shares = self._left[self._left[:, 0] > nameable].T
             count, logs, share = layout.sum(np.array([len(ratios), np.log(ratios).sum(), shares.sum()]))
             task.report(f"decoding: {count:.0f} of {layout.n} rows open")
-            if not count:
+            if count <= open_rows:
                 break
             widest = self._rounds[:, cells.BUCKETS].max()
-            lacking = -widest * math.log(1 - min(share / count, 0.97))
+            lacking = -widest * math.log(1 - min(share / count, _SATURATED))
             if count >= before and self._is_noisy:
                 self._doubt()
-            idle, before = idle + sum(widths) - len(widths) if count >= before else 0, count
-            least, most = _STUBBORN if len(self._rounds) > cells.ROUNDS + 1 else 2, most - products
+            least = _STUBBORN if len(self._rounds) > cells.ROUNDS + 1 else 2
+            if len(widths) == 1 and count > (1 - _SLOW) * before:  # the rows that are left are longer than they seem
+                least = max(
+                    least, min(math.ceil(_WIDENING * widths[0]), _buckets(_SLOW_ENTRIES * max(lacking, entries)))
+                )
+            idle, before, most = idle + sum(widths) - len(widths) if count >= before else 0, count, most - products
             widths = [max(_buckets(lacking * (_LATER if lacking > 4 else 1)) - (lacking < 4), least)]
-            if idle > _PATIENCE + 2 * min(lacking, entries):
+            if lacking > longest or idle > _PATIENCE + (4 * lacking if persists else 2 * min(lacking, entries)):
                 break
             digits = _digits(layout.n, math.exp(logs / count) / _MARGIN)
             spent = Cost(products, products * layout.n * _WORK)
@@ -113,28 +163,23 @@ class Decoder:
             at += used * (2 + digits)
         old, self._cells = self._cells, np.empty((len(self._rows), at))
         self._cells[:, : old.shape[1]] = old
-        for r, Yt in self._images(first):
-            if not r:
-                self._gauge.sizes = np.maximum(Yt.max(axis=0), -Yt.min(axis=0))
-                self._is_noisy = self._gauge.is_noisy
-                self.sizes = np.where(self._gauge.sizes > 0, self._gauge.sizes, 1)
-                self._errors = np.where(self._gauge.sizes > 0, self._gauge.errors(), 1)
+        for r in range(first, len(self._rounds)):
+            Yt = self._images(r)
+            if not self._has_sizes:
+                self._take_sizes(np.maximum(Yt.max(axis=0), -Yt.min(axis=0)))
             arguments = Yt, self._rounds[r], self._rows, self.sizes, self._errors, self._cells
             in_parallel(cells.store, len(self._rows), len(Yt) * len(self._rows), *arguments)
         cells.subtract(self._cells, self._slots, self._own, self._rounds[first:])
 
-    def _images(self, first: int) -> Iterator[tuple[int, np.ndarray]]:
-        """Of the probes of each round from the `first`, as rows."""
-        layout, rounds = self.layout, self._rounds
-        ends = np.cumsum(np.r_[0, rounds[:, cells.USED] * (1 + rounds[:, cells.DIGITS])])
-        new = list(range(first, len(rounds)))
-        for block in [new] if ends[-1] - ends[first] <= _BLOCK else [[r] for r in new]:
-            places = {r: slice(*ends[r : r + 2] - ends[block[0]]) for r in block}
-            Xt = np.zeros((places[block[-1]].stop, layout.m))
-            for r in block:
-                in_parallel(cells.fill_probes, layout.m, 8 * layout.m, rounds, r, layout.lo, Xt[places[r]])
-            Yt = np.require(self._A(Xt.T).T, float, ["C", "W"])
-            yield from ((r, Yt[places[r]]) for r in block)
+    def _images(self, r: int) -> np.ndarray:
+        """Of a round's probes, as rows, in the open rows alone."""
+        layout, (used, digits), blocks = self.layout, self._rounds[r, [cells.USED, cells.DIGITS]], []
+        for bucket in range(0, used, step := _BLOCK // (1 + digits)):
+            Xt = np.zeros((min(step, used - bucket) * (1 + digits), layout.m))
+            in_parallel(cells.fill_probes, layout.m, 8 * layout.m, self._rounds, r, layout.lo, bucket, Xt)
+            Yt = self._A(Xt.T).T
+            blocks.append(Yt if len(self._rows) == layout.m else Yt[:, self._rows])
+        return np.require(blocks[0] if len(blocks) == 1 else np.vstack(blocks), float, ["C", "W"])
 
     def _doubt(self) -> None:
         """Take the open rows for noisier than they seemed."""
@@ -196,14 +241,13 @@ class Decoder:
                 *(piece for pieces in in_parallel(run, len(self._rows), self._cells.size) for piece in pieces),
             ]
         )
-        is_open = self._left[:, 0] > 0
-        self._rows, self._cells, self._left = self._rows[is_open], self._cells[is_open], self._left[is_open]
-        self._slots[:] = -1
-        self._slots[self._rows] = np.arange(len(self._rows))
+        is_open = self._left[:, 0] * self._errors[self._rows] > self._faint * self.sizes[self._rows]
+        self._open(self._rows[is_open])
+        self._cells, self._left = self._cells[is_open], self._left[is_open]
         self._found.append(new)
         self._fresh += len(new.rows)
         self._own = Found.joined([self._of_open(self._own), self._of_open(new)])
-        new = new.at(np.flatnonzero(layout.gather(self._slots >= 0)[new.columns]))
+        new = new.at(np.flatnonzero(Halo(layout, new.columns).fetch(self._slots >= 0)))
         sizes = self.sizes[new.rows]
         j, i, values, errors = layout.route(
             new.columns, new.rows + layout.lo, new.values * sizes, np.sqrt(new.squares) * sizes

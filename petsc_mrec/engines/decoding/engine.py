@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from ...errors import BadValues
 from ...graphs import sparse
 from ...operators.columns import read_columns
-from ...operators.copy import Copy, Gauge, Misses
+from ...operators.copy import CheckedCopy, Copy, Gauge, Misses
 from ...parallel.random import Stream
 from ...recovery import INVERSE_STRUCTURES
 from ...solvers.traits import GRID_ROW
@@ -25,8 +25,6 @@ _NOISY = 3e-6
 # The products of the gauge, and of the estimate of the rows' lengths.
 GAUGE_PRODUCTS = 3
 _LOOKING = GAUGE_PRODUCTS + 2
-# No more products are spent than this many times the first rounds' and the second figure more.
-_OVERRUN = 5, 100
 # An entry is faint below this many times its row's noise and this share of its size. So many are measured again.
 _FAINT, _FAINT_SHARE = (1e5, 1e-4), 0.05
 # The share of the rows that may miss slightly before the pattern is taken to have grown.
@@ -47,14 +45,32 @@ def gauge_of(task: Task) -> Gauge:
     return Gauge(task.given, Stream(task.settings.seed ^ 1).key())
 
 
+def require_linear(gauge: Gauge) -> None:
+    if gauge.noise > _NOISIEST * 10:
+        raise NotSparse(f"it is not linear, as A(x + y) and Ax + Ay differ by a relative {gauge.noise:.0e}")
+
+
+def require_sparse(estimate: Sparsity, gauge: Gauge, may_fade: bool = False) -> None:
+    if estimate.large > _FULL:
+        raise NotSparse("its rows are full")
+    if estimate.entries > _FULL or (estimate.has_tail and not may_fade):
+        raise NotSparse(
+            "its rows are full, though their entries fade" + f" into noise of {gauge.noise:.0e}" * (gauge.noise > 1e-12)
+        )
+
+
 def copied(
     task: Task,
     gauge: Gauge | None = None,
     hints: sp.csr_matrix | None = None,
     is_symmetric: bool = False,
     is_worth: Callable[[Sparsity, Cost], bool] = lambda *_: True,
-) -> Copy:
-    """Of the shell as it was given, which keeps it too. Raises `NotSparse` with the reason."""
+    persists: bool = False,
+) -> CheckedCopy:
+    """Of the shell as it was given, which keeps it too. Raises `NotSparse` with the reason.
+
+    If it `persists`, it goes on for as long as it gains and ``max_products`` allows.
+    """
     A, layout = task.given, task.layout
     if gauge is None and A.remaining < _LOOKING + 1:
         raise NotSparse(f"max_products leaves only {A.remaining:.0f}")
@@ -62,29 +78,24 @@ def copied(
     colours = None
     if layout.n <= min(budgets.PROBING / 2, A.remaining):
         rows = sparse.with_whole_diagonal(layout, read_columns(A))
-    elif gauge.noise > _NOISIEST * 10:
-        raise NotSparse(f"it is not linear, as A(x + y) and Ax + Ay differ by a relative {gauge.noise:.0e}")
     else:
+        require_linear(gauge)
         estimate = sparsity(A, task.stream, gauge)
         first = decoder.cost(layout.n, estimate.entries, gauge.noise)
         if not is_worth(estimate, first):
             raise NotSparse("that would not pay")
         if layout.n <= min(first.products / 0.8, budgets.COLUMNS, A.remaining):
             rows = sparse.with_whole_diagonal(layout, read_columns(A))
-        elif estimate.entries > _FULL or estimate.has_tail:
-            raise NotSparse(
-                "its rows are full, or their entries only fade"
-                + f" into noise of {gauge.noise:.0e}" * (gauge.noise > 1e-12)
-            )
-        elif first.products > A.remaining:
-            task.note_budget()
-            raise NotSparse(
-                f"its rows have about {estimate.entries:.0f} entries, which take {first.products:.0f} products"
-            )
         else:
+            require_sparse(estimate, gauge, may_fade=persists and not gauge.is_noisy)
+            if first.products > A.remaining:
+                task.note_budget()
+                raise NotSparse(
+                    f"its rows have about {estimate.entries:.0f} entries, which take {first.products:.0f} products"
+                )
             task.spend(FREE, ahead=first)
-            search = decoder.Decoder(task, gauge, hints, is_symmetric)
-            found = search.run(estimate.entries, min(A.remaining, _OVERRUN[0] * first.products + _OVERRUN[1]))
+            search = decoder.Decoder(task, A, gauge, hints, is_symmetric)
+            found = search.run(estimate.entries, persists=persists)
             rows = assembly.assembled(gauge, found, search.sizes)
             rows = assembly.mirrored(gauge, rows) if is_symmetric and gauge.is_noisy else rows
             if _has_faint_entries(gauge, rows, is_symmetric):
@@ -109,7 +120,9 @@ def _has_faint_entries(gauge: Gauge, rows: sp.csr_matrix, is_symmetric: bool) ->
 def followed(task: Task, last: Copy) -> Copy | None:
     """The `last` copy itself if the shell has not changed. None if it has no copy now, or none by so few products."""
     A, layout = task.given, task.layout
-    if not np.array_equal(last.layout.ranges, layout.ranges) or A.remaining < _LOOKING:
+    if not (isinstance(last, CheckedCopy) and np.array_equal(last.layout.ranges, layout.ranges)):
+        return None
+    if A.remaining < _LOOKING:
         return None
     gauge = gauge_of(task)
     gauge.sizes = last.gauge.sizes
@@ -125,15 +138,15 @@ def followed(task: Task, last: Copy) -> Copy | None:
     spare = Misses(round(few), round(few) * gauge.is_noisy, 0)
     if all(now <= 2 * before + more for now, before, more in zip(copy.misses, last.misses, spare, strict=True)):
         task.report(f"decoding: the pattern holds, in {colours.total} colours")
-        A.copy = replace(copy, colouring=colours)
-        return A.copy
+        A.copy, copy.colouring = copy, colours
+        return copy
     task.report(f"decoding: the pattern has grown in {copy.misses.slight} rows")
     try:
         copy = copied(task, gauge, colours.pattern)
     except NotSparse:
         return None
     # Entries that come and go stay in the pattern, unless it has become another.
-    union = sparse.csr(np.ones(copy.rows.nnz), copy.rows.indices, copy.rows.indptr, layout.n) + colours.pattern
+    union = sparse.ones_at(copy.rows) + colours.pattern
     if layout.sum(union.nnz) < 1.5 * layout.sum(copy.rows.nnz):
         copy.colouring = colouring.coloured(layout, union.sorted_indices())
     return copy
