@@ -8,7 +8,7 @@ import numpy as np
 from .compat import PETSc, without_traps
 from .engines import decoding
 from .engines.base import Task
-from .errors import ConvergenceError, InputError
+from .errors import ConvergenceError, InputError, NotSparse
 from .krylov import conjugate_gradients, row_weights
 from .operators import Operator, as_operator
 from .operators.hints import local_rows
@@ -94,7 +94,7 @@ def recover_sparse(A: Any, *, comm: Any = None, max_products: int | None = None,
     with limited_blas():
         copy = decoding.copied(task, persists=True)
     if copy.unfinished:
-        raise decoding.NotSparse(*copy.notes)
+        raise NotSparse(copy.notes[0])
     return copy.mat()
 
 

@@ -23,6 +23,15 @@ class NotDefinite(BadValues):
     """An operator that can have no graph: it is not symmetric and semidefinite, or is zero, or is not linear."""
 
 
+class NotSparse(BadValues):
+    """An operator whose entries cannot be had from its products."""
+
+    def __init__(self, evidence: str, is_lasting: bool = False) -> None:
+        """It `is_lasting` if the cause is in the operator's structure, and not in its present values."""
+        super().__init__(f"the operator's entries cannot be found from a few products: {evidence}")
+        self.is_lasting = is_lasting
+
+
 class ConvergenceError(MrecError, RuntimeError):
     """A solve that did not reach its tolerance."""
 

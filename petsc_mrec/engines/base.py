@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..dictionaries import AllEdges, Combination, Dictionary
+from ..errors import NotSparse
 from ..graphs.components import Components
 from ..graphs.factor import Factor
 from ..graphs.graph import Graph
@@ -148,7 +149,7 @@ class Task:
     """Whether A is taken as given, with no survey and no reduction. It need be neither symmetric nor definite."""
     may_guess: bool = True
     """Whether a graph from the coordinates alone will do: not where a poor one could make a solve fail."""
-    not_sparse: str | None = None
+    not_sparse: NotSparse | None = None
     """Why a shell's entries cannot be found, once that has been tried."""
 
     def __post_init__(self) -> None:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from ..compat import PETSc
 from ..graphs import sparse
-from ..parallel.layout import Halo, Layout
+from ..parallel.layout import Layout
 from ..parallel.random import uniform
 from .base import Operator
 from .sparse import SparseOperator
@@ -82,18 +82,6 @@ class Colouring(NamedTuple):
     """Of this rank's columns. No row measures two of one colour."""
     places: np.ndarray
     """The colour of each of the pattern's entries, or -1 for one that is taken from its mirror image."""
-    total: int
-
-
-class Coloured(NamedTuple):
-    """As a `Colouring`, for a pattern that need not hold every entry."""
-
-    pattern: sp.csr_matrix
-    halo: Halo
-    """Of the pattern's columns."""
-    colours: np.ndarray
-    shared: int
-    """Each colour from this one on is that of one full column."""
     total: int
 
 

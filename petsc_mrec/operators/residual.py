@@ -10,7 +10,7 @@ from ..compat import PETSc, quiet_errors
 from ..errors import InputError
 from ..parallel.random import uniform
 from ..parallel.vectors import by_columns
-from .base import Operator, Tally
+from .base import Operator
 
 # The step of a difference, as a share of each unknown's scale. It is a power of two, so that it is added exactly.
 _STEP = 2.0**-24
@@ -143,9 +143,13 @@ def scaled_jacobian(A: Operator, key: int, step: float | None) -> ScaledJacobian
     return ScaledJacobian(A, _scales(A, state))
 
 
-def accurate_product(A: Operator, x: np.ndarray, step: float) -> np.ndarray:
-    """With far less roundoff than the host's, by a longer difference than that `step`. It is outside the budget."""
-    (A := copy.copy(A)).tally = Tally()
-    J = scaled_jacobian(A, 0, step)
-    factor = _LONG_STEP_RATIO / A.layout.max(np.abs(x / J.scale).max(initial=0.0))
-    return J.uncounted((factor * x / J.scale)[:, None])[:, 0] / factor
+def accurate_product(A: Operator, x: np.ndarray, scale: np.ndarray, step: float) -> np.ndarray:
+    """J x with far less roundoff than the host's has, by a difference that is longer than the usual `step`."""
+    assert A.host is not None
+    layout, residual = A.layout, snes.Residual.behind(A.host)
+    assert residual is not None
+    length = _LONG_STEP_RATIO * step / layout.max(np.abs(x / scale).max(initial=0.0))
+    states = np.array([state := residual.state(), state + length * x])
+    with layout.agreement("the residual"):
+        before, after = by_columns(layout, residual, states.T, A.vectors()).T
+    return (after - before) / length

@@ -3,7 +3,6 @@
 import math
 import re
 import sys
-from contextlib import suppress
 from functools import cache
 
 import numpy as np
@@ -79,13 +78,14 @@ def refine(outcome: Outcome, P: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> None:
     From its second iteration on GMRES takes that up, as white noise in x. On a fine mesh the noise's image can exceed b.
     """
     A, jacobian = outcome.given, outcome.given.copy
-    if not (isinstance(jacobian, Jacobian) and A.host == P and jacobian.roundoff):
+    if not (isinstance(jacobian, Jacobian) and A.host == P and jacobian.roundoff and jacobian.scale is not None):
         return
     if jacobian.roundoff * (size := x.norm()) <= _MOST_ROUNDOFF * b.norm():
         return
-    with suppress(BadValues):
-        image = accurate_product(A, x.array_r, jacobian.step)
-        correction = outcome.preconditioner.apply_block((b.array_r - image)[:, None])[:, 0]
+    with np.errstate(invalid="ignore"):
+        left = b.array_r - accurate_product(A, x.array_r, jacobian.scale, jacobian.step)
+    if np.isfinite(A.layout.dot(left, left)):
+        correction = outcome.preconditioner.apply_block(left[:, None])[:, 0]
         if A.layout.norm(correction) <= _MOST_CORRECTION * size:
             with x as values:
                 values += correction

@@ -103,7 +103,7 @@ def _cheapest(plan: Plan, ledger: Ledger) -> Choice:
     if route in ("graph", "factor") and offer.verdict:
         reason = f"by {offer.engine}, with {offer.solver.name}; {why}" if route == "graph" else why
         return Choice(route, reason, offer.task, offer.verdict, offer.solver, offer.price, _if_poor(offer.verdict))
-    why = "; ".join(filter(None, (plan.defect, plan.defect and plan.task.not_sparse, why)))
+    why = "; ".join(filter(None, (plan.defect, plan.defect and str(plan.task.not_sparse or ""), why)))
     choice = on_operator(offer.task, route, why, offer.solver, plan.best[1] if plan.best else None)
     return replace(choice, verdict=offer.verdict, price=offer.price)
 

@@ -11,8 +11,8 @@ from ..compat import PETSc, options_under
 from ..dictionaries.named import as_dictionary
 from ..engines import detect
 from ..engines.base import Task
-from ..engines.decoding import HostPattern, NotSparse, approximated, copied, followed
-from ..errors import InputError
+from ..engines.decoding import HostPattern, approximated, copied, followed
+from ..errors import InputError, NotSparse
 from ..operators import BudgetSpent, Operator, Tally
 from ..operators.entries import Oracle
 from ..operators.hints import coordinate_rows, pattern_rows
@@ -117,7 +117,7 @@ class Request:
         is_named = host.is_sparse_type or self.structure != "auto" or self.dictionary is not None
         return host.keep is not False and not (is_named or host.load or host.save or host.view_matrix is not None)
 
-    def begin(self, A: Operator, not_sparse: str | None = None) -> Task:
+    def begin(self, A: Operator, not_sparse: NotSparse | None = None) -> Task:
         """The `task`, with a fresh count of products. A shell gets its `copy`, if one is known or is sought.
 
         None is sought if an earlier search has shown why it is `not_sparse`.
@@ -135,13 +135,13 @@ class Request:
         if self.seeks_entries and not (A.copy or A.sparse or not_sparse):
             try:
                 if host.is_differenced:
-                    approximated(task, last, host.pattern, self.settings.perturbation, compares=not self.may_keep)
+                    approximated(task, last, host.pattern, compares=not self.may_keep)
                 else:
                     copied(task, persists=True)
             except NotSparse as reason:
                 if host.is_sparse_type:
                     raise
-                task.not_sparse = str(reason)
+                task.not_sparse = reason.with_traceback(None)
         return task
 
     def task(self, A: Operator) -> Task:

@@ -15,7 +15,8 @@ from dataclasses import dataclass, field, replace
 
 from ..compat import PETSc, event
 from ..engines.base import Task
-from ..errors import BadValues, NotDefinite, indefinite
+from ..engines.decoding import Jacobian
+from ..errors import BadValues, NotDefinite, NotSparse, indefinite
 from ..measures.limits import DOUBT, MARGIN
 from ..measures.probe import Probe
 from ..operators import Operator
@@ -193,6 +194,10 @@ class Keeper:
         elif ledger and ledger.choice.is_watched and not ledger.choice.solver.is_direct:
             ledger.record(MARGIN**2 * max(iterations, self._limit() or 0))
             self._go_on(plan, plan.decide)
+        entries = last.given.copy if last and self.outcome is last and plan.request.is_free else None
+        if isinstance(entries, Jacobian) and entries.is_rough and not plan.request.host.is_sparse_type:
+            self._experience.not_sparse = NotSparse(f"a solve has failed, and {entries.notes[0]}")
+            self._renew(source, decides=True)
         self._retries = _MOST_RETRIES if self.outcome is last else self._retries
         return self.outcome is not last
 

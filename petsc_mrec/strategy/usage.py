@@ -1,7 +1,9 @@
 """How the host uses the preconditioner, and what its solves have shown."""
 
+import math
 from dataclasses import dataclass, field
 
+from ..errors import NotSparse
 from ..solvers import Price
 from ..solvers.traits import DIGITS, Traits
 
@@ -57,10 +59,20 @@ class Experience:
     """What a general operator's solvers have been counted at, by their names. None for one that cannot be used."""
     defect: str | None = None
     """Why a general operator has been found to have no graph."""
-    not_sparse: str | None = None
-    """Why a matrix-free Jacobian's entries could not be found. They are not sought again unless a solve fails."""
+    _not_sparse: tuple[NotSparse, float] | None = None
+
+    @property
+    def not_sparse(self) -> NotSparse | None:
+        """Why a shell's entries are not to be sought again yet."""
+        return self._not_sparse[0] if self._not_sparse and self.solves < self._not_sparse[1] else None
+
+    @not_sparse.setter
+    def not_sparse(self, reason: NotSparse | None) -> None:
+        """A cause that may pass is looked into again when the solves have doubled."""
+        if reason is not self.not_sparse:
+            self._not_sparse = (reason, math.inf if reason.is_lasting else 2 * self.solves + 1) if reason else None
 
     def forget_operator(self) -> None:
         """It has become another."""
-        self.corrections, self.prices, self.traits, self.defect, self.not_sparse = {}, {}, None, None, None
+        self.corrections, self.prices, self.traits, self.defect = {}, {}, None, None
         self.sudden_changes += 1

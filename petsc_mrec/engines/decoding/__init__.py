@@ -1,6 +1,6 @@
 """All the entries of a sparse operator from its products, with no mesh or symmetry given, and as a rule no pattern."""
 
-from .engine import AllEntries, Decoded, NotSparse, copied, followed
+from .engine import AllEntries, Decoded, copied, followed
 from .jacobian import HostPattern, Jacobian, approximated
 from .on_pattern import OnPattern
 
@@ -9,7 +9,6 @@ __all__ = [
     "Decoded",
     "HostPattern",
     "Jacobian",
-    "NotSparse",
     "OnPattern",
     "approximated",
     "copied",

@@ -12,13 +12,16 @@ import scipy.sparse as sp
 from ...graphs import sparse
 from ...graphs.colouring import colour_columns
 from ...operators import Operator
-from ...operators.copy import Coloured
 from ...parallel.jit import scalar_kernel
 from ...parallel.layout import Halo, Layout
 from ...parallel.random import uniform
 
 FAINT = 1e-5
 """A preconditioner does not need what is less than this share of a row."""
+FEW_ROWS = 4
+"""So many wrong rows cost a Krylov method about as many iterations, which is less than a search for their entries."""
+CHECKS = 2
+"""The products of a measurement, beyond its colours."""
 # A row is unexplained if it misses by this share of its size, and by so many times its defect of linearity.
 _SMALL_MISS = 1e-4
 _BEYOND_NONLINEARITY = 10
@@ -36,10 +39,30 @@ _NEARLY_SYMMETRIC = 1.9
 _BLOCK = 8
 
 
+class Coloured(NamedTuple):
+    """A sorted pattern with its diagonal. No row has two columns of one colour."""
+
+    pattern: sp.csr_matrix
+    halo: Halo
+    """Of the pattern's columns."""
+    colours: np.ndarray
+    shared: int
+    """Each colour from this one on is that of one full column."""
+    total: int
+    node_size: int
+
+    def with_pattern(self, layout: Layout, pattern: sp.csr_matrix) -> "Coloured":
+        return coloured(layout, pattern, self.node_size, self.colours >= self.shared)
+
+
 def coloured(
-    layout: Layout, pattern: sp.csr_matrix, is_full: np.ndarray | None = None, offered: np.ndarray | None = None
+    layout: Layout,
+    pattern: sp.csr_matrix,
+    node_size: int = 1,
+    is_full: np.ndarray | None = None,
+    offered: np.ndarray | None = None,
 ) -> Coloured:
-    """With the diagonal, and with full rows and columns thinned. Colours that are `offered` are taken if fewer."""
+    """Full rows and columns are thinned. Colours that are `offered` are taken if they are fewer."""
     pattern = sparse.plus_diagonal(layout, sparse.ones_at(pattern), np.ones(layout.m))
     pattern, is_full = _thinned(layout, pattern, np.zeros(layout.m, bool) if is_full is None else is_full)
     transpose = sparse.transpose(layout, pattern)
@@ -54,7 +77,7 @@ def coloured(
         colours, shared = colour_columns(layout, pattern, transpose)
         if offered is not None and (count := layout.max(offered.max(initial=0)) + 1) < shared:
             colours, shared = offered, count
-    return Coloured(pattern, halo, colours, shared, shared + len(full))
+    return Coloured(pattern, halo, colours, shared, shared + len(full), node_size)
 
 
 def _thinned(layout: Layout, pattern: sp.csr_matrix, is_full: np.ndarray) -> tuple[sp.csr_matrix, np.ndarray]:
@@ -115,7 +138,7 @@ def measured(A: Operator, coloured: Coloured, key: int) -> Measurement:
     A row that lacks an entry shows it in either of two ways: it answers a colour that it does not have, which is so
     on a kink too; or it misses a fresh product by far more than the colours' images miss that of their sum.
     """
-    layout, (pattern, halo, colours, shared, total) = A.layout, coloured
+    layout, (pattern, halo, colours, shared, total, _) = A.layout, coloured
     probes, is_shared = 1 + np.floor(16 * uniform(key, layout.rows, 2)) / 16, colours < shared
     values, extended = np.zeros(pattern.nnz), halo.extend(colours.astype(np.int64))
     indptr, summed, heard = pattern.indptr.astype(np.int64), np.zeros(layout.m), np.zeros(layout.m)

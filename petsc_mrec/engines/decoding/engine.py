@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from ...errors import BadValues
+from ...errors import NotSparse
 from ...graphs import sparse
 from ...operators.columns import read_columns
 from ...operators.copy import CheckedCopy, Copy, Gauge, Misses
@@ -35,11 +35,6 @@ _FULL, _NARROW = 400, 40
 _MEAN_SHARE = 0.8
 
 
-class NotSparse(BadValues):
-    def __init__(self, evidence: str) -> None:
-        super().__init__(f"the operator's entries cannot be found from a few products: {evidence}")
-
-
 def gauge_of(task: Task) -> Gauge:
     """With the same probes at every set-up, which no other part of it draws."""
     return Gauge(task.given, Stream(task.settings.seed ^ 1).key())
@@ -52,10 +47,12 @@ def require_linear(gauge: Gauge) -> None:
 
 def require_sparse(estimate: Sparsity, gauge: Gauge, may_fade: bool = False) -> None:
     if estimate.large > _FULL:
-        raise NotSparse("its rows are full")
+        raise NotSparse("its rows are full", is_lasting=True)
     if estimate.entries > _FULL or (estimate.has_tail and not may_fade):
         raise NotSparse(
-            "its rows are full, though their entries fade" + f" into noise of {gauge.noise:.0e}" * (gauge.noise > 1e-12)
+            "its rows are full, though their entries fade"
+            + f" into noise of {gauge.noise:.0e}" * (gauge.noise > 1e-12),
+            is_lasting=True,
         )
 
 
@@ -207,4 +204,4 @@ class AllEntries(Engine):
         try:
             yield copied(task).operator(task.given)
         except NotSparse as reason:
-            task.not_sparse = str(reason)
+            task.not_sparse = reason.with_traceback(None)

@@ -20,6 +20,7 @@ from ...parallel.jit import scalar_kernel
 from ...parallel.layout import Halo, Layout
 from ...parallel.random import Stream, uniform
 from ..base import Task
+from .compressed import FEW_ROWS
 from .decoder import digits_for
 
 _ROUNDS = 4
@@ -172,9 +173,8 @@ def _symmetric(layout: Layout, pattern: sp.csr_matrix) -> sp.csr_matrix:
 class Places:
     """A row's answer is heard above its `floor`. Every method is collective."""
 
-    def __init__(self, task: Task, noise: float, open_rows: int) -> None:
-        """So many rows may be left open."""
-        self._task, self._noise, self._open_rows = task, noise, open_rows
+    def __init__(self, task: Task, noise: float) -> None:
+        self._task, self._noise = task, noise
 
     def of(self, A: Operator, floor: np.ndarray, entries: float) -> sp.csr_matrix | None:
         """For rows of about so many entries. A few of the places hold none. None if the pattern is not symmetric."""
@@ -212,7 +212,7 @@ class Places:
     ) -> tuple[sp.csr_matrix, np.ndarray]:
         """And the rows that stay open. Open rows' columns are probed alone, so that other rows meet few and name them."""
         layout, pattern, before = A.layout, filters.grown(pattern), math.inf
-        enough, digits = max(self._open_rows, _FRUITFUL * layout.n), digits_for(layout.n, self._noise)
+        enough, digits = max(FEW_ROWS, _FRUITFUL * layout.n), digits_for(layout.n, self._noise)
         while enough < (count := layout.count(is_open := filters.open_rows(pattern))) < _SMALLER * before:
             self._task.report(f"decoding: {count} of {layout.n} rows open")
             among_open = Halo(layout, pattern.indices).fetch(is_open) & np.repeat(is_open, np.diff(pattern.indptr))
@@ -225,7 +225,7 @@ class Places:
     def among(self, A: Operator, floor: np.ndarray, pattern: sp.csr_matrix, is_open: np.ndarray) -> sp.csr_matrix:
         """The `pattern`, with the places where open rows meet their own columns sought again."""
         rows, outer = np.flatnonzero(is_open), A.layout
-        if (layout := Layout(outer.comm, len(rows))).n <= self._open_rows:
+        if (layout := Layout(outer.comm, len(rows))).n <= FEW_ROWS:
             return pattern
 
         def product(X: np.ndarray) -> np.ndarray:

@@ -22,6 +22,7 @@ _SLACK = 0.1
 _COMMON = 0.08
 _COVERED = 0.85
 _MOST_UNKNOWNS_A_NODE = 10
+_FEWEST_NODES = 3
 # The stencil may have this many times the entries that a column was seen to have.
 _MOST_WASTE = 3
 # Far more entries than this in a column are not those of a stencil.
@@ -59,8 +60,8 @@ def _pattern(layout: Layout, offsets: np.ndarray, width: int) -> sp.csr_matrix:
     return sparse.csr(np.ones(is_inside.sum()), columns[is_inside], sparse.pointers(is_inside.sum(axis=1)), layout.n)
 
 
-def guessed(A: Operator, stream: Stream, floor: np.ndarray) -> sp.csr_matrix | None:
-    """From the entries that are above each row's `floor`. All the unknowns of two nodes meet, if any do."""
+def guessed(A: Operator, stream: Stream, floor: np.ndarray) -> tuple[sp.csr_matrix, int] | None:
+    """From the entries above each row's `floor`, with the unknowns of a node. All the unknowns of two nodes meet, if any do."""
     layout, rows, columns, count = A.layout, np.empty(0, np.int64), np.empty(0, np.int64), 0
     for _ in range(_MOST_PAIRS):
         if count >= _ENOUGH_COLUMNS or (found := _sample(A, stream, floor)) is None:
@@ -68,11 +69,10 @@ def guessed(A: Operator, stream: Stream, floor: np.ndarray) -> sp.csr_matrix | N
         rows, columns, count = np.r_[rows, found[0]], np.r_[columns, found[1]], count + found[2]
     if not len(rows):
         return None
-    widths = (width for width in range(1, _MOST_UNKNOWNS_A_NODE + 1) if layout.n % width == 0)
-    stencils = [(*_offsets(rows, columns, width), width) for width in widths]
-    fitting = [(len(offsets) * width, width, offsets) for offsets, share, width in stencils if share >= _COVERED]
-    fitting = [stencil for stencil in fitting if stencil[0] <= _MOST_WASTE * len(rows) / count]
-    if not fitting:
-        return None
-    _, width, offsets = min(fitting, key=lambda stencil: stencil[:2])
-    return _pattern(layout, offsets, width)
+    best, most = None, _MOST_WASTE * len(rows) / count
+    for width in range(1, _MOST_UNKNOWNS_A_NODE + 1):
+        if layout.n % width == 0 and (width == 1 or _FEWEST_NODES * width <= most):
+            offsets, share = _offsets(rows, columns, width)
+            if share >= _COVERED and len(offsets) * width <= most:
+                best, most = (offsets, width), len(offsets) * width - 1
+    return best and (_pattern(layout, *best), best[1])

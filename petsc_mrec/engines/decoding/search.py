@@ -1,0 +1,102 @@
+"""The search for a Jacobian's pattern, or for what a known one lacks. Heuristic.
+
+A first guess is level, so it sits on every kink and half of the entries vanish there. The search is therefore made at a
+perturbed state. It tries a stencil, then a symmetric pattern, and then the decoder, which needs neither.
+"""
+
+import numpy as np
+
+from ...errors import BadValues
+from ...graphs import sparse
+from ...operators import Operator
+from ...operators.copy import Gauge
+from ...operators.residual import ScaledJacobian
+from ..base import Task
+from . import assembly, compressed, low_rank, stencil
+from .compressed import FAINT, FEW_ROWS, Coloured
+from .decoder import Decoder
+from .engine import require_linear, require_sparse
+from .places import Places
+from .sparsity import sparsity
+
+# An answer is heard above this many times its row's error, and always above this share of the row.
+_AUDIBLE = 5
+_LOUD = 1e-2
+# A dense part is taken for noise if it is less than this share of a row, or is in less than this share of the rows.
+_SMALL_DENSE_PART = 1e-4
+_DENSE_ROWS = 0.003
+# With more noise than this, steps that are shorter and longer by this factor are tried.
+_QUIET = 3e-7
+_STEP_RATIO = 16
+# Up to this share of the rows are first taken to lack only each other's columns. That must mend the next share of them.
+_SOME_ROWS = 0.2
+_MENDED = 0.5
+# What is left to find in a row that has been measured: the entry that it lacks, and the one that that was added to.
+_LACKING_ENTRIES = 3
+
+
+class Search:
+    """Every method is collective, and raises `NotSparse` with the reason."""
+
+    def __init__(self, task: Task, J: ScaledJacobian, has_low_rank: bool) -> None:
+        self._task, self._J, self._perturbation, self.has_low_rank = task, J, task.settings.perturbation, has_low_rank
+
+    def first(self) -> Coloured:
+        task, (A, gauge, floor) = self._task, self._perturbed()
+        if guess := stencil.guessed(A, task.stream, floor):
+            return compressed.coloured(A.layout, *guess)
+        require_linear(gauge)
+        require_sparse(estimate := sparsity(A, task.stream, gauge), gauge, may_fade=True)
+        if (pattern := Places(task, gauge.noise).of(A, floor, estimate.entries)) is None:
+            decoder = Decoder(task, A, gauge, faint=FAINT)
+            pattern = assembly.assembled(gauge, decoder.run(estimate.entries, FEW_ROWS), decoder.sizes)
+        return compressed.coloured(A.layout, pattern, A.block_size)
+
+    def grown(self, known: Coloured, is_open: np.ndarray) -> Coloured | None:
+        """For the rows that it does not explain. None if there is nothing to learn."""
+        task, layout, had_low_rank = self._task, self._J.layout, self.has_low_rank
+        (A, gauge, floor), pattern = self._perturbed(), known.pattern
+        if self.has_low_rank != had_low_rank:
+            return known
+        if (count := layout.count(is_open)) < _SOME_ROWS * layout.n:
+            grown = sparse.ones_at(pattern) + Places(task, gauge.noise).among(A, floor, pattern, is_open)
+            if layout.count(np.diff(grown.indptr) > np.diff(pattern.indptr)) > _MENDED * count:
+                return known.with_pattern(layout, grown)
+        values, _, is_open, count, _ = compressed.measured(A, known, task.stream.key())
+        if count <= FEW_ROWS:
+            return None
+        require_linear(gauge)
+        if count > _SOME_ROWS * layout.n:
+            require_sparse(sparsity(A, task.stream, gauge), gauge, may_fade=True)
+        decoder = Decoder(task, A, gauge, hints=pattern, faint=FAINT)
+        decoder.start_from(sparse.csr(values, pattern.indices, pattern.indptr, layout.n), is_open)
+        found = assembly.assembled(gauge, decoder.run(_LACKING_ENTRIES, FEW_ROWS), decoder.sizes)
+        return known.with_pattern(layout, pattern + sparse.ones_at(found))
+
+    def _perturbed(self) -> tuple[Operator, Gauge, np.ndarray]:
+        """The sparse part at a new state, its gauge, and the level above which each row's answers are its own."""
+        stream, layout = self._task.stream, self._J.layout
+        try:
+            J, gauge = _quietest(self._J.perturbed(stream.key(), self._perturbation), stream.key())
+        except BadValues:
+            if not self._perturbation:
+                raise
+            self._perturbation = 0  # that state was at the very edge of the residual's domain
+            return self._perturbed()
+        A: Operator = J
+        dense = low_rank.background(J, stream)
+        if self.has_low_rank or layout.count(dense > _SMALL_DENSE_PART * gauge.sizes) > _DENSE_ROWS * layout.n:
+            A = low_rank.sparse_part(J, stream, gauge.errors())
+        if A is not J:
+            self._task.report("decoding: a dense term of low rank is set apart")
+            self.has_low_rank, gauge, dense = True, Gauge(A, stream.key()), low_rank.background(A, stream)
+        return A, gauge, np.minimum(np.maximum(_AUDIBLE * gauge.errors(), dense), _LOUD * gauge.sizes)
+
+
+def _quietest(J: ScaledJacobian, key: int) -> tuple[ScaledJacobian, Gauge]:
+    """A long step is spoilt by curvature, and a short one by rounding."""
+    best = J, Gauge(J, key)
+    for factor in (1 / _STEP_RATIO, _STEP_RATIO) if J.step else ():
+        if best[0] is J and best[1].noise > _QUIET:
+            best = min(best, (other := J.with_step(factor), Gauge(other, key)), key=lambda each: each[1].noise)
+    return best
