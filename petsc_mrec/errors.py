@@ -23,6 +23,10 @@ class NotDefinite(BadValues):
     """An operator that can have no graph: it is not symmetric and semidefinite, or is zero, or is not linear."""
 
 
+class Indefinite(NotDefinite):
+    """One that has shown energies of both signs."""
+
+
 class NotSparse(BadValues):
     """An operator whose entries cannot be had from its products."""
 
@@ -38,7 +42,7 @@ class ConvergenceError(MrecError, RuntimeError):
 
 def indefinite(evidence: str) -> NotDefinite:
     """The error for an operator that is not positive semidefinite."""
-    return NotDefinite(f"the operator is indefinite, not positive (semi)definite: {evidence}")
+    return Indefinite(f"the operator is indefinite, not positive (semi)definite: {evidence}")
 
 
 @contextmanager

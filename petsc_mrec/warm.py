@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from . import gallery
 from .api import recover, recover_sparse, solve
-from .compat import MPI
+from .compat import MPI, PETSc
 from .graphs import colouring
 from .operators import SparseOperator
 from .parallel import jit
@@ -40,6 +40,17 @@ def _decoding() -> None:
     _solved(shell := aslinearoperator(_grid()))
     recover(2 * shell, start=recover(shell))
     recover(shell, pattern=_grid())
+
+
+def _newton() -> None:
+    """With no Jacobian, and no stencil."""
+    A, snes = gallery.shuffled(gallery.grid((30, 30))), PETSc.SNES().create(MPI.COMM_SELF)
+    x = PETSc.Vec().createSeq(900, comm=MPI.COMM_SELF)
+    snes.setFunction(lambda _, u, f: f.setArray(A @ u.array_r - 1), x.duplicate())
+    snes.setUseMF(True)
+    snes.getKSP().getPC().setType("mrec")
+    snes.solve(None, x)
+    snes.destroy()
 
 
 def _contraction() -> None:
@@ -115,6 +126,7 @@ def _between_ranks() -> None:
 # Those that run at the same time share few kernels, and the last are short.
 _STEPS = (
     _decoding,
+    _newton,
     _dense,
     _contraction,
     _landmarks,

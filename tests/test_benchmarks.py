@@ -15,6 +15,7 @@ from support import ROOT
         "scoreboard.py",
         "elasticity.py",
         "loops.py",
+        "newton.py",
         "points.py",
         "graphs.py",
         "covariances.py",

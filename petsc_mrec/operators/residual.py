@@ -118,8 +118,7 @@ class _Differences(ScaledJacobian):
         theirs = self._given(probe * self.scale[:, None])[:, 0]
         if not (step := snes.last_step(host)):
             return False
-        self.tally.products += 1
-        miss = self.with_step(step / self.step)._multiply(probe)[:, 0] - theirs
+        miss = self.with_step(step / self.step)(probe)[:, 0] - theirs
         if null_space := host.getNullSpace():  # which the host's product has removed
             (vector := layout.vec()).array_w[:] = miss
             null_space.remove(vector)

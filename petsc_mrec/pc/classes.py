@@ -20,6 +20,7 @@ from ..settings import INNER_PREFIX, check_choice
 from ..solvers.base import say
 from ..solvers.traits import DIGITS
 from ..strategy import Host, Keeper, Request, Usage
+from ..strategy.outcome import Outcome
 from ..strategy.usage import BARE
 from . import failures, matrix_free, solves, viewing
 from .callers import Callers
@@ -63,23 +64,14 @@ class AutoPC:
         self._failures, self._was_dropped = failures.Failures(), False
         """The second is whether ``-snes_mf`` has tried to replace this PC."""
         self._solve, self._callers = solves.Solve(), Callers()
-        self.configure(**keywords)
-
-    @property
-    def recovery(self) -> Recovery | None:
+        self.recovery: Recovery | None = None
         """The result of the latest set-up, or of an earlier one if that was kept. On a stock route it is a diagonal."""
-        return self._keeper.outcome.recovery if self._keeper.outcome else None
-
-    @property
-    def route(self) -> str | None:
+        self.route: str | None = None
         """``graph``, ``factor``, or a stock method: ``multigrid``, ``icc``, ``cholesky``, ``ilu``, ``lu``, ``jacobi``
         or ``none``. A PC that was named for a matrix with no graph goes by its type."""
-        return self._keeper.outcome.choice.route if self._keeper.outcome else None
-
-    @property
-    def reason(self) -> str | None:
+        self.reason: str | None = None
         """Why, in one line."""
-        return self._keeper.outcome.choice.reason if self._keeper.outcome else None
+        self.configure(**keywords)
 
     def configure(self, **keywords: Any) -> None:
         """Set keywords, such as ``pattern`` or ``coordinates``, for the next set-up."""
@@ -146,27 +138,29 @@ class AutoPC:
         before, result = self._keeper.outcome, None
         try:
             result = step(*arguments)
+            self._show(self._keeper.outcome)
             if self._keeper.outcome is not before:
                 self._publish(pc)
         except BaseException as error:
             self._keeper.release()
+            self._show(None)
             with errors_to_host(function):
                 if not isinstance(error, BadValues):
                     raise
                 self._failures.meet(pc, error, self._keywords.get("on_failure"))
         return result
 
+    def _show(self, outcome: Outcome | None) -> None:
+        self.recovery = outcome.recovery if outcome else None
+        self.route, self.reason = (outcome.choice.route, outcome.choice.reason) if outcome else (None, None)
+
     def _publish(self, pc: PETSc.PC) -> None:
         outcome, save, viewer = self._keeper.outcome, self._keywords.get("save"), self._keywords.get("view_matrix")
         assert outcome is not None
         self._patterns.release()
         self._failures.clear(pc, outcome.preconditioner.inverse)
-        if (
-            outcome.choice.task.is_general
-            and self.route == "none"
-            and pc.getOperators()[1].getType() == PETSc.Mat.Type.MFFD
-        ):
-            self._failures.warn(pc, f"no preconditioner is used, as {outcome.choice.reason.split('; ', 1)[1]}")
+        if outcome.choice.obstacle and self.route == "none" and pc.getOperators()[1].getType() == PETSc.Mat.Type.MFFD:
+            self._failures.warn(pc, f"no preconditioner is used, as {outcome.choice.obstacle}")
         if save is not None:
             outcome.recovery.save(save)
         if viewer is not None:
@@ -289,6 +283,7 @@ class AutoPC:
         for part in (self._keeper, self._template, self._solve):
             part.release()
         self._keeper, self._failures.cause = Keeper(), None
+        self._show(None)
         matrix_free.guard(self, True)
 
     def destroy(self, pc: PETSc.PC) -> None:

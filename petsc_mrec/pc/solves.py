@@ -75,7 +75,7 @@ def require_solvable(A: Operator, b: PETSc.Vec) -> None:
 def refine(outcome: Outcome, P: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> None:
     """One step of iterative refinement, where the roundoff of differenced products would stall Newton.
 
-    From its second iteration on GMRES takes that up, as white noise in x. On a fine mesh the noise's image can exceed b.
+    From its second iteration on GMRES takes that up, as white noise in x. On a fine mesh its image can exceed b.
     """
     A, jacobian = outcome.given, outcome.given.copy
     if not (isinstance(jacobian, Jacobian) and A.host == P and jacobian.roundoff and jacobian.scale is not None):

@@ -35,6 +35,8 @@ class Choice:
     """None for the usual one."""
     price: Price | None = None
     notes: tuple[str, ...] = ()
+    obstacle: str | None = None
+    """What has left no better route than this one."""
 
 
 def recovered(A: Operator, request: Request) -> Recovery:
@@ -103,9 +105,10 @@ def _cheapest(plan: Plan, ledger: Ledger) -> Choice:
     if route in ("graph", "factor") and offer.verdict:
         reason = f"by {offer.engine}, with {offer.solver.name}; {why}" if route == "graph" else why
         return Choice(route, reason, offer.task, offer.verdict, offer.solver, offer.price, _if_poor(offer.verdict))
-    why = "; ".join(filter(None, (plan.defect, plan.defect and str(plan.task.not_sparse or ""), why)))
+    not_sparse = plan.task.not_sparse if plan.defect else None
+    why = "; ".join(str(part) for part in (plan.defect, not_sparse, why) if part)
     choice = on_operator(offer.task, route, why, offer.solver, plan.best[1] if plan.best else None)
-    return replace(choice, verdict=offer.verdict, price=offer.price)
+    return replace(choice, verdict=offer.verdict, price=offer.price, obstacle=str(not_sparse) if not_sparse else None)
 
 
 def _comparison(ledger: Ledger) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from ..dictionaries import Dictionary
 from ..engines import decoding, detect
 from ..engines.base import Task
-from ..errors import NotDefinite, indefinite
+from ..errors import Indefinite, NotDefinite, indefinite
 from ..measures.limits import SMALL
 from ..operators import BudgetSpent
 from ..operators.symmetry import asymmetry_of, not_symmetric
@@ -90,5 +90,5 @@ def without_graph(task: Task, request: Request, usage: Usage, defect: NotDefinit
         return Classification(general, "named", str(defect))
     if not asymmetry and (usage.needs_positive or needs_definite):
         return Classification(general, "indefinite", str(defect))
-    is_misnamed = asymmetry and "indefinite" in str(defect)
+    is_misnamed = asymmetry and isinstance(defect, Indefinite)
     return Classification(general, kind_of(general), str(not_symmetric(asymmetry) if is_misnamed else defect))

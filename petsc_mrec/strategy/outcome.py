@@ -58,7 +58,7 @@ def loaded(A: Operator, request: Request) -> Outcome:
 
 def unpreconditioned(A: Operator, request: Request, why: str) -> Outcome:
     task = request.task(A).as_general()
-    choice = on_operator(task, "none", why, table.ON_DIAGONAL)
+    choice = replace(on_operator(task, "none", why, table.ON_DIAGONAL), obstacle=why)
     recovery = Recovery(stock.diagonal_fit(task).model, "laplacian", stock.METHOD, notes=choice.notes)
     return Outcome(choice, recovery, precondition(recovery, None, Host(options={})), A)
 

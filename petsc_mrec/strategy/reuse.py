@@ -277,7 +277,8 @@ class Keeper:
         entries = choice.task.A.entries or GRID_ROW * A.layout.n
         setup, use = choice.price[:2] if choice.price else (entries * each for each in _UNWEIGHED_WORK[:2])
         setup += _CHECK_WORK * entries + (_GENERAL_REFRESH_WORK if choice.task.is_general else _DEFINITE_REFRESH_WORK)
-        setup += product * (min(A.products, _PATTERN_PRODUCTS) if choice.task.A.stored else A.products)
+        again = A.copy.coloured.total if isinstance(A.copy, Jacobian) else min(A.products, _PATTERN_PRODUCTS)
+        setup += product * (again if choice.task.A.stored else A.products)
         self.outcome, self._life = outcome, _Life(setup, product + use + 2 * GRID_ROW * A.layout.n + CALL)
         self._life.is_chosen = plan is not None
         self.counts["refreshed" if outcome.is_refreshed else "rebuilt"] += 1

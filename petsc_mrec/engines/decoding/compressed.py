@@ -26,6 +26,9 @@ CHECKS = 2
 _SMALL_MISS = 1e-4
 _BEYOND_NONLINEARITY = 10
 _LARGE_MISS = 0.05
+# If this share of the rows are nonlinear by this share of their size, any row's miss may come from a kink.
+_KINKED_ROWS = 0.02
+_KINK = 1e-3
 # So many rows that miss by less count as one that misses by more.
 _SLIGHT_ROWS = 20
 # A row or column is full if it has more entries than both of these: a number, and a multiple of the mean.
@@ -76,7 +79,9 @@ def coloured(
     else:
         colours, shared = colour_columns(layout, pattern, transpose)
         if offered is not None and (count := layout.max(offered.max(initial=0)) + 1) < shared:
-            colours, shared = offered, count
+            by_colour = sparse.csr(np.ones(pattern.nnz), halo.fetch(offered), pattern.indptr.copy(), count)
+            by_colour.sum_duplicates()  # on a periodic grid, some versions of PETSc give one colour to two neighbours
+            colours, shared = (colours, shared) if layout.count(by_colour.data > 1) else (offered, count)
     return Coloured(pattern, halo, colours, shared, shared + len(full), node_size)
 
 
@@ -136,7 +141,8 @@ def measured(A: Operator, coloured: Coloured, key: int) -> Measurement:
     """From a product for each colour, and two more.
 
     A row that lacks an entry shows it in either of two ways: it answers a colour that it does not have, which is so
-    on a kink too; or it misses a fresh product by far more than the colours' images miss that of their sum.
+    on a kink too; or, among few kinks, it misses a fresh product by far more than the colours' images
+    miss that of their sum.
     """
     layout, (pattern, halo, colours, shared, total, _) = A.layout, coloured
     probes, is_shared = 1 + np.floor(16 * uniform(key, layout.rows, 2)) / 16, colours < shared
@@ -153,7 +159,9 @@ def measured(A: Operator, coloured: Coloured, key: int) -> Measurement:
     sizes, nonlinearity, miss = sums[0], np.abs(whole - summed), np.abs(fresh - sums[1])
     shares = np.divide(nonlinearity, sizes, out=np.zeros(layout.m), where=sizes > 0)
     shares = np.maximum(shares, np.maximum(np.roll(shares, 1), np.roll(shares, -1)))  # its own may be small by chance
-    miss = np.maximum(miss * (miss > _BEYOND_NONLINEARITY * np.maximum(shares * sizes, nonlinearity)), heard - sums[2])
+    is_smooth = layout.count(shares > _KINK) <= _KINKED_ROWS * layout.n
+    is_clear = is_smooth & (miss > _BEYOND_NONLINEARITY * np.maximum(shares * sizes, nonlinearity))
+    miss = np.maximum(miss * is_clear, heard - sums[2])
     is_unexplained = miss > _SMALL_MISS * sizes
     counts = layout.sum(np.array([np.count_nonzero(is_unexplained), np.count_nonzero(miss > _LARGE_MISS * sizes)]))
     return Measurement(values, sizes, is_unexplained, *counts.tolist())

@@ -46,7 +46,8 @@ _OVERRUN_RATIO = 5
 _OVERRUN_PRODUCTS = 100
 # If it does, rounds are widened for rows of up to so many entries, unless max_products allows more.
 _LONGEST_ROW = 1500
-# After a round that finishes less than this share of the open rows the next is wider, for up to so many times the entries.
+# After a round that finishes less than this share of the open rows, the next is this much wider. That ends at the width
+# for rows with so many times the entries.
 _SLOW = 0.2
 _WIDENING = 1.5
 _SLOW_ENTRIES = 8

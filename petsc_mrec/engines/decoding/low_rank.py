@@ -19,6 +19,7 @@ _MOST_RANK = 4
 # Each row may meet S in all but one of so many probes beyond the rank.
 _SPARE_PROBES = 3
 _DENSITY = 1 / 500
+_FEWEST_COLUMNS = 10
 # A dense term's entries are faint, so its probes are this much larger than others.
 _AMPLITUDE = 64.0
 # An answer is heard at this many times a row's error. A dense term is heard by more than so many rows.
@@ -33,7 +34,7 @@ _MOST_WITNESS_ENTRIES = 100
 
 
 def _density(A: Operator) -> float:
-    return max(_DENSITY, 3 / A.layout.n)
+    return max(_DENSITY, _FEWEST_COLUMNS / A.layout.n)
 
 
 def _image(A: Operator, stream: Stream) -> np.ndarray:
@@ -73,7 +74,7 @@ def _coefficients(Y: np.ndarray, span: np.ndarray) -> np.ndarray:
 
 
 def _range(A: Operator, stream: Stream, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """U over each row's error, and a sample of the local rows that have it. None if there is none of a low rank."""
+    """U over each row's error, and a sample of the local rows that show it alone. None if there is none of a low rank."""
     layout, images, is_dense = A.layout, list[np.ndarray](), np.ones(A.layout.m, bool)
     for _ in range(1 + _SPARE_PROBES):
         images.append(_image(A, stream) / errors)
@@ -83,7 +84,7 @@ def _range(A: Operator, stream: Stream, errors: np.ndarray) -> tuple[np.ndarray,
     for rank in range(1, _MOST_RANK + 1):
         Y = np.column_stack(images)
         if (span := _span(layout.gather(Y[rows]), rank, stream.key())) is not None:
-            return _coefficients(Y, span), rows
+            return _coefficients(Y, span), rows[_misfits(Y[rows], span) < 1]
         images += [_image(A, stream) / errors] if rank < _MOST_RANK else []
     return None
 

@@ -67,11 +67,14 @@ def _second_neighbours(
                 continue
             for q in range(indptr[slots[p]], indptr[slots[p] + 1]):
                 j, fails, serves = slots[q], 0, 0
+                if seen_by[j] == i:
+                    continue
+                seen_by[j] = i
                 for w in range(silent.shape[1]):
                     fails |= (buckets[j, w] & silent[i, w]) | (buckets[i, w] & silent[j, w])
                     serves |= buckets[j, w] & wanted[i, w]
-                if not fails and serves and seen_by[j] != i and is_used[j] and count < len(found):
-                    found[count, 0], found[count, 1], seen_by[j], count = i, j, i, count + 1
+                if not fails and serves and is_used[j] and count < len(found):
+                    found[count, 0], found[count, 1], count = i, j, count + 1
     return count
 
 
@@ -210,7 +213,7 @@ class Places:
     def _completed(
         self, A: Operator, floor: np.ndarray, filters: _Filters, pattern: sp.csr_matrix
     ) -> tuple[sp.csr_matrix, np.ndarray]:
-        """And the rows that stay open. Open rows' columns are probed alone, so that other rows meet few and name them."""
+        """And the rows that stay open. Their columns are probed alone, so that other rows meet few, and name them."""
         layout, pattern, before = A.layout, filters.grown(pattern), math.inf
         enough, digits = max(FEW_ROWS, _FRUITFUL * layout.n), digits_for(layout.n, self._noise)
         while enough < (count := layout.count(is_open := filters.open_rows(pattern))) < _SMALLER * before:

@@ -5,6 +5,7 @@ perturbed state. It tries a stencil, then a symmetric pattern, and then the deco
 """
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...errors import BadValues
 from ...graphs import sparse
@@ -31,6 +32,8 @@ _STEP_RATIO = 16
 # Up to this share of the rows are first taken to lack only each other's columns. That must mend the next share of them.
 _SOME_ROWS = 0.2
 _MENDED = 0.5
+# More than this share may lack a part of a stencil.
+_STENCIL_ROWS = 0.1
 # What is left to find in a row that has been measured: the entry that it lacks, and the one that that was added to.
 _LACKING_ENTRIES = 3
 
@@ -43,7 +46,7 @@ class Search:
 
     def first(self) -> Coloured:
         task, (A, gauge, floor) = self._task, self._perturbed()
-        if guess := stencil.guessed(A, task.stream, floor):
+        if guess := stencil.guessed(A, task.stream, floor, gauge.sizes):
             return compressed.coloured(A.layout, *guess)
         require_linear(gauge)
         require_sparse(estimate := sparsity(A, task.stream, gauge), gauge, may_fade=True)
@@ -58,10 +61,17 @@ class Search:
         (A, gauge, floor), pattern = self._perturbed(), known.pattern
         if self.has_low_rank != had_low_rank:
             return known
-        if (count := layout.count(is_open)) < _SOME_ROWS * layout.n:
-            grown = sparse.ones_at(pattern) + Places(task, gauge.noise).among(A, floor, pattern, is_open)
-            if layout.count(np.diff(grown.indptr) > np.diff(pattern.indptr)) > _MENDED * count:
-                return known.with_pattern(layout, grown)
+        count = layout.count(is_open)
+
+        def mends(grown: sp.csr_matrix) -> bool:
+            return layout.count(is_open & (np.diff(grown.indptr) > np.diff(pattern.indptr))) > _MENDED * count
+
+        guess = stencil.guessed(A, task.stream, floor, gauge.sizes) if count > _STENCIL_ROWS * layout.n else None
+        if guess and mends(grown := pattern + guess[0]):
+            return known._replace(node_size=max(known.node_size, guess[1])).with_pattern(layout, grown)
+        places = Places(task, gauge.noise)
+        if count < _SOME_ROWS * layout.n and mends(grown := pattern + places.among(A, floor, pattern, is_open)):
+            return known.with_pattern(layout, grown)
         values, _, is_open, count, _ = compressed.measured(A, known, task.stream.key())
         if count <= FEW_ROWS:
             return None
