@@ -19,7 +19,7 @@ class Problem(NamedTuple):
     jacobian: Callable | None = None
 
 
-def _steps(side, shuffled=False):
+def grid_steps(side, shuffled=False):
     """The differences along the edges of a square grid."""
     step, one = sp.diags([1.0, -1.0], [0, 1], (side - 1, side)), sp.eye(side)
     D = sp.vstack([sp.kron(step, one), sp.kron(one, step)], "csr")
@@ -42,7 +42,7 @@ def bratu(n):
 
 def convected(side, shuffled=False):
     """Diffusion, and a flow that carries itself across the diagonals. Those entries vanish at the guess."""
-    L, n = _dirichlet(_steps(side)), side**2
+    L, n = _dirichlet(grid_steps(side)), side**2
     C = sp.csr_matrix(sp.eye(n, k=side + 1) - sp.eye(n, k=-side - 1)) / side
     if shuffled:
         order = np.random.default_rng(0).permutation(n)
@@ -56,7 +56,7 @@ def convected(side, shuffled=False):
 
 def upwind_diffusion(side, shuffled=False):
     """Each edge conducts as its upstream cell does, so a level guess is on every kink."""
-    D = _steps(side, shuffled)
+    D = grid_steps(side, shuffled)
     mobility, first, second = 1 + np.random.default_rng(1).random(side**2) / 5, D.maximum(0), -D.minimum(0)
     leak = 4 - (D.T @ D).diagonal()
 
@@ -118,7 +118,7 @@ def network(n):
 
 
 def _pure_neumann(side, shuffled=False):
-    D = _steps(side, shuffled)
+    D = grid_steps(side, shuffled)
     L = sp.csr_matrix(D.T @ D)
     return L, lambda u: L @ (u + u**3), 3 * (L @ np.cos(np.arange(side**2) * 7 / side**2)) / 4 + 1e-3
 
@@ -142,7 +142,7 @@ def bordered(side=40):
 
 def radiative(side):
     """Conduction, and a weak exchange of radiation over long distances."""
-    L = _dirichlet(_steps(side))
+    L = _dirichlet(grid_steps(side))
 
     def residual(u):
         emitted = (u + u**4).reshape(side, side)

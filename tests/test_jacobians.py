@@ -233,3 +233,31 @@ def test_a_jacobian_of_another_function_is_probed_as_it_is():
 def test_the_roundoff_of_a_fine_mesh_does_not_stall_newton():
     run = Run(residuals.bratu(20_000))
     assert run.snes.getConvergedReason() > 0 and run.snes.getIterationNumber() <= 8
+
+
+@on_one_and_two
+def test_a_null_space_that_noise_has_hidden_is_not_magnified():
+    """A saddle point whose multipliers are fixed only up to a constant."""
+    D, rng = residuals.grid_steps(14), np.random.default_rng(0)
+    k, force = D.shape[0], rng.normal(size=D.shape[0])
+
+    def residual(x):
+        return np.r_[np.sinh(x[:k]) + D @ x[k:] / 3 - force, D.T @ np.sin(x[:k]) / 7]
+
+    (run := Run(residuals.Problem(residual, rng.random(k + 196) / 3, None))).assert_solved(12)
+    (b := run.x.duplicate()).set(1)
+    run.snes.getKSP().getPC().apply(b, run.x)
+    assert run.x.norm() < 1e5 * b.norm() or not compat.has_package("mumps")
+
+
+@pytest.mark.parallel([2])
+def test_a_parallel_snes_with_serial_vectors_goes_on_unpreconditioned():
+    """Each rank then solves alone, so a preconditioner that joined them would leave some waiting for ever."""
+    if compat.VERSION >= (3, 19):
+        pytest.skip("PETSc refuses that itself")
+    x, snes = PETSc.Vec().createSeq(10, comm=PETSc.COMM_SELF), PETSc.SNES().create()
+    snes.setFunction(lambda _, u, f: f.setArray(np.exp(u.array_r) - np.arange(2, 12)), x.duplicate())
+    with options("-snes_mf -pc_type mrec"):
+        snes.setFromOptions()
+        snes.solve(None, x)
+    assert snes.getConvergedReason() > 0 and "different communicators" in context(snes.getKSP()).reason

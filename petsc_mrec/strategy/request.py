@@ -12,7 +12,7 @@ from ..dictionaries.named import as_dictionary
 from ..engines import detect
 from ..engines.base import Task
 from ..engines.decoding import HostPattern, approximated, copied, followed
-from ..errors import InputError, NotSparse
+from ..errors import BadValues, InputError, NotSparse
 from ..operators import BudgetSpent, Operator, Tally
 from ..operators.entries import Oracle
 from ..operators.hints import coordinate_rows, pattern_rows
@@ -122,6 +122,11 @@ class Request:
 
         None is sought if an earlier search has shown why it is `not_sparse`.
         """
+        if A.host is not None and (order := A.host.getSize()[0]) != A.layout.n:
+            raise BadValues(
+                f"the Mat has order {order}, but its ranks hold {A.layout.n} rows: "
+                "the solver and its vectors may be on different communicators"
+            )
         A.tally, A.copy = Tally(budget=self.settings.max_products or math.inf), None
         task, last = self.task(A), parts(self.start).copy if self.start else None
         has_own_way = self.settings.method == "barrier" or self.dictionary is not None or self.pattern is not None

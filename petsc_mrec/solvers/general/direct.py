@@ -45,6 +45,9 @@ _USEFUL_RESIDUAL = 0.1
 # One that errs by more than this share of a solution, and magnifies noise by the next factor, has met a null space.
 _SOUND_ERROR = 1e-2
 _SINGULAR_GROWTH = 1e11
+# Entries that were differenced leave a null space this much less singular, and its pivots at most this large.
+_NOISY_SINGULAR_GROWTH = 1e7
+_NOISY_NULL_PIVOT = 1e-6
 # A dense factor's work for each unit of the cube of its order.
 _DENSE_CUBIC_WORK = 1 / 60
 
@@ -62,6 +65,10 @@ def _packages(traits: Traits, counts: Counts) -> tuple[str, ...]:
     pivoting = ["klu" if is_sparse else "umfpack"] * (is_serial and has_package("suitesparse"))
     pivoting += ["mumps"] * has_package("mumps")
     return ("petsc",) * (is_serial and ((is_sparse and not traits.zero_diagonal) or not pivoting)) + tuple(pivoting)
+
+
+def _is_noisy(A: SparseOperator) -> bool:
+    return A.copy is not None and A.copy.is_noisy
 
 
 @dataclass(frozen=True)
@@ -112,6 +119,8 @@ class LU(General):
         if package == "petsc":
             options["pc_factor_mat_ordering_type"] = "natural" if A.is_banded else minimum_degree_name()
             options |= {"pc_factor_nonzeros_along_diagonal": "0"} if A.census.odd else {}
+        if package == "mumps" and _is_noisy(A):
+            options["mat_mumps_cntl_3"] = str(_NOISY_NULL_PIVOT)
         return options
 
     def build(self, problem: Problem) -> Inverse:
@@ -136,8 +145,9 @@ class LU(General):
         with suppress(BadValues), np.errstate(all="ignore"):
             error = pc(image := A.uncounted(noise)) - noise
             left, whole = (layout.norm((each / sizes)[:, 0]) for each in (A.uncounted(error), image))
-            is_exact = is_last or layout.norm(error[:, 0]) <= _SOUND_ERROR * math.sqrt(layout.n)
-            is_regular = is_exact or layout.max(np.abs(pc(noise * sizes)).max(initial=0.0)) < _SINGULAR_GROWTH
+            is_exact = not _is_noisy(A) and layout.norm(error[:, 0]) <= _SOUND_ERROR * math.sqrt(layout.n)
+            growth = 0 if is_last or is_exact else layout.max(np.abs(pc(noise * sizes)).max(initial=0.0))
+            is_regular = growth < (_NOISY_SINGULAR_GROWTH if _is_noisy(A) else _SINGULAR_GROWTH)
             if is_regular and left <= (_USEFUL_RESIDUAL if is_last else _SOUND_RESIDUAL) * whole:
                 return pc
         pc.destroy()
