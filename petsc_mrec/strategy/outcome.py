@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ..compat import event
 from ..engines import stock
 from ..engines.base import Task
@@ -13,6 +15,7 @@ from ..preconditioner import Preconditioner
 from ..recovery import INVERSE_STRUCTURES, Recovery, load, parts
 from ..solvers import Inverse, Problem, Solver, table
 from ..solvers.base import Failed
+from ..solvers.product import Function
 from ..solvers.tried import Tried
 from .choice import Choice, chosen, on_operator, recovery_of
 from .plan import Plan
@@ -60,7 +63,7 @@ def unpreconditioned(A: Operator, request: Request, why: str) -> Outcome:
     task = request.task(A).as_general()
     choice = replace(on_operator(task, "none", why, table.ON_DIAGONAL), obstacle=why)
     recovery = Recovery(stock.diagonal_fit(task).model, "laplacian", stock.METHOD, notes=choice.notes)
-    return Outcome(choice, recovery, precondition(recovery, None, Host(options={})), A)
+    return Outcome(choice, recovery, Preconditioner(recovery, None, Function(A.layout, np.copy, "as it is")), A)
 
 
 def built(plan: Plan, last: Outcome | None = None) -> Outcome:

@@ -249,6 +249,8 @@ class Keeper:
         with event("MRecRecover"):
             task = request.begin(A, known.not_sparse)
         known.not_sparse = task.not_sparse
+        # A dense term that was set apart leaves outlying eigenvalues, which GMRES must find again after each restart.
+        known.is_strong |= isinstance(A.copy, Jacobian) and A.copy.has_low_rank
         if last and self._decided and A.copy and A.copy is parts(last.recovery).copy and repeats and not host.demand:
             (recovery := copy.copy(last.recovery)).products = A.products
             return self._take(replace(last, recovery=recovery, is_refreshed=True), None)
