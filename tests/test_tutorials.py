@@ -51,7 +51,8 @@ def test_a_kept_preconditioner_costs_newton_no_step(launch, compiled, lacking):
     [
         ("snes/tutorials/ex19.c", "-da_refine 4 -lidvelocity 100 -grashof 1e3", 1),
         ("snes/tutorials/ex19.c", "-da_refine 3 -pc_type mrec_sparse -mrec_pc_type fieldsplit", 1),
-        ("ts/tutorials/ex13.c", "-da_refine 3 -ts_max_steps 2", 2),
+        ("ts/tutorials/ex13.c", "-da_refine 5 -ts_max_steps 2", 2),
+        ("ts/tutorials/ex13.c", "-da_refine 3 -ts_max_steps 2 -ksp_max_it 12", 2),  # where ILU would be the quickest
     ],
 )
 def test_no_jacobian_is_needed(source, words, ranks, launch, compiled, lacking):

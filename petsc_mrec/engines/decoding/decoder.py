@@ -6,7 +6,7 @@ mirror images of the entries that other rows have found. More rounds follow for 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -164,23 +164,29 @@ class Decoder:
             at += used * (2 + digits)
         old, self._cells = self._cells, np.empty((len(self._rows), at))
         self._cells[:, : old.shape[1]] = old
-        for r in range(first, len(self._rounds)):
-            Yt = self._images(r)
+        for r, Yt in self._images(first):
             if not self._has_sizes:
                 self._take_sizes(np.maximum(Yt.max(axis=0), -Yt.min(axis=0)))
             arguments = Yt, self._rounds[r], self._rows, self.sizes, self._errors, self._cells
             in_parallel(cells.store, len(self._rows), len(Yt) * len(self._rows), *arguments)
         cells.subtract(self._cells, self._slots, self._own, self._rounds[first:])
 
-    def _images(self, r: int) -> np.ndarray:
-        """Of a round's probes, as rows, in the open rows alone."""
-        layout, (used, digits), blocks = self.layout, self._rounds[r, [cells.USED, cells.DIGITS]], []
-        for bucket in range(0, used, step := _BLOCK // (1 + digits)):
-            Xt = np.zeros((min(step, used - bucket) * (1 + digits), layout.m))
-            in_parallel(cells.fill_probes, layout.m, 8 * layout.m, self._rounds, r, layout.lo, bucket, Xt)
+    def _images(self, first: int) -> Iterator[tuple[int, np.ndarray]]:
+        """Of the probes of each round from the `first`, as rows, and in the open rows alone."""
+        layout, rounds, new = self.layout, self._rounds, range(first, len(self._rounds))
+        each = 1 + rounds[first, cells.DIGITS]
+        ends, step = np.cumsum(np.r_[0, rounds[first:, cells.USED]]).tolist(), _BLOCK // each
+        blocks, done = list[np.ndarray](), 0
+        for start in range(0, ends[-1], step):
+            Xt = np.zeros((min(step, ends[-1] - start) * each, layout.m))
+            for r, before in zip(new, ends, strict=False):
+                in_parallel(cells.fill_probes, layout.m, 8 * layout.m, rounds, r, layout.lo, start - before, Xt)
             Yt = self._A(Xt.T).T
             blocks.append(Yt if len(self._rows) == layout.m else Yt[:, self._rows])
-        return np.require(blocks[0] if len(blocks) == 1 else np.vstack(blocks), float, ["C", "W"])
+            while done < len(new) and ends[done + 1] <= start + step:
+                Yt, size = blocks[0] if len(blocks) == 1 else np.vstack(blocks), (ends[done + 1] - ends[done]) * each
+                yield new[done], np.require(Yt[:size], float, ["C", "W"])
+                blocks, done = [Yt[size:]], done + 1
 
     def _doubt(self) -> None:
         """Take the open rows for noisier than they seemed."""

@@ -74,7 +74,7 @@ def _coefficients(Y: np.ndarray, span: np.ndarray) -> np.ndarray:
 
 
 def _range(A: Operator, stream: Stream, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """U over each row's error, and a sample of the local rows that show it alone. None if there is none of a low rank."""
+    """U over each row's error, and a sample of the local rows that show it alone. None without a low rank."""
     layout, images, is_dense = A.layout, list[np.ndarray](), np.ones(A.layout.m, bool)
     for _ in range(1 + _SPARE_PROBES):
         images.append(_image(A, stream) / errors)
