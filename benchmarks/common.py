@@ -2,6 +2,7 @@
 
 import argparse
 import ctypes
+import functools
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +12,8 @@ import scipy.sparse as sp
 from problems import covariance, factorised
 
 from petsc_mrec.cli import comparison, peers
-from petsc_mrec.compat import MPI, PETSc, default_options, has_package
+from petsc_mrec.compat import MPI, PETSc, default_options, has_package, libpetsc
+from petsc_mrec.parallel import delivery, layout
 from petsc_mrec.parallel.layout import Layout
 
 WORLD = MPI.COMM_WORLD
@@ -162,6 +164,34 @@ def function_shell(function, n: int) -> PETSc.Mat:
         y.array_w[:] = function(np.concatenate(WORLD.allgather(x.array_r.copy())))[layout.lo : layout.hi]
 
     return shell(mult, n)
+
+
+@functools.cache
+def _count_bytes() -> list[float]:
+    """From now on. A reduction or a gather counts as if it went round a ring."""
+    sent, transfer = [0.0], delivery.transfer
+
+    def counted_transfer(comm, out, arriving, *blocks):
+        sent[0] += sum(block[run].nbytes for block in blocks for rank, run in out if rank != comm.rank)
+        return transfer(comm, out, arriving, *blocks)
+
+    def counted(method, factor):
+        def run(self, *arguments):
+            result = method(self, *arguments)
+            sent[0] += factor * np.asarray(result).nbytes * (1 - 1 / self.comm.size)
+            return result
+
+        return run
+
+    delivery.transfer = layout.transfer = counted_transfer
+    Layout.gather, Layout._reduce = counted(Layout.gather, 1), counted(Layout._reduce, 2)
+    return sent
+
+
+def bytes_sent() -> float:
+    """By this rank: ours since the first call, and PETSc's point-to-point messages. Not hypre's or MUMPS's."""
+    theirs = (ctypes.c_double.in_dll(libpetsc, name).value for name in ("petsc_send_len", "petsc_isend_len"))
+    return _count_bytes()[0] + sum(theirs)
 
 
 def _status(field: str) -> int:

@@ -88,6 +88,13 @@ def has_package(name: str) -> bool:
     return bool(PETSc.Sys.hasExternalPackage(name))
 
 
+def free(pointer: ctypes.c_void_p) -> None:
+    """``PetscFree``, which is a macro."""
+    signature = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_int, ctypes.c_char_p, ctypes.c_char_p)
+    if pointer:
+        signature(ctypes.c_void_p.in_dll(libpetsc, "PetscTrFree").value or 0)(pointer, 0, b"free", b"petsc_mrec")
+
+
 def view_of(pointer: ctypes.c_void_p, count: int, dtype: Any) -> np.ndarray:
     size = count * np.dtype(dtype).itemsize
     memory: Any = (ctypes.c_char * size).from_address(pointer.value) if pointer.value else b""

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from . import gallery
 from .api import recover, recover_sparse, solve
 from .compat import MPI, PETSc
-from .graphs import colouring
+from .graphs import colouring, regions, select
 from .operators import SparseOperator
 from .parallel import jit
 from .parallel.indices import by_owner
@@ -117,6 +117,8 @@ def _between_ranks() -> None:
     """No problem on one rank reaches these."""
     ranges, rows, weights = np.arange(2), np.empty(0, np.int64), np.empty(0, np.float32)
     by_owner(ranges, rows)
+    regions.compile_kernels()
+    select.merge_lists(*select.empty_lists(0, 1), *select.empty_lists(0, 1), rows[:0])
     colouring.settle(np.zeros(1, np.int64), rows, rows, rows, 0, np.empty(0, bool))
     triangle.addressed(ranges, rows, rows, weights)
     pairing.lighten(rows, rows, weights)

@@ -9,11 +9,12 @@ from functools import reduce
 import numpy as np
 
 from ..graphs import sparse
+from ..graphs.select import largest
 from ..operators import DenseOperator, SparseOperator
 from ..operators.columns import unit_columns
 from ..operators.entries import StoredEntries
 from ..operators.neighbourhoods import neighbourhoods
-from ..parallel.layout import Halo
+from ..parallel.layout import Halo, Layout
 from .base import FREE, Cost, Engine, Findings, Signs, Task
 
 # The signs of this many rows decide, or of this many columns if each costs a product.
@@ -73,9 +74,8 @@ def _verdict(task: Task, skew: float) -> str:
 def _of_dense(task: Task, A: DenseOperator) -> Signs:
     layout, unit, n = A.layout, task.survey.unit, A.layout.n
     assert unit is not None
-    live = layout.gather(layout.rows[unit > 0])
-    sample = live[np.unique(np.linspace(0, len(live) - 1, _SAMPLED_ROWS).astype(int))]
-    correlations = A.whole_rows(sample) * layout.gather(unit)[sample, None] * unit
+    sample = layout.spread(unit > 0, _SAMPLED_ROWS)
+    correlations = A.whole_rows(sample) * layout.rows_at(unit, sample)[:, None] * unit
     correlations[sample[:, None] == layout.rows] = 0
     ends = layout.max(np.array([correlations.max(initial=0.0), -correlations.min(initial=0.0)]))
     mixed = not task.survey.singular and ends.min() > _MIXED_SIGNS * ends.max()
@@ -157,8 +157,7 @@ def _profile(task: Task, ratios: np.ndarray) -> np.ndarray:
     layout, places = task.layout, np.array([0, 2, 23, 191] if task.layout.n > 1_000 else [0, 1, 9, 49])
     if layout.count(ratios > 0) <= places[-1] * ratios.shape[1]:
         return np.zeros(len(places))
-    highest = -np.partition(-ratios, places[-1], axis=0)[: places[-1] + 1] if len(ratios) > places[-1] else ratios
-    return np.sort(layout.gather(highest), axis=0)[::-1][places].mean(axis=1)
+    return largest(Layout(layout.comm, len(ratios)), ratios.T, places[-1] + 1, -1.0)[1][:, places].mean(axis=0)
 
 
 def _flips(task: Task, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | None:

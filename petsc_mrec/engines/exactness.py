@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from ..graphs import search
 from ..operators.samples import FEW
-from ..parallel.layout import Halo
+from ..parallel.layout import Halo, Layout
 from .base import Task
 from .candidates import distinct
 from .pursuit import ROUNDING, Rule, pursue
@@ -27,11 +27,9 @@ def _nearest(task: Task, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray
     layout, places = task.layout, task.samples.directions
     local = layout.sample(_ROWS)
     local = local[~task.survey.lone[local]]
-    own = places[local]
-    index, cosines = search.best_pairs(
-        layout, len(own), layout.rows, (places,), lambda t, _, P: own[t] @ P.T, count + 1
-    )
-    return layout.rows[local], index, cosines
+    sampled, mine = layout.gather(places[local]), Layout(layout.comm, len(local)).rows
+    index, cosines = search.best_for_few(layout, len(sampled), (places,), lambda t, _, P: sampled[t] @ P.T, count + 1)
+    return layout.rows[local], index[mine], cosines[mine]
 
 
 def spacing(task: Task) -> float:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..graphs import sparse
 from ..parallel.jit import kernel
-from ..parallel.layout import Layout
+from ..parallel.layout import Halo, Layout
 from .candidates import column_lists, distinct
 
 _OPEN = np.iinfo(np.uint8).max
@@ -21,14 +21,14 @@ _NO_ENTRIES: _Entries = np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0
 
 
 @kernel
-def _chosen(rows: np.ndarray, sets: np.ndarray, values: np.ndarray, wanted: np.ndarray, closed: np.ndarray) -> _Entries:
-    """The non-zero entries of the rows that are `wanted`, in the columns that are open if `closed` is not empty."""
+def _chosen(rows: np.ndarray, sets: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> _Entries:
+    """The non-zero entries of the rows that are `wanted`."""
     room, count = np.count_nonzero(wanted) * sets.shape[1] + 1, 0
     i, j, kept = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room)
     for t in np.flatnonzero(wanted):
         for k in range(sets.shape[1]):
             i[count], j[count], kept[count] = rows[t], sets[t, k], values[t, k]
-            count += (values[t, k] != 0) & (len(closed) == 0 or closed[sets[t, k]] == _OPEN)
+            count += values[t, k] != 0
     return i[:count], j[:count], kept[:count]
 
 
@@ -40,7 +40,7 @@ class Peeling:
     def __init__(self, layout: Layout, active: np.ndarray) -> None:
         """Rows that are not `active` have no off-diagonal entries."""
         self.layout, self.round = layout, 0
-        self._closed = layout.gather(np.where(active, _OPEN, 0).astype(np.uint8))  # the round that finished each row
+        self._closed = np.where(active, _OPEN, 0).astype(np.uint8)  # the round that finished each row
         self.rows = layout.rows[active]
         """This rank's open rows."""
         empty = sp.csr_matrix((layout.m, layout.n))
@@ -50,13 +50,23 @@ class Peeling:
         self._copied = self._finished = self._tentative = _NO_ENTRIES
 
     def is_open(self) -> np.ndarray:
-        """A flag for every row of M."""
+        """A flag for each local row."""
         return self._closed == _OPEN
+
+    def _rounds(self, columns: np.ndarray) -> np.ndarray:
+        """Those that finished some global rows, in an array of any shape that may be padded with -1."""
+        layout = self.layout
+        if layout.comm.size == 1:
+            return self._closed[columns]
+        cut = np.nonzero((columns >= layout.hi) | ((columns < layout.lo) & (columns >= 0)))
+        rounds = np.append(self._closed, np.uint8(0)).take(columns - layout.lo, mode="clip")
+        rounds[cut] = Halo(layout, columns[cut]).fetch(self._closed)
+        return rounds
 
     def open_lists(self, rows: sp.csr_matrix, most: int) -> np.ndarray:
         """`column_lists` of the open rows, over the open columns."""
         mine = rows[self.rows - self.layout.lo]
-        mine.data *= self._closed[mine.indices] == _OPEN
+        mine.data *= self._rounds(mine.indices) == _OPEN
         return column_lists(self.layout, mine, most)
 
     def sets(self, proposed: np.ndarray, kept: int) -> np.ndarray:
@@ -67,21 +77,21 @@ class Peeling:
             # A row far longer than the others waits for them to finish.
             kept = min(kept, 2 * self.layout.sum(self.tentative.nnz) // self.open_count + 8)
             proposed = np.hstack([self.open_lists(both, kept), proposed])
-        return distinct(self.layout, self.rows, np.where(self._closed[proposed] == _OPEN, proposed, -1))
+        return distinct(self.layout, self.rows, np.where(self._rounds(proposed) == _OPEN, proposed, -1))
 
     def settle(self, sets: np.ndarray, values: np.ndarray, done: np.ndarray) -> None:
         """Record a fit of the open rows, of which those marked `done` are finished."""
         layout = self.layout
         self.round += 1
-        closed = self._closed[layout.lo : layout.hi].copy()
-        closed[self.rows[done] - layout.lo] = min(self.round, _OPEN - 1)
-        self._closed = layout.gather(closed)
+        self._closed[self.rows[done] - layout.lo] = min(self.round, _OPEN - 1)
         fit = self.rows, np.ascontiguousarray(sets, np.int64), np.ascontiguousarray(values)
-        i, j, value = finished = _chosen(*fit, done, self._closed[:0])
-        to_open = self._closed[j] == _OPEN
+        i, j, value = finished = _chosen(*fit, done)
+        to_open = self._rounds(j) == _OPEN
         self._finished = _joined(self._finished, finished)
         self._copied = _joined(self._copied, layout.route(j[to_open], i[to_open], value[to_open]))
-        self._tentative = _chosen(*fit, ~done, self._closed)
+        tentative = _chosen(*fit, ~done)
+        to_open = self._rounds(tentative[1]) == _OPEN
+        self._tentative = tuple(each[to_open] for each in tentative)
         self.known, self.tentative = (sparse.from_distinct(layout, *each) for each in (self._copied, self._tentative))
         self.rows = self.rows[~done]
         self.open_count = layout.sum(len(self.rows))
@@ -90,7 +100,7 @@ class Peeling:
         """The symmetric result. The end that finished first is trusted; ends that finished together must agree."""
         layout = self.layout
         i, j, values = self._finished
-        tie = self._closed[i] == self._closed[j]
+        tie = self._closed[i - layout.lo] == self._rounds(j)
         i, j, values = _joined((i[~tie], j[~tie], values[~tie]), (*self._tentative[:2], self._tentative[2] / 2))
         half = sparse.from_entries(layout, *_joined((i, j, values), layout.route(j, i, values)))
         i, j, values = (each[tie] for each in self._finished)

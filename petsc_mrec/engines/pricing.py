@@ -19,6 +19,8 @@ from ..parallel.threads import in_parallel
 ALL_PAIRS = 25_000
 PAIR_WORK = 6
 """Of comparing two rows."""
+# Every rank sees the rows that are compared, so their number ends here.
+_MOST_COMPARED = 200_000
 # The comparison is in single precision, which loses drops below the first share of the values; on so many columns;
 # and proposes so many for each row.
 _ROUNDING, _COLUMNS, _PROPOSED = 1e-5, 128, 4
@@ -86,7 +88,7 @@ def priced(graph: Graph, pool: np.ndarray, up: np.ndarray, down: np.ndarray, sig
 
 
 def most_compared(n: int) -> int:
-    return min(n, int(math.sqrt(ALL_PAIRS * n)))
+    return min(n, int(math.sqrt(ALL_PAIRS * n)), _MOST_COMPARED)
 
 
 def anywhere(layout: Layout, among: np.ndarray, up: np.ndarray, down: np.ndarray, sign: float) -> np.ndarray:

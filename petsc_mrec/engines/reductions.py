@@ -15,6 +15,7 @@ import numpy as np
 from ..dictionaries import AllEdges, Dictionary, Edges
 from ..graphs.components import Components, null_space
 from ..iterations.lanczos import BlockMap
+from ..parallel.layout import Halo
 from ..parallel.random import uniform
 from .base import Task
 from .structure import require_positive
@@ -111,8 +112,7 @@ def filled(A: BlockMap, null: Components, sigma: float) -> BlockMap:
 def edges_within(every: Edges, reduction: Reduction) -> Edges:
     """The entries that stay inside a component and vanish on the null space."""
     layout, null = every.layout, reduction.null
-    labels = layout.gather(reduction.labels)
-    keep = labels[every.i] == labels[every.j]
+    keep = reduction.labels[every.i - layout.lo] == Halo(layout, every.j).fetch(reduction.labels)
     if null is not None:
         keep &= (every.sign < 0) | (null.labels[every.i - layout.lo] < 0)
     return Edges(layout, every.i[keep], every.j[keep], every.sign[keep])
@@ -123,5 +123,5 @@ def identity_weights(edges: Edges, reduction: Reduction) -> np.ndarray:
     layout, null = edges.layout, reduction.null
     if null is None:
         return (edges.sign == 0).astype(float)
-    orders = np.bincount(layout.gather(reduction.labels))[reduction.labels]
+    orders = Components(layout, reduction.labels).sizes()
     return np.where(null.labels >= 0, 1 / orders, 0)[edges.i - layout.lo] + (edges.sign == 0)

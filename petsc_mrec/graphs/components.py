@@ -173,6 +173,18 @@ class Components:
         return out
 
 
+def over_sets(layout: Layout, labels: np.ndarray, values: np.ndarray, op: np.ufunc) -> np.ndarray:
+    """For each local vertex, the sum or an extreme of the `values` of all that have its label, which is a vertex."""
+    names, sets = distinct(labels)
+    order, halo = np.argsort(sets, kind="stable"), Halo(layout, names)
+    limits = np.finfo(values.dtype) if values.dtype.kind == "f" else np.iinfo(values.dtype)
+    neutral = {np.add: 0, np.minimum: limits.max, np.maximum: limits.min}[op]
+    extended = np.full((halo.size, *values.shape[1:]), neutral, values.dtype)
+    if len(names):
+        extended[halo.slots] = op.reduceat(values[order], np.searchsorted(sets[order], np.arange(len(names))))
+    return halo.fetch(halo.fold(extended, op))[sets]
+
+
 def null_space(layout: Layout, labels: np.ndarray) -> Components | None:
     """The sets with these labels, or None if there are none."""
     return Components(layout, labels) if layout.max(labels.max(initial=-1)) >= 0 else None

@@ -37,11 +37,10 @@ class SparsePart:
         if layout.comm.size == 1:
             self._halo, self._rows = Halo(layout, S.indices[:0]), S
             return
-        places = np.zeros(layout.n, np.int32)
-        places[S.indices] = 1
-        self._halo = Halo(layout, used := np.flatnonzero(places))
-        places[used] = self._halo.slots
-        self._rows = sparse.csr(S.data, places[S.indices], S.indptr, self._halo.size)
+        cut = np.flatnonzero((S.indices < layout.lo) | (S.indices >= layout.hi))
+        self._halo, slots = Halo(layout, S.indices[cut]), S.indices - S.indices.dtype.type(layout.lo)
+        slots[cut], self._halo.slots = self._halo.slots, self._halo.slots[:0].copy()
+        self._rows = sparse.csr(S.data, slots, S.indptr, self._halo.size)
 
     def times(self, X: np.ndarray) -> np.ndarray:
         return self._rows @ self._halo.extend(X)

@@ -3,11 +3,8 @@
 A point is joined to the nearest other, which then hides all that lie in about the same direction, and so on until none
 is left (Yao's graph). That needs no sorting, and gives a stretched cell's long sides as well as its short ones.
 
-On several ranks, space is first cut into a box for each. A rank then holds only the points in and around its box,
-however the rows are divided.
+On several ranks, each holds only the points in and around its region of space, however the rows are divided.
 """
-
-from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +12,7 @@ import scipy.sparse as sp
 from ..parallel.jit import kernel
 from ..parallel.layout import Layout
 from . import sparse
+from .search import Search
 from .tree import leaf_boxes, tree_order
 
 # The squared cosine of the widest angle at which a nearer point hides another. At 58° that is the diagonal of a cube,
@@ -26,8 +24,6 @@ _MOST, _BITS = 12, 12
 _REACH = 1.02
 # Points that coincide are taken to be this share of that side apart.
 _COINCIDENT = 0.05
-# The boxes are cut by so many points a rank. None may get over the second figure times its share.
-_SAMPLED, _UNEVEN = 64, 8
 
 
 @kernel
@@ -104,53 +100,26 @@ def _neighbours(
     return counts
 
 
-def _cells(
-    points: np.ndarray, reach: np.ndarray, among: np.ndarray, sample: np.ndarray, ranks: range
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Those `among` the points that are within reach of a rank's box, and that rank. The `sample` is cut evenly."""
-    if len(ranks) == 1 or not len(among) or not len(sample):
-        yield among, np.full(len(among), ranks[0])
-        return
-    axis, half = np.ptp(sample, axis=0).argmax(), len(ranks) // 2
-    sample, middle = sample[sample[:, axis].argsort(kind="stable")], len(sample) * half // len(ranks)
-    sides = points[among, axis] - sample[middle, axis]
-    yield from _cells(points, reach, among[sides < reach[among]], sample[:middle], ranks[:half])
-    yield from _cells(points, reach, among[sides >= -reach[among]], sample[middle:], ranks[half:])
-
-
-def _regrouped(layout: Layout, names: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, int] | None:
-    """The points in this rank's box, which come first, then those around it; and how many are in it."""
-    ranks, total = Layout(layout.comm, 1), layout.sum(len(names))
-    sample = layout.gather(points[:: max(total // (_SAMPLED * ranks.n), 1)])
-
-    def sent(reach: np.ndarray, stays: int) -> tuple[np.ndarray, ...] | None:
-        cells = _cells(points, reach, np.arange(len(points)), sample, range(ranks.n))
-        which, to = map(np.concatenate, zip(*cells, strict=True))
-        which, to = which[to != stays], to[to != stays]
-        if layout.sum(np.bincount(to, minlength=ranks.n)).max() > _UNEVEN * (total / ranks.n + _SAMPLED):
-            return None
-        return ranks.route(to, names[which], points[which])[1:]
-
-    if (inside := sent(np.zeros(len(points)), -1)) is None:
-        return None
-    order = tree_order(inside[1])
-    names, points = (each[order] for each in inside)
-    least, most = leaf_boxes(points)
+def _regrouped(layout: Layout, names: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """The points in this rank's region, which come first, then those around it; and how many are in it."""
+    search = Search(layout, names, points)
+    assert search.regions is not None
+    least, most = leaf_boxes(search.points)
     leaves = len(least) // 2
-    sizes = np.diff(np.arange(leaves + 1) * len(points) // leaves)
-    if (around := sent(_REACH * np.repeat((most - least)[leaves:].max(axis=1), sizes), layout.comm.rank)) is None:
-        return None
-    return np.append(names, around[0]), np.vstack((points, around[1])), len(names)
+    sizes = np.diff(np.arange(leaves + 1) * len(search.names) // leaves)
+    near, delivery = search.regions.around(
+        search.points, _REACH * np.repeat((most - least)[leaves:].max(axis=1), sizes)
+    )
+    names, points = delivery.send(search.names[near], search.points[near])
+    return np.append(search.names, names), np.vstack((search.points, points)), len(search.names)
 
 
-def neighbours(layout: Layout, names: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, ...] | None:
+def neighbours(layout: Layout, names: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, ...]:
     """For points in up to three dimensions, whose `names` are rows: the rows that each chooses, and their squared
-    distances, on the chooser's rank. None if the points lie too much on top of each other to be shared out."""
+    distances, on the chooser's rank."""
     points, own = np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), len(names)
     if layout.comm.size > 1:
-        if (regrouped := _regrouped(layout, names, points)) is None:
-            return None
-        names, points, own = regrouped
+        names, points, own = _regrouped(layout, names, points)
     order = tree_order(points)
     names, points = names[order], points[order]
     ends, lengths = np.empty(_MOST * own, np.int64), np.empty(_MOST * own)  # mostly untouched
@@ -158,14 +127,10 @@ def neighbours(layout: Layout, names: np.ndarray, points: np.ndarray) -> tuple[n
     return layout.route(np.repeat(names, counts), names[ends[: counts.sum()]], lengths[: counts.sum()])
 
 
-def proximity_graph(layout: Layout, points: np.ndarray, fields: int = 1) -> sp.csr_matrix | None:
+def proximity_graph(layout: Layout, points: np.ndarray, fields: int = 1) -> sp.csr_matrix:
     """Symmetric, with one over each edge's squared length. Each of the interleaved `fields` has its own edges."""
-    found = []
-    for field in range(fields):
-        own = slice((field - layout.lo) % fields, None, fields)
-        if (edges := neighbours(layout, layout.rows[own], points[own])) is None:
-            return None
-        found.append(edges)
+    shares = (slice((field - layout.lo) % fields, None, fields) for field in range(fields))
+    found = [neighbours(layout, layout.rows[own], points[own]) for own in shares]
     i, j, squares = map(np.concatenate, zip(*found, strict=True))
     rows = sparse.from_distinct(layout, i, j, weights := 1 / squares)
     return rows.maximum(sparse.from_distinct(layout, *layout.route(j, i, weights)))

@@ -118,13 +118,34 @@ def empty_lists(rows: int, k: int, floor: float = -np.inf) -> tuple[np.ndarray, 
 
 
 @kernel
-def merge_lists(index: np.ndarray, value: np.ndarray, other_index: np.ndarray, other_value: np.ndarray) -> None:
-    """Merge sorted lists, row by row, into the first."""
-    for t in range(len(index)):
+def merge_lists(
+    index: np.ndarray, value: np.ndarray, other_index: np.ndarray, other_value: np.ndarray, rows: np.ndarray
+) -> None:
+    """Merge each of some sorted lists into one of the `rows` of the first."""
+    for other, t in enumerate(rows):
         for k in range(other_index.shape[1]):
-            if other_value[t, k] <= value[t, -1]:
+            if other_value[other, k] <= value[t, -1] or other_index[other, k] < 0:
                 break
-            insert(index[t], value[t], other_index[t, k], other_value[t, k])
+            insert(index[t], value[t], other_index[other, k], other_value[other, k])
+
+
+def best_everywhere(layout: Layout, index: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Combine the lists that all ranks made for the same few rows, along a tree of ranks."""
+
+    def merged(first: tuple[np.ndarray, ...], second: tuple[np.ndarray, ...]) -> list[np.ndarray]:
+        merge_lists(*(lists := [each.copy() for each in first]), *map(np.array, second), np.arange(len(index)))
+        return lists
+
+    return tuple(layout.comm.allreduce((index, value), merged)) if layout.comm.size > 1 else (index, value)
+
+
+def largest(layout: Layout, rows: np.ndarray, k: int, floor: float = -np.inf) -> tuple[np.ndarray, np.ndarray]:
+    """The columns and values of the k largest entries above a `floor` in each of a few rows, of which each rank has
+    its own columns. Every rank gets them."""
+    (index, value), ones = empty_lists(len(rows), k, floor), np.ones(layout.m)
+    for t, row in enumerate(rows):
+        keep_best(np.require(row, float, ["C", "W"]), ones, layout.rows, index[t], value[t])
+    return best_everywhere(layout, index, value)
 
 
 def reduce_lists(layout: Layout, counts: np.ndarray, index: np.ndarray, value: np.ndarray) -> np.ndarray:
@@ -133,5 +154,5 @@ def reduce_lists(layout: Layout, counts: np.ndarray, index: np.ndarray, value: n
     shape = (ranks, mine, index.shape[1])
     index, value = (layout.exchange(a, counts, np.full(ranks, mine)).reshape(shape) for a in (index, value))
     for rank in range(1, ranks):
-        merge_lists(index[0], value[0], index[rank], value[rank])
+        merge_lists(index[0], value[0], index[rank], value[rank], np.arange(mine))
     return index[0]

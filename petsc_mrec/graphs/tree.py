@@ -11,8 +11,10 @@ from ..parallel.jit import kernel
 from ..parallel.threads import in_parallel
 from .select import empty_lists, insert
 
-# The most points in a leaf, and those that show a node's longest side.
-_LEAF, _SAMPLED = 12, 24
+LEAF = 12
+"""The most points in a leaf."""
+# So many points show a node's longest side.
+_SAMPLED = 24
 _LAST = np.iinfo(np.int64).max
 
 
@@ -116,7 +118,7 @@ def _search(
             size += 2
 
 
-def tree_order(points: np.ndarray, leaf: int = _LEAF) -> np.ndarray:
+def tree_order(points: np.ndarray, leaf: int = LEAF) -> np.ndarray:
     """An order whose halves, quarters and so on lie together, down to pieces of at most `leaf` points."""
     order = np.arange(len(points))
     _sort(np.require(points, float, ["C", "W"]), halvings(len(points), leaf), order)
@@ -130,7 +132,7 @@ def halvings(count: int, most: float) -> int:
 
 def leaf_boxes(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Two corners of each node's box, for points that stand in `tree_order`. The second half are the leaves'."""
-    least, most = (np.full((2 << halvings(len(points), _LEAF), points.shape[1]), end) for end in (np.inf, -np.inf))
+    least, most = (np.full((2 << halvings(len(points), LEAF), points.shape[1]), end) for end in (np.inf, -np.inf))
     _enclose(points, least, most)
     return least, most
 
@@ -138,7 +140,7 @@ def leaf_boxes(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class Tree:
     def __init__(self, points: np.ndarray, turn: np.ndarray | None = None) -> None:
         """Of points that stand in `tree_order`. Each may have a `turn`, which a search can be confined by."""
-        self._points, leaves = np.require(points, float, ["C", "W"]), 1 << halvings(len(points), _LEAF)
+        self._points, leaves = np.require(points, float, ["C", "W"]), 1 << halvings(len(points), LEAF)
         self._boxes = leaf_boxes(self._points)
         self._turn, firsts = np.zeros(len(points), np.int64) if turn is None else turn, []
         firsts.append(np.minimum.reduceat(np.append(self._turn, _LAST), np.arange(leaves) * len(points) // leaves))

@@ -7,6 +7,7 @@ reaches all of it. One block takes one product, and b blocks about 4 log₂ b.
 
 import numpy as np
 
+from ..graphs.components import over_sets
 from ..parallel.random import Stream, uniform
 from .base import Operator
 from .survey import Survey
@@ -16,7 +17,7 @@ _ROUNDS = 200
 
 
 def separate_blocks(A: Operator, survey: Survey, stream: Stream) -> np.ndarray:
-    """For each local row, the lowest row of its block. With several blocks, every rank holds all n labels."""
+    """For each local row, the lowest row of its block."""
     layout, zero = A.layout, max(_ZERO, 100 * survey.noise)
     size = survey.sizes
     live = size > 1e-13 * layout.max(size.max(initial=0.0))
@@ -26,27 +27,23 @@ def separate_blocks(A: Operator, survey: Survey, stream: Stream) -> np.ndarray:
         return y, live & (np.abs(y) > zero * size / np.sqrt(layout.n))
 
     first = layout.first(live) or 0
+    labels, settled = np.where(live, first, layout.rows), ~live
     if not layout.count(live & ~reach((layout.rows == first) * 1.0)[1]):
-        return np.where(live, first, layout.rows)
+        return labels
 
-    everyone, mine = np.arange(layout.n), slice(layout.lo, layout.hi)
-    settled = ~layout.gather(live)
-    labels, seeds = np.where(settled, everyone, first), np.ones(layout.n, int)  # seeds: how many, by class
+    seeded = np.zeros(layout.m)  # the share of a row's class, beside the one with the lowest draw
     for _ in range(_ROUNDS):
-        if settled.all():
+        if not layout.count(~settled):
             break
-        draw = uniform(stream.key(), everyone, 1)[:, 0]
-        order = np.lexsort((draw, labels))
-        place = np.empty(layout.n, int)
-        place[order] = everyone - np.searchsorted(labels[order], labels[order])
-        x = (~settled & (place < seeds[labels])) * (1 + draw)
-        y, hit = reach(x[mine])
+        draw = uniform(stream.key(), layout.rows, 1)[:, 0]
+        x = (~settled & (draw <= np.maximum(over_sets(layout, labels, draw, np.minimum), seeded))) * (1 + draw)
+        y, hit = reach(x)
         # A block can have zero entries; a second product reaches past them.
-        hit = layout.gather(hit | reach(np.where(hit, np.sign(y) * (1 + draw[mine]), 0))[1]) | (x > 0)
-        single, hits, members = seeds[labels] == 1, np.bincount(labels, hit)[labels], np.bincount(labels)[labels]
-        settled |= hit & single
-        _, lowest, part = np.unique(2 * labels + hit, return_index=True, return_inverse=True)
-        labels = lowest[part]
+        hit |= reach(np.where(hit, np.sign(y) * (1 + draw), 0))[1] | (x > 0)
+        seeds, hits = over_sets(layout, labels, np.column_stack([x > 0, hit]) * 1.0, np.add).T
+        settled |= hit & (seeds == 1)
+        parts = np.where(np.column_stack([~hit, hit]), layout.rows[:, None], layout.n)
+        labels = over_sets(layout, labels, parts, np.minimum)[np.arange(layout.m), hit * 1]
         # After one seed has shown a block's size, seed about half of the blocks that may be left.
-        seeds[labels] = np.where(single & ~hit, np.maximum(0.7 * (members - hits) // np.maximum(hits, 1), 1), 1)
-    return labels[mine].copy()
+        seeded = np.where((seeds == 1) & ~hit, 0.7 / np.maximum(hits, 1), 0)
+    return labels

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import BadValues, InputError, indefinite, row_name
+from ..parallel.layout import Sets
 from .base import Operator
 from .dense import DenseOperator
 from .submatrices import submatrices
@@ -28,8 +29,8 @@ class Entries(ABC):
         """This rank's slice of a few rows, which every rank asks for."""
 
     @abstractmethod
-    def submatrices(self, sets: np.ndarray, unit: np.ndarray) -> np.ndarray:
-        """Lower triangles of diag(unit) A diag(unit) on this rank's own sets, which are padded with -1."""
+    def submatrices(self, sets: Sets, unit: np.ndarray) -> np.ndarray:
+        """Lower triangles of diag(unit) A diag(unit) on this rank's own sets."""
 
 
 class StoredEntries(Entries):
@@ -40,15 +41,15 @@ class StoredEntries(Entries):
     def whole_rows(self, rows: np.ndarray) -> np.ndarray:
         return self._A.whole_rows(rows)
 
-    def submatrices(self, sets: np.ndarray, unit: np.ndarray) -> np.ndarray:
-        return submatrices(self._A, self.layout.gather(sets), self.layout.gather(np.array([len(sets)])), unit)
+    def submatrices(self, sets: Sets, unit: np.ndarray) -> np.ndarray:
+        return submatrices(self._A, *map(self.layout.gather, (sets.names, np.array([len(sets.names)]), unit)))
 
 
 class GivenEntries(Entries):
     def __init__(self, A: Operator, oracle: Oracle) -> None:
         """The oracle is of the operator as it was given, of which A is a reduction."""
         super().__init__(A)
-        self._oracle, (self._left, self._right) = oracle, map(self.layout.gather, A.frame.sides(self.layout))
+        self._oracle, (self._left, self._right) = oracle, A.frame.sides(self.layout)
         self._is_averaged = bool(A.frame.asymmetry)
 
     def _block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -70,7 +71,7 @@ class GivenEntries(Entries):
             for start in range(0, layout.m, _DIAGONAL_BLOCK):
                 piece = slice(start, start + _DIAGONAL_BLOCK)
                 diagonal[piece] = self._block(layout.rows[piece], layout.rows[piece]).diagonal()
-        diagonal = self._finite(diagonal) / (self._left * self._right)[layout.lo : layout.hi]
+        diagonal = self._finite(diagonal) / (self._left * self._right)
         if (row := layout.first(diagonal < 0)) is not None:
             raise indefinite(f"its diagonal entry in row {row_name(row)}, as the oracle gives it, is negative")
         return np.divide(1, np.sqrt(diagonal), out=np.zeros(layout.m), where=diagonal > 0)
@@ -81,18 +82,19 @@ class GivenEntries(Entries):
         with layout.agreement("the oracle for entries"):
             for start in range(0, layout.m, width):
                 block[:, start : start + width] = self._block(rows, layout.rows[start : start + width])
-        block /= self._left[rows, None]
-        block /= self._right[layout.lo : layout.hi]
+        block /= layout.rows_at(self._left, rows)[:, None]
+        block /= self._right
         return self._finite(block)
 
-    def submatrices(self, sets: np.ndarray, unit: np.ndarray) -> np.ndarray:
-        out = np.zeros((len(sets), sets.shape[1], sets.shape[1]))
+    def submatrices(self, sets: Sets, unit: np.ndarray) -> np.ndarray:
+        out = np.zeros((*sets.names.shape, sets.names.shape[1]))
+        units, left, right = (sets.of(each) for each in (unit, self._left, self._right))
         with self.layout.agreement("the oracle for entries"):
-            for members, matrix in zip(sets, out, strict=True):
-                members = members[members >= 0]
+            for members, slots, matrix in zip(sets.names, sets.slots, out, strict=True):
+                members, slots = members[members >= 0], slots[members >= 0]
                 block, matrix = self._block(members, members), matrix[: len(members), : len(members)]
-                np.multiply(block, unit[members] / self._right[members], out=matrix)
-                matrix *= (unit[members] / self._left[members])[:, None]
+                np.multiply(block, units[slots] / right[slots], out=matrix)
+                matrix *= (units[slots] / left[slots])[:, None]
                 if self._is_averaged:
                     matrix[...] = (matrix + matrix.T) / 2
         return self._finite(out)

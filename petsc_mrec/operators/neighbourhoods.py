@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..graphs.select import empty_lists, keep_best, reduce_lists
+from ..graphs.select import largest
+from ..parallel.layout import Layout, Sets
 from .entries import Entries
 
 # From order 64 on, OpenBLAS would wake its threads, which then spin on the cores that our kernels need.
@@ -30,23 +31,14 @@ class Neighbourhoods(NamedTuple):
 
 def neighbourhoods(A: Entries, unit: np.ndarray) -> Neighbourhoods | None:
     """None if A has too few rows that are not zero, or shows itself indefinite."""
-    layout, whole = A.layout, A.layout.gather(unit)
-    live = np.flatnonzero(whole)
-    if len(live) <= _NEAREST:
+    layout = A.layout
+    if layout.count(unit) <= _NEAREST:
         return None
-    rows = live[np.linspace(0, len(live) - 1, _ROWS + 2).astype(int)[1:-1]]
-    index, value = empty_lists(_ROWS, _NEAREST)
-    for t, row in enumerate(A.whole_rows(rows)):
-        keep_best(
-            np.where((unit > 0) & (layout.rows != rows[t]), np.abs(row), -1),
-            unit + (unit == 0),
-            layout.rows,
-            index[t],
-            value[t],
-        )
-    bounds, rank = np.linspace(0, _ROWS, layout.comm.size + 1).astype(int), layout.comm.rank
-    mine = np.column_stack([reduce_lists(layout, np.diff(bounds), index, value), rows[bounds[rank] : bounds[rank + 1]]])
-    sets, lower = layout.gather(mine), np.tril(layout.gather(A.submatrices(mine, whole)))
+    rows = layout.spread(unit > 0, _ROWS, with_ends=False)
+    sizes = np.where((unit > 0) & (layout.rows != rows[:, None]), np.abs(A.whole_rows(rows)) * unit, -1)
+    sets = np.column_stack([largest(layout, sizes, _NEAREST)[0], rows])
+    mine = Sets(layout, sets[Layout.even(layout.comm, len(rows)).rows])
+    lower = np.tril(layout.gather(A.submatrices(mine, unit)))
     for jitter in _JITTERS:
         with suppress(np.linalg.LinAlgError):
             L = np.linalg.cholesky(lower + jitter * np.eye(_NEAREST + 1))

@@ -13,11 +13,16 @@ import numpy as np
 from ..compat import MPI, PETSc
 from ..errors import InputError, MrecError
 from .communicators import private
+from .delivery import Delivery, Runs, arriving, runs_of, transfer
 from .indices import by_owner, distinct
 
 _LEVELS = 256
 _SAFE_SQUARES = 1e-280, 1e280
-_Runs = list[tuple[int, slice]]
+# MPI counts and places the parts of a gathered array by 32-bit integers.
+_MOST_GATHERED = 2**31 - 1
+# A piece of all ranks' rows has half as many as the smallest rank, within these bounds.
+_SMALLEST_PIECE = 512
+_LARGEST_PIECE = 8192
 
 
 class Layout:
@@ -58,6 +63,12 @@ class Layout:
         """This rank's local rows among about `count` that are spread over all, in step with no period of theirs."""
         rows = np.unique((self.n * (0.5 + 0.618034 * np.arange(count)) % self.n).astype(np.int64))
         return rows[(rows >= self.lo) & (rows < self.hi)] - self.lo
+
+    def spread(self, mask: np.ndarray, count: int, with_ends: bool = True) -> np.ndarray:
+        """Up to `count` global rows, at even steps among those that a mask has. Every rank gets them."""
+        held, margin = Layout(self.comm, np.count_nonzero(mask)), 0 if with_ends else 1
+        places = np.unique(np.linspace(0, held.n - 1, count + 2 * margin).astype(np.int64)[margin : margin + count])
+        return self.gather(self.rows[mask][places[(places >= held.lo) & (places < held.hi)] - held.lo])
 
     def owner(self, index: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.ranges, index, side="right") - 1
@@ -116,10 +127,21 @@ class Layout:
         """Every rank's array, of any length, joined along the first axis."""
         if self.comm.size == 1:
             return block
-        counts = np.array(self.comm.allgather(len(block)))
+        self.comm.Allgather(np.array(len(block), np.int64), counts := np.empty(self.comm.size, np.int64))
+        if (size := int(counts.sum()) * _width(block)) > _MOST_GATHERED:
+            raise InputError(f"this needs {size} numbers on every rank, but MPI can gather only {_MOST_GATHERED}")
         whole = np.empty((counts.sum(), *block.shape[1:]), block.dtype)
         self.comm.Allgatherv(np.ascontiguousarray(block), (whole, counts * _width(block)))
         return whole
+
+    def in_pieces(self, *blocks: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """The rows of all ranks' blocks, a bounded number at a time."""
+        length, size = len(blocks[0]), min(max(int(np.diff(self.ranges).min()) // 2, _SMALLEST_PIECE), _LARGEST_PIECE)
+        pieces = 1 if self.comm.size == 1 else max(-(-self.sum(length) // size), 1)
+        for piece in range(pieces):
+            yield tuple(
+                self.gather(block[piece * length // pieces : (piece + 1) * length // pieces]) for block in blocks
+            )
 
     def rows_at(self, block: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """A few global rows of a block, on every rank."""
@@ -131,37 +153,15 @@ class Layout:
         """Send consecutive runs of `sent` rows to the ranks in turn; return the rows that arrive."""
         if self.comm.size == 1:
             return block
-        return self.transfer(block, _runs(sent), _runs(received))
+        return transfer(self.comm, runs_of(sent), runs_of(received), block)[0]
 
-    def transfer(self, block: np.ndarray, sent: _Runs, received: _Runs) -> np.ndarray:
-        """As `exchange`, by one message for each run, so that it costs nothing for the ranks that are not involved."""
-        block = np.ascontiguousarray(block)
-        arrived = np.empty((received[-1][1].stop if received else 0, *block.shape[1:]), block.dtype)
-        requests = [self.comm.Irecv(arrived[run], rank) for rank, run in received]
-        MPI.Request.Waitall(requests + [self.comm.Isend(block[run], rank) for rank, run in sent])
-        return arrived
-
-    def plan(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For items addressed to global rows: their order by owner, and the counts sent and received."""
-        order, sent = by_owner(self.ranges, np.require(index, np.int64, ["C", "W"]))
-        received = np.empty_like(sent)
-        self.comm.Alltoall(sent, received)
-        return order, sent, received
+    def delivery(self, index: np.ndarray) -> Delivery:
+        """Of items that are addressed to global rows, to their owners."""
+        return Delivery(self.comm, *by_owner(self.ranges, np.require(index, np.int64, ["C", "W"])))
 
     def route(self, index: np.ndarray, *payload: np.ndarray) -> tuple[np.ndarray, ...]:
         """Deliver each item to the owner of its global row; return the rows and payload that arrive."""
-        if self.comm.size == 1:
-            return (index, *payload)
-        order, sent, received = self.plan(index)
-        runs = _runs(sent), _runs(received)
-        return tuple(self.transfer(array.take(order, axis=0), *runs) for array in (index, *payload))
-
-    def ring(self, parcel: Any) -> Iterator[Any]:
-        """Yield this rank's parcel and then every other rank's, holding one at a time."""
-        rank, size = self.comm.rank, self.comm.size
-        yield parcel
-        for shift in range(1, size):
-            yield self.comm.sendrecv(parcel, dest=(rank + shift) % size, source=(rank - shift) % size)
+        return (index, *payload) if self.comm.size == 1 else tuple(self.delivery(index).send(index, *payload))
 
     @contextmanager
     def agreement(self, doing: str) -> Iterator[None]:
@@ -186,7 +186,7 @@ class Halo:
         if layout.comm.size == 1:
             self.slots, self.size = index.astype(np.int64), layout.m
             self.ghosts = self._wanted = np.empty(0, np.int64)
-            self._asked = self._served = _Runs()
+            self._asked = self._served = Runs()
             return
         remote = np.flatnonzero((index < layout.lo) | (index >= layout.hi))
         ghosts, position = distinct(index[remote])
@@ -194,8 +194,9 @@ class Halo:
         """Where each listed row is in an extended block."""
         self.slots[remote] = layout.m + position
         self.size, self.ghosts = layout.m + len(ghosts), ghosts
-        self._asked, self._served = map(_runs, layout.plan(ghosts)[1:])
-        self._wanted = layout.transfer(ghosts, self._asked, self._served) - layout.lo
+        counts = np.diff(np.searchsorted(ghosts, layout.ranges))
+        self._asked, self._served = runs_of(counts), arriving(layout.comm, counts)
+        self._wanted = transfer(layout.comm, self._asked, self._served, ghosts)[0] - layout.lo
 
     def names(self, slots: np.ndarray) -> np.ndarray:
         """The global numbers of a few rows of an extended block."""
@@ -212,26 +213,41 @@ class Halo:
     def remote(self, block: np.ndarray, table: np.ndarray | None = None) -> np.ndarray:
         """The remote rows alone, or what each stands for in its owner's `table`."""
         rows = block[self._wanted] if table is None else table[block[self._wanted]]
-        return rows if self.layout.comm.size == 1 else self.layout.transfer(rows, self._served, self._asked)
+        return rows if self.layout.comm.size == 1 else transfer(self.layout.comm, self._served, self._asked, rows)[0]
 
     def fetch(self, block: np.ndarray) -> np.ndarray:
         """The listed rows of a block."""
-        return self.extend(block)[self.slots]
+        if self.layout.comm.size == 1 or 2 * len(self.slots) >= self.layout.m:
+            return self.extend(block)[self.slots]
+        rows, is_remote = block.take(self.slots, axis=0, mode="clip"), self.slots >= self.layout.m
+        rows[is_remote] = self.remote(block)[self.slots[is_remote] - self.layout.m]
+        return rows
 
     def fold(self, extended: np.ndarray, op: np.ufunc = np.add) -> np.ndarray:
         """The transpose of `extend`: combine the remote rows into their owners' rows."""
         block = extended[: self.layout.m]
         if self.layout.comm.size > 1:
-            op.at(block, self._wanted, self.layout.transfer(extended[self.layout.m :], self._asked, self._served))
+            op.at(
+                block, self._wanted, transfer(self.layout.comm, self._asked, self._served, extended[self.layout.m :])[0]
+            )
         return block
 
 
-def _runs(counts: np.ndarray) -> _Runs:
-    """The ranks whose counts are not zero, each with its run of rows."""
-    runs, start = _Runs(), 0
-    for rank in counts.nonzero()[0].tolist():
-        runs.append((rank, slice(start, start := start + int(counts[rank]))))
-    return runs
+class Sets:
+    """Sets of global rows, as an array that is padded with -1, and the means to read their members' values."""
+
+    def __init__(self, layout: Layout, names: np.ndarray) -> None:
+        self.names = self.slots = names
+        """`slots` has each member's place in what `of` returns."""
+        self._halo = None
+        if layout.comm.size > 1:
+            members, places = distinct(names[names >= 0])
+            self._halo, self.slots = Halo(layout, members), np.full(names.shape, -1)
+            self.slots[names >= 0] = places
+
+    def of(self, block: np.ndarray) -> np.ndarray:
+        """The rows of a block that the sets need."""
+        return block if self._halo is None else self._halo.fetch(block)
 
 
 def _width(block: np.ndarray) -> int:

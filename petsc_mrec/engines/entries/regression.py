@@ -194,7 +194,14 @@ def _peel(task: Task, C: _Scaled, active: np.ndarray, lists: np.ndarray) -> tupl
         edges = peeling.tentative.nnz + np.diff(peeling.known.indptr)[peeling.rows - layout.lo].sum()
         costly = (before + layout.sum(edges)) * min(1, 8 * before / layout.n) > layout.n
         if instalments and (costly or not peeling.round):
-            arguments = lists, peeling.rows, peeling.is_open(), C.view.labels, layout.lo, instalments.pop(0)
+            arguments = (
+                lists,
+                peeling.rows,
+                layout.gather(peeling.is_open()),
+                C.view.labels,
+                layout.lo,
+                instalments.pop(0),
+            )
             proposed = kernels.next_open(*arguments)
         elif costly and before > layout.n / 2 and not _rows_can_finish(C, peeling, centre):
             break
@@ -261,7 +268,7 @@ def _gathered(layout: Layout, rows: sp.csr_matrix, run: slice = slice(None)) -> 
 def _violators(C: _Scaled, peeling: Peeling, centre: np.ndarray) -> np.ndarray:
     """New candidates for this rank's open rows, from the residuals of their fits."""
     layout = C.A.layout
-    rows, columns = layout.gather(peeling.rows), layout.rows[peeling.is_open()[layout.lo : layout.hi]]
+    rows, columns = layout.gather(peeling.rows), peeling.rows
     index, value = empty_lists(len(rows), _ADDED, 0.0)
     fitted = _gathered(layout, (peeling.tentative + peeling.known)[peeling.rows - layout.lo])
     arguments = C.view, rows, columns, fitted, layout.gather(centre), index, value

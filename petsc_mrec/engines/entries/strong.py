@@ -11,7 +11,7 @@ to those blocks, unless the body is slender or nearly incompressible.
 import numpy as np
 
 from ...graphs import sparse
-from ...graphs.components import null_space
+from ...graphs.components import null_space, over_sets
 from ...graphs.graph import Graph
 from ...operators import SparseOperator
 from ..base import Cost, Engine, Findings, Fit, Task
@@ -76,7 +76,9 @@ def _whole(A: SparseOperator, x: np.ndarray | None) -> Fit:
     graph = Graph(layout, A.entries_above(_ROUNDED_ENTRY, diagonal, signed), ground, x)
     floating = graph.floating
     if signed:
-        floating = np.where(np.isin(floating, layout.gather(np.unique(floating[positive > 0]))), -1, floating)
+        rows = np.flatnonzero(floating >= 0)
+        floating = floating.copy()
+        floating[rows[over_sets(layout, floating[rows], positive[rows], np.maximum) > 0]] = -1
     graph.null = null_space(layout, floating) if x is None else None
     dominant = not A.census.not_dominant or not layout.count(ground < -_ROUNDED_GROUND * diagonal)
     trusted = dominant and bool(not signed or layout.count(graph.off.data < 0))

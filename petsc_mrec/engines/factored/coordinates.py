@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from ...graphs.select import largest
 from ...operators.neighbourhoods import Neighbourhoods
+from ...parallel.layout import Layout
 from ..base import Task
 
 # They must name this share of the sampled rows' most correlated neighbours, and are stretched for any below the second.
@@ -10,29 +12,32 @@ _AGREEMENT, _FULL_AGREEMENT = 0.6, 0.9
 
 
 def agreeing_points(task: Task, sample: Neighbourhoods | None) -> np.ndarray | None:
-    """All of them, in a unit box, and stretched if the kernel is anisotropic. None if they are of something else."""
+    """This rank's, in a unit box, and stretched if the kernel is anisotropic. None if they are of something else."""
     if task.coordinates is None or sample is None:
         return None
-    points = task.layout.gather(task.coordinates)
-    points = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1)
-    if (share := _agreement(points, sample.sets)) < _FULL_AGREEMENT:
-        stretched = points @ _rounding(points, sample.sets)
-        share, points = max((share, points), (_agreement(stretched, sample.sets), stretched), key=lambda each: each[0])
+    layout, (least, most) = task.layout, task.box
+    points = (task.coordinates - least) / ((most - least).max() or 1)
+    members = layout.rows_at(points, sample.sets.ravel()).reshape(*sample.sets.shape, -1)
+    if (share := _agreement(layout, points, members)) < _FULL_AGREEMENT:
+        stretch = _rounding(members)
+        if (other := _agreement(layout, points @ stretch, members @ stretch)) > share:
+            share, points = other, points @ stretch
     return points if share >= _AGREEMENT else None
 
 
-def _agreement(points: np.ndarray, sets: np.ndarray) -> float:
-    k, agreeing = sets.shape[1], 0
-    for members in sets:
-        offsets = points - points[members[-1]]
-        distances = np.einsum("ik,ik->i", offsets, offsets)
-        agreeing += np.count_nonzero(distances[members] <= np.partition(distances, k - 1)[k - 1])
-    return agreeing / sets.size
+def _agreement(layout: Layout, points: np.ndarray, members: np.ndarray) -> float:
+    """The share of the sampled sets' `members` that are among as many points that are nearest to the last."""
+
+    def squares(offsets: np.ndarray) -> np.ndarray:
+        return np.einsum("...k,...k->...", offsets, offsets)
+
+    nearest = largest(layout, np.array([-squares(points - each[-1]) for each in members]), members.shape[1])[1]
+    return float(np.mean(squares(members - members[:, -1:]) <= -nearest[:, -1:] * (1 + 1e-12)))
 
 
-def _rounding(points: np.ndarray, sets: np.ndarray) -> np.ndarray:
+def _rounding(members: np.ndarray) -> np.ndarray:
     """The linear map under which the sampled neighbourhoods are round."""
-    offsets = points[sets] - points[sets[:, -1:]]
-    offsets = (offsets / (np.linalg.norm(offsets, axis=(1, 2), keepdims=True) + 1e-300)).reshape(sets.size, -1)
+    offsets = members - members[:, -1:]
+    offsets = (offsets / (np.linalg.norm(offsets, axis=(1, 2), keepdims=True) + 1e-300)).reshape(-1, members.shape[2])
     values, axes = np.linalg.eigh(offsets.T @ offsets)
     return axes / np.sqrt(np.maximum(values, 1e-12))

@@ -16,8 +16,9 @@ from ...operators.neighbourhoods import Neighbourhoods, neighbourhoods
 from ...operators.samples import FEW
 from ..base import Cost, Engine, Findings, Fit, Task
 from ..stock import null_of
+from .by_position import ByPosition
 from .coordinates import agreeing_points
-from .groups import Batch, ByPosition, by_correlation
+from .groups import Batch, by_correlation
 from .pivoted import pivoted
 from .regress import regress
 
@@ -54,12 +55,14 @@ class FromEntries(Engine):
     def fit(self, task: Task) -> Findings:
         A, sample = task.dense, task.signs.neighbourhoods
         assert A is not None and task.survey.unit is not None
-        points, unit = agreeing_points(task, sample), task.layout.gather(task.survey.unit)
+        points, unit = agreeing_points(task, sample), task.survey.unit
 
-        def batches(free: np.ndarray) -> Iterable[Batch]:
+        def batches(is_free: np.ndarray) -> Iterable[Batch]:
             if points is None:
-                return by_correlation(task, A, unit, free, _NEIGHBOURS)
-            return ByPosition(task.layout, points, free).batches(_NEIGHBOURS)
+                return by_correlation(
+                    task, A, A.layout.gather(unit), A.layout.gather(A.layout.rows[is_free]), _NEIGHBOURS
+                )
+            return ByPosition(task.layout, points, is_free).batches(_NEIGHBOURS)
 
         yield [_fit(task, StoredEntries(A), unit, _most_rank(task, sample), batches)]
 
@@ -76,14 +79,13 @@ class FromOracle(Engine):
     def fit(self, task: Task) -> Findings:
         assert task.entries is not None
         layout, entries = task.layout, GivenEntries(task.A, task.entries)
-        unit = layout.gather(own := entries.unit())
-        _compare(task, entries, unit)
-        points = agreeing_points(task, sample := neighbourhoods(entries, own))
+        _compare(task, entries, unit := entries.unit())
+        points = agreeing_points(task, sample := neighbourhoods(entries, unit))
         if points is None and sample is not None:
             if task.coordinates is not None:
                 task.note("the coordinates do not agree with the entries, so products placed the unknowns")
-            points = layout.gather(task.samples.widen(FEW).directions)
-        places, most = np.zeros((layout.n, 1)) if points is None else points, min(_most_rank(task, sample), _GIVEN_RANK)
+            points = task.samples.widen(FEW).directions
+        places, most = np.zeros((layout.m, 1)) if points is None else points, min(_most_rank(task, sample), _GIVEN_RANK)
         yield [_fit(task, entries, unit, most, lambda free: ByPosition(layout, places, free).batches(_NEIGHBOURS))]
 
 
@@ -91,7 +93,7 @@ def _compare(task: Task, entries: Entries, unit: np.ndarray) -> None:
     layout, survey = task.layout, task.survey
     rows = layout.gather(layout.lo + layout.sample(_COMPARED))
     given, found = layout.sum(entries.whole_rows(rows) @ survey.probes), layout.rows_at(survey.images, rows)
-    miss, size = (np.linalg.norm(each * unit[rows, None]) for each in (given - found, found))
+    miss, size = (np.linalg.norm(each * layout.rows_at(unit, rows)[:, None]) for each in (given - found, found))
     if miss > _MISMATCH * size:
         task.note(f"the entries that were given differ from the operator's by a relative {miss / (size or 1):.0e}")
 
@@ -99,19 +101,17 @@ def _compare(task: Task, entries: Entries, unit: np.ndarray) -> None:
 def _fit(
     task: Task, entries: Entries, unit: np.ndarray, most: int, batches: Callable[[np.ndarray], Iterable[Batch]]
 ) -> Fit:
-    """With a rank of at `most` so much. The `batches` are of the unknowns that are neither pivots nor zero."""
-    layout, own = task.layout, unit[task.layout.lo : task.layout.hi]
-    F, pivots = pivoted(task, entries, unit, most)
-    free = np.setdiff1d(np.flatnonzero(unit), pivots, assume_unique=True)
-    S = regress(layout, batches(free), lambda sets: entries.submatrices(sets, unit), unit, F)
+    """With a rank of at `most` so much. The `batches` are of a mask of the rows that are not pivots or zero."""
+    layout, (F, pivots) = task.layout, pivoted(task, entries, unit, most)
+    is_free = (unit != 0) & ~np.isin(layout.rows, pivots)
+    S = regress(layout, batches(is_free), lambda sets: entries.submatrices(sets, unit), unit, F)
     mine = np.flatnonzero((pivots >= layout.lo) & (pivots < layout.hi))
     T = (
         scipy.linalg.solve_triangular(layout.rows_at(F, pivots), np.eye(len(pivots))[:, mine], lower=True).T
         if len(pivots)
         else F[:0]
     )
-    F *= np.divide(1, own, out=np.zeros(layout.m), where=own > 0)[:, None]
-    model = Factor(
-        layout, F, pivots[mine] - layout.lo, T * unit[pivots[mine], None], 1.0 * (own == 0), S, null_of(task)
-    )
+    F *= np.divide(1, unit, out=np.zeros(layout.m), where=unit > 0)[:, None]
+    support = pivots[mine] - layout.lo
+    model = Factor(layout, F, support, T * unit[support, None], 1.0 * (unit == 0), S, null_of(task))
     return Fit(model, "factor", "entries")

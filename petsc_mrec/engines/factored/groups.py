@@ -9,21 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...graphs.edges import buckets
 from ...graphs.select import empty_lists, keep_best, reduce_lists
-from ...graphs.tree import Tree, tree_order
 from ...operators import DenseOperator
 from ...parallel.jit import kernel
-from ...parallel.layout import Layout
 from ...parallel.random import uniform
 from ...parallel.threads import in_parallel
 from ..base import Task
 
 # The usual size of a group; the largest has twice that.
 SIZE = 16
-_RATIO = 4
-# The neighbours that each member names for itself. Those of the centre alone would fail it at the edge of a cluster.
-_OWN = 6
+RATIO = 4
 # The most entries in the submatrices of one batch, on a rank.
 _BATCH = 600_000
 
@@ -43,7 +38,7 @@ class Batch(NamedTuple):
         return cls(sets, np.count_nonzero(neighbours >= 0, axis=1))
 
 
-def _batch_size(neighbours: int) -> int:
+def batch_size(neighbours: int) -> int:
     return _BATCH // (neighbours + 2 * SIZE) ** 2
 
 
@@ -98,7 +93,7 @@ def by_correlation(task: Task, A: DenseOperator, unit: np.ndarray, free: np.ndar
     members, turn = np.full((len(pieces), 2 * SIZE), -1), np.full(layout.n, len(pieces))
     for g, piece in enumerate(pieces):
         members[g, : len(piece)], turn[piece] = piece, g
-    for first in range(0, len(pieces), step := ranks * _batch_size(count)):
+    for first in range(0, len(pieces), step := ranks * batch_size(count)):
         groups = members[first : first + step]
         bounds, lists = np.linspace(0, len(groups), ranks + 1).astype(int), empty_lists(len(groups), count, 0.0)
         arguments = A.data, A.stride, groups, unit, layout.rows, turn[layout.lo : layout.hi], first, *lists
@@ -110,76 +105,10 @@ def _cells(task: Task, A: DenseOperator, unit: np.ndarray, free: np.ndarray) -> 
     """Random levels. In each, every unknown joins the closest of a few random leaders."""
     layout, cells = A.layout, list[np.ndarray]()
     order = free[np.argsort(uniform(task.stream.key(), free, 1)[:, 0])]
-    while len(order) > _RATIO * SIZE:
-        order, level = np.split(order, [len(order) // _RATIO])
+    while len(order) > RATIO * SIZE:
+        order, level = np.split(order, [len(order) // RATIO])
         leaders, level = level[: len(level) // SIZE], np.sort(level)
         mine = level[(level >= layout.lo) & (level < layout.hi)] - layout.lo
         cell = layout.gather(_closest(A.data, A.stride, leaders, mine, unit))
         cells = np.split(level[np.argsort(cell, kind="stable")], np.cumsum(np.bincount(cell))[:-1]) + cells
     return [order, *cells]
-
-
-@kernel
-def _unite(lists: np.ndarray, sizes: np.ndarray, central: np.ndarray, seen: np.ndarray, out: np.ndarray) -> None:
-    """For each group every member's nearest, then the second nearest, and so on; and then those of its centre."""
-    first = 0
-    for g in range(len(sizes)):
-        count, own = 0, sizes[g] * lists.shape[1]
-        for k in range(own + central.shape[1]):
-            place = lists[first + k % sizes[g], k // sizes[g]] if k < own else central[g, k - own]
-            if place >= 0 and not seen[place] and count < out.shape[1]:
-                out[g, count], seen[place], count = place, True, count + 1
-        for k in range(count):
-            seen[out[g, k]] = False
-        first += sizes[g]
-
-
-class ByPosition:
-    """Every fourth point along a k-d tree goes to the next level. The others join the nearest of a few leaders."""
-
-    def __init__(self, layout: Layout, points: np.ndarray, free: np.ndarray) -> None:
-        """Of the unknowns `free`. Every rank has those and the points whole, and takes a region of every level."""
-        self._layout, self._order = layout, free[tree_order(points[free], 2)]
-        self._points, n = points[self._order], len(free)
-        places, levels = np.arange(n), list[np.ndarray]()
-        while len(places):
-            is_left = (np.arange(len(places)) % _RATIO == 1) & (len(places) > 2 * SIZE)
-            places, level = places[is_left], places[~is_left]
-            levels.insert(0, self._grouped(level))
-        self._members = np.vstack([np.empty((0, 2 * SIZE), np.int64), *levels])
-        self.levels = np.repeat(np.arange(len(levels)), [len(level) for level in levels])
-        self.sizes = np.count_nonzero(self._members >= 0, axis=1)
-        """Both are for each group, the coarsest first."""
-        self.mine = np.flatnonzero(self._members[:, 0] * layout.comm.size // max(n, 1) == layout.comm.rank)
-        turn = np.empty(n, np.int64)
-        turn[self._members[self._members >= 0]] = np.repeat(np.arange(len(self.sizes)), self.sizes)
-        self._tree, self._seen = Tree(self._points, turn), np.zeros(n, bool)
-
-    def _grouped(self, level: np.ndarray) -> np.ndarray:
-        """A row for each group, padded with -1. A node of the tree would not do: on a curved surface it falls apart."""
-        layout, count = self._layout, max(len(level) // SIZE, 1)
-        leaders, share = (
-            level[(2 * np.arange(count) + 1) * len(level) // (2 * count)],
-            Layout.even(layout.comm, len(level)),
-        )
-        cell = layout.gather(Tree(self._points[leaders]).nearest(self._points[level[share.lo : share.hi]], 1)[0][:, 0])
-        starts, order = buckets(cell, count)
-        pieces = -(-np.diff(starts) // (2 * SIZE))
-        piece, place = np.divmod(np.arange(len(level)) - starts[cell[order]], 2 * SIZE)
-        members = np.full((pieces.sum(), 2 * SIZE), -1)
-        members[(np.cumsum(pieces) - pieces)[cell[order]] + piece, place] = level[order]
-        return members
-
-    def batch(self, groups: np.ndarray, count: int) -> Batch:
-        """Of any groups, with up to `count` earlier points that are near to their members."""
-        members, sizes, neighbours = self._members[groups], self.sizes[groups], np.full((len(groups), count), -1)
-        points = self._points[members[members >= 0]]
-        centres = np.add.reduceat(points, np.cumsum(sizes) - sizes) / sizes[:, None]
-        lists = self._tree.nearest(points, _OWN, np.repeat(groups, sizes))[0]
-        _unite(lists, sizes, self._tree.nearest(centres, count, groups)[0], self._seen, neighbours)
-        return Batch.of(*(np.where(places >= 0, self._order[places], -1) for places in (neighbours, members)))
-
-    def batches(self, count: int) -> Iterator[Batch]:
-        """Of this rank's groups, and as many on every rank."""
-        for first in range(0, self._layout.max(len(self.mine)), step := _batch_size(count)):
-            yield self.batch(self.mine[first : first + step], count)

@@ -7,6 +7,7 @@ smoothness 1/2, 3/2 and 5/2. They are positive definite in up to a hundred dimen
 import numpy as np
 
 from ...parallel.jit import kernel
+from ...parallel.layout import Sets
 from ...parallel.threads import in_parallel
 
 TERMS = 4
@@ -39,8 +40,8 @@ def _fill(
             row[b] += noise
 
 
-def submatrices(points: np.ndarray, mixture: np.ndarray, sets: np.ndarray) -> np.ndarray:
-    """Lower triangles, on sets that are padded with -1. The `mixture` has a weight for each of the `TERMS`."""
-    out = np.empty((len(sets), sets.shape[1], sets.shape[1]))
-    in_parallel(_fill, len(sets), 4 * out.size, points, sets, float(mixture[0]), mixture[1:] @ _POLYNOMIALS, out)
+def submatrices(points: np.ndarray, mixture: np.ndarray, sets: Sets) -> np.ndarray:
+    """Lower triangles, for the local `points`. The `mixture` has a weight for each of the `TERMS`. Collective."""
+    out, terms = np.empty((*sets.slots.shape, sets.slots.shape[1])), (float(mixture[0]), mixture[1:] @ _POLYNOMIALS)
+    in_parallel(_fill, len(out), 4 * out.size, sets.of(points), sets.slots, *terms, out)
     return out

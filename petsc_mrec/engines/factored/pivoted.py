@@ -3,6 +3,7 @@
 import numpy as np
 import scipy
 
+from ...graphs.select import largest
 from ...operators.entries import Entries
 from ...parallel.random import uniform
 from ..base import Task
@@ -17,18 +18,17 @@ _PLATEAU = 0.8
 
 def pivoted(task: Task, A: Entries, unit: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     """F and the pivots, with F Fᵀ ≈ diag(unit) A diag(unit) and F lower triangular on the pivots."""
-    layout, own = A.layout, unit[A.layout.lo : A.layout.hi]
-    F, pivots, variance = np.empty((layout.m, most)), np.empty(0, np.int64), 1.0 * (own > 0)
+    layout = A.layout
+    F, pivots, variance = np.empty((layout.m, most)), np.empty(0, np.int64), 1.0 * (unit > 0)
     ranks, traces = [0], [layout.sum(variance.sum())]
     while (rank := len(pivots)) < most - _BLOCK // 4:
         draw = -np.log1p(-uniform(task.stream.key(), layout.rows, 1)[:, 0])
-        keys = layout.gather(np.where(variance > _ROUNDING, variance / (draw + 1e-300), 0))
-        block = np.argsort(-keys, kind="stable")[: min(_BLOCK, most - rank, np.count_nonzero(keys))]
-        if not len(block):
+        keys = np.where(variance > _ROUNDING, variance / (draw + 1e-300), 0)
+        block = largest(layout, keys[None], min(_BLOCK, most - rank), 0.0)[0][0]
+        if not len(block := block[block >= 0]):
             break
-        columns = (
-            A.whole_rows(block).T * own[:, None] * unit[block] - F[:, :rank] @ layout.rows_at(F[:, :rank], block).T
-        )
+        columns = A.whole_rows(block).T * unit[:, None] * layout.rows_at(unit, block)
+        columns -= F[:, :rank] @ layout.rows_at(F[:, :rank], block).T
         core = layout.rows_at(columns, block)
         L, order, kept, _ = scipy.linalg.lapack.dpstrf(
             core, max(_REDUNDANT * core.diagonal().mean(), _ROUNDING), lower=1

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from ...errors import indefinite
 from ...graphs import sparse
 from ...parallel.jit import kernel
-from ...parallel.layout import Halo, Layout
+from ...parallel.layout import Halo, Layout, Sets
 from ...parallel.threads import in_parallel
 from .groups import Batch
 
@@ -50,6 +50,7 @@ def _rows(
     stop: int,
     matrices: np.ndarray,
     sets: np.ndarray,
+    slots: np.ndarray,
     known: np.ndarray,
     unit: np.ndarray,
     at: np.ndarray,
@@ -74,7 +75,7 @@ def _rows(
                 x[k] = -total / U[k, k]
             for k in range(last + 1):
                 columns[place + k] = sets[t, k]
-                x[k] *= unit[sets[t, k]]
+                x[k] *= unit[slots[t, k]]
             place += last + 1
     return True
 
@@ -82,7 +83,7 @@ def _rows(
 def regress(
     layout: Layout,
     batches: Iterable[Batch],
-    submatrices: Callable[[np.ndarray], np.ndarray],
+    submatrices: Callable[[Sets], np.ndarray],
     unit: np.ndarray,
     F: np.ndarray | None = None,
 ) -> sp.csr_matrix:
@@ -90,16 +91,15 @@ def regress(
 
     The `submatrices` on some sets, and F, are those of diag(unit) A diag(unit).
     """
-    pieces, definite = [(np.empty(0), np.empty(0, np.int32), np.empty(0, np.int64))], True
+    pieces, definite = [(np.empty(0), np.empty(0, sparse.INDEX), np.empty(0, np.int64))], True
     for sets, known in batches:
-        matrices, sizes = submatrices(sets), np.count_nonzero(sets >= 0, axis=1)
+        matrices, sizes = submatrices(members := Sets(layout, sets)), np.count_nonzero(sets >= 0, axis=1)
         if F is not None and F.shape[1]:
             _subtract(layout, F, sets, matrices)
         at = np.append(0, np.cumsum((sizes * (sizes + 1) - known * (known + 1)) // 2))
-        values, columns, place = np.empty(at[-1]), np.empty(at[-1], np.int32), np.arange(sets.shape[1])
-        definite &= all(
-            in_parallel(_rows, len(sets), 10 * matrices.size, matrices, sets, known, unit, at, columns, values)
-        )
+        values, columns, place = np.empty(at[-1]), np.empty(at[-1], sparse.INDEX), np.arange(sets.shape[1])
+        arguments = matrices, sets, members.slots, known, members.of(unit), at, columns, values
+        definite &= all(in_parallel(_rows, len(sets), 10 * matrices.size, *arguments))
         pieces.append((values, columns, 1 + np.nonzero((place >= known[:, None]) & (place < sizes[:, None]))[1]))
     if layout.count(not definite):
         raise indefinite("one of its small principal submatrices has a negative eigenvalue")

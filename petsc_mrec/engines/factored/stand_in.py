@@ -11,11 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...graphs.factor import SparsePart
+from ...graphs.select import largest
 from ...parallel.jit import kernel
-from ...parallel.layout import Layout
+from ...parallel.layout import Halo, Layout, Sets
 from ..base import Task
 from . import model
-from .groups import ByPosition
+from .by_position import ByPosition
+from .groups import Batch
 from .regress import regress
 
 _NEIGHBOURS = 40
@@ -56,14 +58,16 @@ def _energies(
 
 class StandIn:
     def __init__(self, task: Task, F: np.ndarray, unit: np.ndarray) -> None:
-        """F is a low-rank part of diag(unit) A diag(unit). Every rank holds all the points."""
+        """F is a low-rank part of diag(unit) A diag(unit)."""
         layout = self._layout = task.layout
-        self._task, points = task, np.array(layout.gather(F[:, :_DIMENSIONS]), order="C")
+        self._task, points = task, np.array(F[:, :_DIMENSIONS], order="C")
         lengths = np.sqrt(np.einsum("ik,ik->i", points, points))
-        free, sizes = np.flatnonzero(lengths), np.full(layout.n, np.sqrt(np.mean(lengths**2)))
-        sizes[free] = lengths[free] if _has_own_scales(points[free], lengths[free]) else sizes[free]
-        self._points, self._unit = np.divide(points, sizes[:, None], out=points), layout.gather(unit) / sizes
-        self._groups, self.is_zero = ByPosition(layout, self._points, free), lengths[layout.lo : layout.hi] == 0
+        self.is_zero, sizes = lengths == 0, np.full(layout.m, np.sqrt(layout.dot(lengths, lengths) / layout.n))
+        sizes = np.where(self.is_zero, sizes, lengths) if _has_own_scales(layout, points, lengths) else sizes
+        self._points, self._unit = np.divide(points, sizes[:, None], out=points), unit / sizes
+        self._groups = ByPosition(layout, self._points, ~self.is_zero)
+        self._rows = layout.sum(np.bincount(self._groups.levels, self._groups.sizes, self._groups.depth).astype(float))
+        """Of each level."""
         self._fit_mixture()
 
     def _product(self, S: SparsePart, Z: np.ndarray) -> np.ndarray:
@@ -73,18 +77,20 @@ class StandIn:
         return np.sign(self._task.stream.white(Layout(self._layout.comm, count).rows, _PROBES))
 
     def _fit_mixture(self) -> None:
-        layout, groups, count = self._layout, self._groups, self._groups.levels[-1] + 1
-        starts = np.searchsorted(groups.levels, np.arange(count + 1))
-        sample = np.unique(np.linspace(starts[:-1], starts[1:] - 1, _SAMPLED_GROUPS).astype(int))
-        sample = sample[layout.comm.rank :: layout.comm.size]
-        batch, sizes = groups.batch(sample, _NEIGHBOURS), groups.sizes[sample]
-        S = regress(layout, [batch], partial(model.submatrices, self._points, _PILOT), np.ones(layout.n))
+        layout, groups, count = self._layout, self._groups, self._groups.depth
+        sample = groups.sample(_SAMPLED_GROUPS)
+        batch, sizes = (
+            Batch(*map(np.concatenate, zip(*groups.batches(_NEIGHBOURS, sample), strict=True))),
+            groups.sizes[sample],
+        )
+        S = regress(layout, [batch], partial(model.submatrices, self._points, _PILOT), np.ones(layout.m))
+        sets = Sets(layout, batch.sets)
         terms, levels = np.empty((model.TERMS, S.shape[0])), np.repeat(groups.levels[sample], sizes)
         for mixture, out in zip(np.eye(model.TERMS), terms, strict=True):
-            matrices = model.submatrices(self._points, mixture, batch.sets)
+            matrices = model.submatrices(self._points, mixture, sets)
             _energies(matrices, np.cumsum(sizes) - sizes, S.indptr.astype(np.int64), S.data, out)
         rough = terms[1] + _PILOT[0] * terms[0]  # rows of one energy under this do not drown each other
-        S.data *= self._unit[S.indices] * np.repeat(rough**-0.5, np.diff(S.indptr))
+        S.data *= Halo(layout, S.indices).fetch(self._unit) * np.repeat(rough**-0.5, np.diff(S.indptr))
         Z, terms = self._signs(len(levels)), terms / rough
         measured = (Z * self._product(SparsePart(layout, S), Z)).mean(axis=1)
         is_fine = (levels > 0) | (count < 3)  # the first group has no neighbours
@@ -92,7 +98,7 @@ class StandIn:
         noisy = np.bincount(levels, terms[0] * mixture[0] / (mixture @ terms + 1e-300), count)
         noisy = layout.sum(noisy.astype(float)) / np.maximum(layout.sum(np.bincount(levels, minlength=count)), 1)
         self._mixture, self._unit = mixture / mixture.sum(), self._unit / np.sqrt(mixture.sum())
-        self.resolved = float((1 - noisy) @ np.bincount(groups.levels, groups.sizes))
+        self.resolved = float((1 - noisy) @ self._rows)
         """About how many eigenvalues stand above the noise."""
         self._task.report(
             f"a stand-in: noise and three smoothnesses weigh {', '.join(f'{w:.2g}' for w in self._mixture)}"
@@ -103,7 +109,7 @@ class StandIn:
 
         A group is scaled as one, since so few probes say little of a single row.
         """
-        layout, sizes = self._layout, self._groups.sizes[self._groups.mine]
+        layout, sizes = self._layout, self._groups.sizes
         submatrices = partial(model.submatrices, self._points, self._mixture)
         S = regress(layout, self._groups.batches(_NEIGHBOURS), submatrices, self._unit)
         Z = self._signs(S.shape[0])
@@ -114,10 +120,7 @@ class StandIn:
         S.data *= np.repeat(
             ((norms * np.maximum(diagonal, _LEAST_DIAGONAL * norms)) ** -0.25)[group], np.diff(S.indptr)
         )
-        levels, rows = (
-            self._groups.levels[self._groups.mine][group],
-            np.bincount(self._groups.levels, self._groups.sizes),
-        )
+        levels, rows = self._groups.levels[group], self._rows
         diagonal, squares = layout.sum(np.array([np.bincount(levels, each, len(rows)) for each in moments], float))
         return S, float((diagonal**2 / (rows * squares + 1e-300))[rows >= _TELLING].min(initial=1.0))
 
@@ -140,9 +143,12 @@ def _mixture(layout: Layout, terms: np.ndarray, measured: np.ndarray) -> np.ndar
     return mixture
 
 
-def _has_own_scales(points: np.ndarray, lengths: np.ndarray) -> bool:
-    sample = np.unique(np.linspace(0, len(points) - 1, _COMPARED).astype(int))
-    cosines = (points[sample] / lengths[sample, None]) @ points.T / lengths
-    cosines[np.arange(len(sample)), sample] = -1
-    nearest, chords = cosines.argmax(axis=1), np.sqrt(np.maximum(2 - 2 * cosines.max(axis=1), 0))
-    return bool(np.mean(np.abs(np.log(lengths[nearest] / lengths[sample])) > _ROUGH * chords) > 0.25)
+def _has_own_scales(layout: Layout, points: np.ndarray, lengths: np.ndarray) -> bool:
+    sample = layout.spread(lengths > 0, _COMPARED)
+    own = layout.rows_at(lengths, sample)
+    cosines = (layout.rows_at(points, sample) / own[:, None]) @ points.T
+    cosines /= np.where(lengths > 0, lengths, np.inf)
+    cosines[sample[:, None] == layout.rows] = -1
+    nearest, best = (each[:, 0] for each in largest(layout, cosines, 1))
+    ratios, chords = np.maximum(layout.rows_at(lengths, nearest) / own, 1e-300), np.sqrt(np.maximum(2 - 2 * best, 0))
+    return bool(np.mean(np.abs(np.log(ratios)) > _ROUGH * chords) > 0.25)

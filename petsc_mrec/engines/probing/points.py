@@ -48,8 +48,7 @@ class Points(Engine):
     def fit(self, task: Task) -> Findings:
         assert task.coordinates is not None
         points = task.coordinates / task.layout.max(np.abs(task.coordinates).max(initial=0.0))  # for their squares
-        if (edges := proximity_graph(task.layout, points, estimate_of(task).fields)) is not None:
-            yield [_scaled_to_rows(task, edges)]
+        yield [_scaled_to_rows(task, proximity_graph(task.layout, points, estimate_of(task).fields))]
 
 
 def refitting_cost(task: Task) -> Cost:

@@ -218,10 +218,10 @@ class Groups:
 
 
 def match_all(layout: Layout, sketches: np.ndarray, few: np.ndarray, many: np.ndarray, bar: float) -> Pairs:
-    """The likely pairs between two sets of rows. Those of the first visit the ranks in turn."""
+    """The likely pairs between two sets of rows. Every rank sees those of the first, a piece at a time."""
     live, pieces = sketches[:, 7] != 0, list[Pairs]()
     slots = np.flatnonzero(many & live)
-    for visitors, theirs in layout.ring((layout.rows[few & live], sketches[few & live])):
+    for visitors, theirs in layout.in_pieces(layout.rows[few & live], sketches[few & live]):
         arguments = _across, _LARGEST**2 + len(visitors), slots, layout.lo, sketches, visitors, theirs, bar
         pieces += in_parallel(_collect, len(slots) if len(visitors) else 0, len(slots) * len(visitors), *arguments)
     i, j, values = _joined(pieces)
