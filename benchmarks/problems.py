@@ -163,6 +163,16 @@ def hub_inverse(n):
     return products_of(factorised(gallery.hubs(n, 10, 1) + sp.eye(n) / 100), n)
 
 
+def poisson_inverse(side):
+    """Of the five-point Laplacian, by sine transforms."""
+    from scipy import fft
+
+    line = 2 - 2 * np.cos(np.pi * np.arange(1, side + 1) / (side + 1))
+    return products_of(
+        lambda x: fft.idstn(fft.dstn(x.reshape(side, side), 1) / (line[:, None] + line), 1).ravel(), side**2
+    )
+
+
 def element_inverse(side, degree=2):
     """A solve with Lagrange elements on a distorted mesh, whose matrix has positive entries."""
     import skfem

@@ -73,7 +73,7 @@ class Peeling:
         """Candidates for each open row: up to `kept` that it names or is named by, and those `proposed`."""
         if kept and self.layout.sum(self.tentative.nnz):
             i, j, values = self._tentative
-            both = self.tentative + sparse.from_distinct(self.layout, *self.layout.route(j, i, values))
+            both = sparse.added(self.tentative, sparse.from_distinct(self.layout, *self.layout.route(j, i, values)))
             # A row far longer than the others waits for them to finish.
             kept = min(kept, 2 * self.layout.sum(self.tentative.nnz) // self.open_count + 8)
             proposed = np.hstack([self.open_lists(both, kept), proposed])
@@ -83,6 +83,7 @@ class Peeling:
         """Record a fit of the open rows, of which those marked `done` are finished."""
         layout = self.layout
         self.round += 1
+        self._closed = self._closed.copy()  # a shallow copy of this object may share it
         self._closed[self.rows[done] - layout.lo] = min(self.round, _OPEN - 1)
         fit = self.rows, np.ascontiguousarray(sets, np.int64), np.ascontiguousarray(values)
         i, j, value = finished = _chosen(*fit, done)

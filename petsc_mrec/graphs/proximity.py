@@ -133,4 +133,4 @@ def proximity_graph(layout: Layout, points: np.ndarray, fields: int = 1) -> sp.c
     found = [neighbours(layout, layout.rows[own], points[own]) for own in shares]
     i, j, squares = map(np.concatenate, zip(*found, strict=True))
     rows = sparse.from_distinct(layout, i, j, weights := 1 / squares)
-    return rows.maximum(sparse.from_distinct(layout, *layout.route(j, i, weights)))
+    return sparse.mergeable(rows).maximum(sparse.mergeable(sparse.from_distinct(layout, *layout.route(j, i, weights))))

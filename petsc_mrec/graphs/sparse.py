@@ -10,6 +10,7 @@ from ..parallel.layout import Halo, Layout
 
 INDEX = PETSc.IntType
 MOST_ENTRIES = int(np.iinfo(PETSc.IntType).max)
+_WIDE = 2.5
 
 
 def require_indexable(layout: Layout, entries: int) -> None:
@@ -165,6 +166,16 @@ def _canonical(rows: sp.csr_matrix) -> sp.csr_matrix:
         rows = rows.copy()
         rows.sum_duplicates()
     return rows
+
+
+def mergeable(rows: sp.csr_matrix) -> sp.csr_matrix:
+    """Sorted, if they are a small part of all. SciPy combines unsorted rows in work arrays as long as a whole row."""
+    return rows if rows.shape[1] <= _WIDE * rows.shape[0] else _canonical(rows)
+
+
+def added(first: sp.csr_matrix, second: sp.csr_matrix) -> sp.csr_matrix:
+    """The sum of rows that may be unsorted."""
+    return mergeable(first) + mergeable(second)
 
 
 def to_mat(layout: Layout, rows: sp.csr_matrix, block_size: int = 1) -> PETSc.Mat:

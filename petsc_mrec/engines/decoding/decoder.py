@@ -225,7 +225,7 @@ class Decoder:
             self._found, self._fresh = [found := Found.joined(self._found)], 0
             self._known = sparse.from_distinct(layout, found.rows + layout.lo, found.columns, found.values)
         named = sparse.from_distinct(layout, expected.rows + layout.lo, expected.columns, np.ones(len(expected.rows)))
-        named = named if self._hints is None else named + self._hints
+        named = named if self._hints is None else sparse.added(named, self._hints)
         lists = [(each.indptr.astype(np.int64), each.indices.astype(np.int64)) for each in (named, self._known)]
         self._take(cells.guess, layout.lo, *lists, self._left)
 

@@ -81,7 +81,7 @@ def _start(task: Task, near: np.ndarray) -> Graph:
     if null is not None:
         weights *= null.labels[t] == Halo(layout, j).fetch(null.labels)
     half = sparse.from_distinct(layout, i[weights > 0], j[weights > 0], -weights[weights > 0])
-    graph = Graph(layout, half + sparse.transpose(layout, half), np.zeros(layout.m), null=null)
+    graph = Graph(layout, sparse.added(half, sparse.transpose(layout, half)), np.zeros(layout.m), null=null)
     if null is None and not layout.count(image <= 0):
         x = image / layout.max(image.max(initial=0.0))
         graph = replace(graph, off=sparse.scaled(layout, graph.off, x), ground=x * x / image, x=x)

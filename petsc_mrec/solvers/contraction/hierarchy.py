@@ -19,7 +19,7 @@ from .triangle import Triangle
 _FACTORED, _FACTOR_WORK, _FACTOR_SHARE = 3_000, 5e6, 10
 # Below this work a rank's sweep takes less time than its messages, and a whole graph is copied to every rank.
 _LATENCY = 12_000
-# So is a larger one if its visits then add at most this share to the work of a rank's finest level.
+# So is a larger one if its visits then add at most this share to the work of the smallest rank's finest level.
 _COPIED_SHARE = 0.5
 # PETSc takes a graph whose messages outweigh its sweeps, if it is still this many times too large to copy.
 _FAR = 64
@@ -43,7 +43,8 @@ class Hierarchy(Inverse):
         groups are then irregular, and twice the work halves the iterations.
         """
         self.layout, self.twice, self._scale = graph.layout, bool(twice), single_scale(graph.extremes)
-        self._flaw = flaw
+        self._flaw, rows = flaw, np.diff(graph.layout.ranges)
+        self._least_share = rows[rows > 0].min(initial=graph.layout.n) / max(graph.layout.n, 1)
         self.levels: list[Level] = []
         is_alike = last is not None and np.array_equal(last.layout.ranges, graph.layout.ranges)
         earlier, left = iter(last.levels if last and is_alike else []), Triangle.of(graph, self._scale)
@@ -64,7 +65,7 @@ class Hierarchy(Inverse):
 
     def _add_level(self, graph: Triangle, last: Level | None) -> Triangle | None:
         """Returns the graph that is left."""
-        layout, finest = graph.layout, (self.levels[0] if self.levels else graph).work / self.layout.comm.size
+        layout, finest = graph.layout, (self.levels[0] if self.levels else graph).work * self._least_share
         ranks, visits = layout.comm.size, 2 ** sum(isinstance(level, Sweeps) for level in self.levels)
         if ranks > 1 and layout.n and graph.work <= max(_LATENCY, _COPIED_SHARE * finest / visits):
             self.levels.append(gathered := Gathered(graph))
