@@ -181,22 +181,25 @@ class Layout:
 class Halo:
     """A fixed list of global rows, local or not, whose values this rank needs."""
 
-    def __init__(self, layout: Layout, index: np.ndarray) -> None:
-        self.layout = layout
+    def __init__(self, layout: Layout, index: np.ndarray, are_ghosts: bool = False) -> None:
+        """If they `are_ghosts`, they are all remote, distinct and ascending, and need no sorting out."""
+        self.layout, self._asked, self._served = layout, Runs(), Runs()
+        self.ghosts = self._wanted = np.empty(0, np.int64)
         if layout.comm.size == 1:
-            self.slots, self.size = index.astype(np.int64), layout.m
-            self.ghosts = self._wanted = np.empty(0, np.int64)
-            self._asked = self._served = Runs()
-            return
-        remote = np.flatnonzero((index < layout.lo) | (index >= layout.hi))
-        ghosts, position = distinct(index[remote])
-        self.slots = np.asarray(index - layout.lo, np.int64)
-        """Where each listed row is in an extended block."""
-        self.slots[remote] = layout.m + position
-        self.size, self.ghosts = layout.m + len(ghosts), ghosts
-        counts = np.diff(np.searchsorted(ghosts, layout.ranges))
-        self._asked, self._served = runs_of(counts), arriving(layout.comm, counts)
-        self._wanted = transfer(layout.comm, self._asked, self._served, ghosts)[0] - layout.lo
+            self.slots = index.astype(np.int64)
+            """Where each listed row is in an extended block."""
+        elif are_ghosts:
+            self.ghosts, self.slots = np.asarray(index, np.int64), np.arange(layout.m, layout.m + len(index))
+        else:
+            self.slots = np.subtract(index, layout.lo, dtype=np.int64)
+            remote = np.flatnonzero(self.slots.view(np.uint64) >= np.uint64(layout.m))
+            self.ghosts, position = distinct(index.take(remote))
+            self.slots[remote] = layout.m + position
+        self.size = layout.m + len(self.ghosts)
+        if layout.comm.size > 1:
+            ends = self.ghosts.searchsorted(layout.ranges)
+            self._asked, self._served = runs_of(counts := ends[1:] - ends[:-1]), arriving(layout.comm, counts)
+            self._wanted = transfer(layout.comm, self._asked, self._served, self.ghosts)[0] - layout.lo
 
     def names(self, slots: np.ndarray) -> np.ndarray:
         """The global numbers of a few rows of an extended block."""
@@ -210,27 +213,41 @@ class Halo:
             return block
         return np.concatenate((block, self.remote(block)))
 
+    def remotes(self, *blocks: np.ndarray) -> list[np.ndarray]:
+        """The remote rows alone of several blocks, in one exchange."""
+        return self._sent(*(_rows_of(block, self._wanted) for block in blocks))
+
     def remote(self, block: np.ndarray, table: np.ndarray | None = None) -> np.ndarray:
-        """The remote rows alone, or what each stands for in its owner's `table`."""
-        rows = block[self._wanted] if table is None else table[block[self._wanted]]
-        return rows if self.layout.comm.size == 1 else transfer(self.layout.comm, self._served, self._asked, rows)[0]
+        """Those of one block, or what each stands for in its owner's `table`."""
+        rows = _rows_of(block, self._wanted)
+        return self._sent(rows if table is None else _rows_of(table, rows))[0]
+
+    def _sent(self, *rows: np.ndarray) -> list[np.ndarray]:
+        return (
+            list(rows) if self.layout.comm.size == 1 else transfer(self.layout.comm, self._served, self._asked, *rows)
+        )
 
     def fetch(self, block: np.ndarray) -> np.ndarray:
         """The listed rows of a block."""
         if self.layout.comm.size == 1 or 2 * len(self.slots) >= self.layout.m:
             return self.extend(block)[self.slots]
-        rows, is_remote = block.take(self.slots, axis=0, mode="clip"), self.slots >= self.layout.m
+        rows, is_remote = block[np.minimum(self.slots, self.layout.m - 1)], self.slots >= self.layout.m
         rows[is_remote] = self.remote(block)[self.slots[is_remote] - self.layout.m]
         return rows
 
     def fold(self, extended: np.ndarray, op: np.ufunc = np.add) -> np.ndarray:
         """The transpose of `extend`: combine the remote rows into their owners' rows."""
-        block = extended[: self.layout.m]
-        if self.layout.comm.size > 1:
-            op.at(
-                block, self._wanted, transfer(self.layout.comm, self._asked, self._served, extended[self.layout.m :])[0]
-            )
+        block, comm = extended[: self.layout.m], self.layout.comm
+        if comm.size > 1:
+            (arrived,) = transfer(comm, self._asked, self._served, extended[self.layout.m :])
+            for _, run in self._served:  # a rank names no row twice
+                block[self._wanted[run]] = op(block[self._wanted[run]], arrived[run])
         return block
+
+
+def _rows_of(block: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`take` is the quicker, but would first copy a block that is not in C order."""
+    return block.take(rows, axis=0) if block.flags.c_contiguous else block[rows]
 
 
 class Sets:

@@ -64,7 +64,7 @@ class Groups:
 
     @cached_property
     def _halo(self) -> Halo:
-        return Halo(self.layout, self.foreign)
+        return Halo(self.layout, self.foreign, are_ghosts=True)
 
     def then(self, later: "Groups") -> "Groups":
         """The groups that `later` makes of these."""

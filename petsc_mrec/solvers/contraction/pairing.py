@@ -159,7 +159,9 @@ def lighten(ghosts: np.ndarray, vertices: np.ndarray, weights: np.ndarray) -> No
 class _Round:
     def __init__(self, graph: Triangle, masses: np.ndarray, flaws: np.ndarray, limit: float) -> None:
         self.graph, self.limit = graph, limit
-        self.masses, self.reached = (np.append(each, graph.halo.remote(each)) for each in (masses, flaws))
+        self.masses, self.reached = map(
+            np.concatenate, zip((masses, flaws), graph.halo.remotes(masses, flaws), strict=True)
+        )
         self.light, self.flaws = np.float32(1) / self.masses.astype(np.float32), np.float32(_INHERITED) * self.reached
         self.leader, best = np.full(graph.size, _FREE, np.int32), np.full(graph.size, _NO_FRIEND)
         m, (start, ends, weights) = graph.layout.m, graph.rows
@@ -207,7 +209,7 @@ class _Round:
             return None
         wishes = np.full(m, -1)
         wishes[asking] = graph.ghosts[self.friends[asking] - m]
-        theirs, self.least[m:] = graph.halo.remote(wishes), graph.halo.remote(self.least[:m])
+        theirs, self.least[m:] = graph.halo.remotes(wishes, self.least[:m])
         is_host = (theirs[self.friends[asking] - m] == asking + layout.lo) & is_mine(asking + layout.lo, wishes[asking])
         self.leader[asking[~is_host]] = _AWAY  # of two that ask for each other, one stays
         guests = m + np.flatnonzero((theirs >= layout.lo) & (theirs < layout.hi))

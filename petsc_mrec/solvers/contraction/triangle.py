@@ -267,7 +267,7 @@ class Triangle:
 
     @cached_property
     def halo(self) -> Halo:
-        return Halo(self.layout, self.ghosts)
+        return Halo(self.layout, self.ghosts, are_ghosts=True)
 
     @cached_property
     def cut(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
