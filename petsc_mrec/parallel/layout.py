@@ -79,8 +79,9 @@ class Layout:
         return result if result.ndim else result.item()
 
     def sum(self, value: Any) -> Any:
-        """The sum over ranks of a number or, elementwise, of an array."""
-        return self._reduce(value, MPI.SUM)
+        """The sum over ranks of a number or, elementwise, of an array. Integers are added in 64 bits."""
+        value = np.asarray(value)
+        return self._reduce(value.astype(np.int64) if value.dtype.kind in "biu" else value, MPI.SUM)
 
     def max(self, value: Any) -> Any:
         return self._reduce(value, MPI.MAX)

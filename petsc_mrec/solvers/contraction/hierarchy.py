@@ -19,8 +19,10 @@ from .triangle import Triangle
 _FACTORED, _FACTOR_WORK, _FACTOR_SHARE = 3_000, 5e6, 10
 # Below this work a rank's sweep takes less time than its messages, and a whole graph is copied to every rank.
 _LATENCY = 12_000
-# So is a larger one if its visits then add at most this share to the work of the smallest rank's finest level.
-_COPIED_SHARE = 0.5
+# So is a larger one if its visits then add at most this share to the work of the smallest rank's finest level, for
+# each other rank up to so many neighbours: the more of those, the more messages a copy saves.
+_COPIED_SHARE = 0.05
+_MOST_NEIGHBOURS = 10
 # PETSc takes a graph whose messages outweigh its sweeps, if it is still this many times too large to copy.
 _FAR = 64
 # A level is visited twice only if it has this many times less work than the one above.
@@ -67,7 +69,8 @@ class Hierarchy(Inverse):
         """Returns the graph that is left."""
         layout, finest = graph.layout, (self.levels[0] if self.levels else graph).work * self._least_share
         ranks, visits = layout.comm.size, 2 ** sum(isinstance(level, Sweeps) for level in self.levels)
-        if ranks > 1 and layout.n and graph.work <= max(_LATENCY, _COPIED_SHARE * finest / visits):
+        share = _COPIED_SHARE * min(ranks - 1, _MOST_NEIGHBOURS)
+        if ranks > 1 and layout.n and graph.work <= max(_LATENCY, share * finest / visits):
             self.levels.append(gathered := Gathered(graph))
             gathered.is_kept = isinstance(last, Gathered)
             return gathered.coarsen(graph)
