@@ -1,7 +1,7 @@
-"""Weak scaling: a square tile of a plane mesh on each of 2, 8 and 32 ranks, for each route from products or sparse entries.
+"""Weak scaling: a square tile of a plane mesh on each of 2, 8 and 32 ranks, from products and from sparse entries.
 
-These are counts, so the ranks may outnumber the cores. Memory is the peak of our arrays during a set-up. Bytes are those
-of our exchanges and of PETSc's point-to-point messages. Both are the busiest rank's, and leave out the operator's product.
+These are counts, so the ranks may outnumber the cores. Memory is the peak of our arrays during a set-up. Bytes are
+those of our exchanges and of PETSc's point-to-point messages. Both are the busiest rank's, without A's own products.
 """
 
 import json
@@ -11,7 +11,7 @@ import tracemalloc
 
 CASES = "graph", "elements", "stencil", "jacobian", "points", "landmarks", "inverse", "near inverse", "pseudoinverse"
 CASES += "covariance", "covariance with entries"
-TILES = {2: (2, 1), 3: (3, 1), 8: (4, 2), 32: (8, 4)}
+TILES = {2: (2, 1), 8: (4, 2), 32: (8, 4)}
 
 
 class Meter:
@@ -44,8 +44,11 @@ def operators(tile, meter):
     """For each case, a function that gives the Mat, the PC's type and its keywords."""
     import numpy as np
     import scipy.sparse as sp
-    from common import WORLD, shell, sparse_mat
+    from common import WORLD, shell
     from scipy import fft
+
+    from petsc_mrec.graphs import sparse
+    from petsc_mrec.parallel.layout import Layout
 
     (across, up), m = TILES[WORLD.size], tile**2
     shape, n = (across * tile, up * tile), m * WORLD.size
@@ -54,10 +57,14 @@ def operators(tile, meter):
     points = np.column_stack(np.unravel_index(mine, shape)) / unit
 
     def stencil(weights, mass=(1.0,)):
-        lines = [[sp.diags(w, range(-(len(w) // 2), len(w) // 2 + 1), (k, k)) for w in (weights, mass)] for k in shape]
-        rows = sp.csr_matrix(sp.kron(lines[0][0], lines[1][1]) + sp.kron(lines[0][1], lines[1][0]))[order][:, order]
-        rows.eliminate_zeros()
-        return sparse_mat(rows)
+        """This rank's rows alone of a sum of two tensor products."""
+        reach, number = max(len(weights), len(mass)) // 2, np.argsort(order)
+        weights, mass = (np.pad(each, reach - len(each) // 2) for each in (weights, mass))
+        steps = np.nonzero(table := np.outer(weights, mass) + np.outer(mass, weights))
+        x, y = (own[:, None] + step - reach for own, step in zip(np.unravel_index(mine, shape), steps, strict=True))
+        i, k = np.nonzero((x >= 0) & (x < shape[0]) & (y >= 0) & (y < shape[1]))
+        rows = sp.csr_matrix((table[steps][k], (i, number[x[i, k] * shape[1] + y[i, k]])), (m, n))
+        return sparse.to_mat(Layout(WORLD, m), rows)
 
     def free(mat):
         return shell(meter.unmetered(mat.mult), n)

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from ..parallel.jit import kernel
 from ..parallel.layout import Layout
 from . import sparse
-from .search import Search
+from .search import FEWEST_POINTS, Search
 from .tree import leaf_boxes, tree_order
 
 # The squared cosine of the widest angle at which a nearer point hides another. At 58° that is the diagonal of a cube,
@@ -107,11 +107,11 @@ def _regrouped(layout: Layout, names: np.ndarray, points: np.ndarray) -> tuple[n
     least, most = leaf_boxes(search.points)
     leaves = len(least) // 2
     sizes = np.diff(np.arange(leaves + 1) * len(search.names) // leaves)
-    near, delivery = search.regions.around(
-        search.points, _REACH * np.repeat((most - least)[leaves:].max(axis=1), sizes)
-    )
-    names, points = delivery.send(search.names[near], search.points[near])
-    return np.append(search.names, names), np.vstack((search.points, points)), len(search.names)
+    reach, own = _REACH * np.repeat((most - least)[leaves:].max(axis=1), sizes), [search.names, search.points]
+    parts = search.regions.around(search.points, reach, max(len(search.names), FEWEST_POINTS))
+    arrived = [delivery.send(*(each[near] for each in own)) for near, delivery in parts]
+    names, points = map(np.concatenate, zip(own, *arrived, strict=True))
+    return names, points, len(search.names)
 
 
 def neighbours(layout: Layout, names: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, ...]:

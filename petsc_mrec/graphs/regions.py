@@ -4,6 +4,8 @@ Each cut parts the points of the lower ranks from those of the higher ones, if t
 are divided as a mesh would be, few points have to move. A rank keeps one plane for each region, and no other's points.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..parallel.delivery import Delivery
@@ -141,8 +143,11 @@ class Regions:
             heights, place = heights[is_inside], place[is_inside]
         return low
 
-    def around(self, points: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, Delivery]:
-        """The places of the points that reach other ranks' regions, once for each; and their delivery there."""
+    def around(self, points: np.ndarray, reach: np.ndarray, room: int) -> Iterator[tuple[np.ndarray, Delivery]]:
+        """The places of the points that reach other ranks' regions, once for each; and their delivery there.
+
+        That is in as many parts as it takes for about no more to arrive at a time than this rank has `room` for.
+        """
         most = _NEAR_REGIONS + _REGIONS_A_LEVEL * self.count.bit_length()
         arguments = (
             np.require(points, float, ["C", "W"]),
@@ -155,7 +160,11 @@ class Regions:
         found = np.empty((len(points) // _NEAR_REGIONS, 2), np.int64)
         if (count := _reached(*arguments, found)) > len(found):
             _reached(*arguments, found := np.empty((count, 2), np.int64))
-        return found[:count, 0].copy(), self._by_rank.delivery(found[:count, 1])
+        places, ranks = found[:count].T
+        whole = self._by_rank.delivery(ranks)
+        parts = self._layout.max(-(-whole.arrivals // room))
+        for part in range(parts):
+            yield places[part::parts].copy(), whole if parts == 1 else self._by_rank.delivery(ranks[part::parts])
 
 
 def compile_kernels() -> None:

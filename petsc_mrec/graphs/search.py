@@ -49,13 +49,13 @@ class Search:
         index, value = self._local(queries, k, before, slack)
         if self.regions is None or self.regions.count == 1:
             return index
-        asking, delivery = self.regions.around(queries, np.sqrt(-value[:, -1]) / slack)
-        theirs, floor, *turns = delivery.send(
-            *(each[asking] for each in (queries, value[:, -1:], before) if each is not None)
-        )
-        merge_lists(
-            index, value, *delivery.answer(*self._local(theirs, k, turns[0] if turns else None, slack, floor)), asking
-        )
+        floor, room = value[:, -1:].copy(), max(len(self.names) // 2, FEWEST_POINTS)
+        for asking, delivery in self.regions.around(queries, np.sqrt(-floor[:, 0]) / slack, room):
+            theirs, floors, *turns = delivery.send(
+                *(each[asking] for each in (queries, floor, before) if each is not None)
+            )
+            found = self._local(theirs, k, turns[0] if turns else None, slack, floors)
+            merge_lists(index, value, *delivery.answer(*found), asking)
         return index
 
     def back(self, block: np.ndarray) -> np.ndarray:

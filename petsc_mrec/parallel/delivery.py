@@ -67,6 +67,7 @@ class Delivery:
     def __init__(self, comm: MPI.Intracomm, order: np.ndarray, counts: np.ndarray) -> None:
         """`order` sorts the items by their ranks, for which there are so many `counts`."""
         self._comm, self._order, self._sent, self._received = comm, order, runs_of(counts), arriving(comm, counts)
+        self.arrivals = self._received[-1][1].stop if self._received else 0
 
     def send(self, *blocks: np.ndarray) -> list[np.ndarray]:
         return transfer(self._comm, self._sent, self._received, *(block.take(self._order, axis=0) for block in blocks))

@@ -280,7 +280,7 @@ class AutoPC:
             say(viewer, f"structure: {self.structure}, not yet set up")
 
     def reset(self, pc: PETSc.PC | None) -> None:
-        for part in (self._keeper, self._template, self._solve):
+        for part in (self._keeper, self._template, self._solve, self._patterns):
             part.release()
         self._keeper, self._failures.cause = Keeper(), None
         self._show(None)
@@ -299,7 +299,6 @@ class AutoPC:
             return
         was_used = self.recovery is not None
         self.reset(pc)
-        self._patterns.release()
         matrix_free.guard(self, False)
         if was_used:  # ours may have been the last reference to Pmat
             collect_garbage(pc.comm)

@@ -131,10 +131,8 @@ class Request:
         task, last = self.task(A), parts(self.start).copy if self.start else None
         has_own_way = self.settings.method == "barrier" or self.dictionary is not None or self.pattern is not None
         task.not_sparse, host = not_sparse, self.host
-        is_jacobian = host.is_differenced and self.seeks_entries
-        if last and not (
-            A.stored or is_jacobian or has_own_way or task.entries or self.structure in INVERSE_STRUCTURES
-        ):
+        has_own_way |= (host.is_differenced and self.seeks_entries) or self.structure in INVERSE_STRUCTURES
+        if last and not (A.stored or has_own_way or task.entries):
             with suppress(BudgetSpent):
                 followed(task, last)
         if self.seeks_entries and not (A.copy or A.sparse or not_sparse):

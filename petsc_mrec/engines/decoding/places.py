@@ -186,11 +186,8 @@ class Places:
     def _search(
         self, A: Operator, floor: np.ndarray, entries: float, known: sp.csr_matrix | None
     ) -> sp.csr_matrix | None:
-        layout, width, digits = (
-            A.layout,
-            max(math.ceil(_BUCKETS_AN_ENTRY * entries), 3),
-            digits_for(A.layout.n, self._noise),
-        )
+        layout, width = A.layout, max(math.ceil(_BUCKETS_AN_ENTRY * entries), 3)
+        digits = digits_for(layout.n, self._noise)
         if layout.n <= 2 * width * (_ROUNDS + digits):
             return _read(A, floor)
         filters = _Filters(A, self._task.stream, width, digits, floor)
@@ -201,11 +198,8 @@ class Places:
         pattern, is_open = self._completed(A, floor, filters, _symmetric(layout, sparse.only(pattern, own)))
         count = layout.count(is_open)
         if known is None:
-            return (
-                self.among(A, floor, pattern, is_open)
-                if count > _FRUITFUL * layout.n or layout.count(filters.is_saturated)
-                else pattern
-            )
+            goes_on = count > _FRUITFUL * layout.n or layout.count(filters.is_saturated)
+            return self.among(A, floor, pattern, is_open) if goes_on else pattern
         if count <= _SMALLER * layout.n:
             return self.among(A, floor, pattern, is_open)
         return _read(A, floor) if layout.n <= min(_MOST_COLUMNS, A.remaining) else pattern
