@@ -1,4 +1,4 @@
-"""Memory and bytes sent by the busiest rank, for the engines on dense matrices and those that optimise. See weak.py too.
+"""Memory and bytes sent by the busiest rank, for the engines on dense matrices and those that optimise.
 
 Run it on 1, 2, 4 and 8 ranks. These are counts, so the ranks may outnumber the cores.
 """
