@@ -268,7 +268,7 @@ def _gathered(layout: Layout, rows: sp.csr_matrix, run: slice = slice(None)) -> 
 def _violators(C: _Scaled, peeling: Peeling, centre: np.ndarray) -> np.ndarray:
     """New candidates for this rank's open rows, from the residuals of their fits."""
     layout = C.A.layout
-    rows, columns = layout.gather(peeling.rows), peeling.rows
+    rows, columns = layout.gather(peeling.rows), layout.rows[peeling.is_open()]
     index, value = empty_lists(len(rows), _ADDED, 0.0)
     fitted = _gathered(layout, (peeling.tentative + peeling.known)[peeling.rows - layout.lo])
     arguments = C.view, rows, columns, fitted, layout.gather(centre), index, value
