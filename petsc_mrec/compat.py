@@ -27,7 +27,8 @@ PYTHON_PC_MAY_OUTLIVE_PYTHON = VERSION >= (3, 19)  # earlier, such a PC crashes 
 SNES_MF_REPLACES_PC = VERSION < (3, 26)
 EMBEDDED = not sys.orig_argv  # the program is compiled, and PETSc started Python
 PETSC_ERR_LIB = 76
-PC_SETUP_ERROR, PC_SUBPC_ERROR = -1, 6
+PC_SETUP_ERROR = -1
+PC_SUBPC_ERROR = 6
 _PETSC_ERR_USER_INPUT = 95
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")

@@ -19,8 +19,9 @@ from .preconditioner import Preconditioner
 
 # CG's recurred residual drifts from the true one; each pass begins again from the true one.
 _PASSES = 6
-# The evened residual is pursued while it is above the first of these times the tolerance. It fails above the second.
-_PURSUED, _TOLERATED = 10, 1e3
+# The evened residual is pursued while it is above this many times the tolerance.
+_PURSUED_RESIDUAL_RATIO = 10
+_TOLERATED_RESIDUAL_RATIO = 1e3
 # The share of x that rounding leaves in an evened residual.
 _ATTAINABLE = 1e-14
 # The part of a right-hand side in the null space that is put down to rounding.
@@ -41,7 +42,7 @@ class Solution:
 
     def shortfall(self) -> str:
         """For a message."""
-        is_hidden = bool(self.evened > _TOLERATED * self.residual)
+        is_hidden = bool(self.evened > _TOLERATED_RESIDUAL_RATIO * self.residual)
         return f"{self.residual:.1e}" + f", and {self.evened:.1e} with the rows brought to one size" * is_hidden
 
 
@@ -106,8 +107,8 @@ def to_true_residual(
             left, evened = float(np.sqrt(layout.dot(residual, residual))), weights * residual / evened_norm
             solution.residual, solution.evened = left / norm, _norm(layout, evened)
             fine = max(goal / norm, _ATTAINABLE * _norm(layout, x) / evened_norm)
-            solution.converged = left <= goal and solution.evened <= _TOLERATED * fine
-            is_done = not left > goal and not solution.evened > _PURSUED * fine
+            solution.converged = left <= goal and solution.evened <= _TOLERATED_RESIDUAL_RATIO * fine
+            is_done = not left > goal and not solution.evened > _PURSUED_RESIDUAL_RATIO * fine
             if is_done or passes == _PASSES or solution.reason < 0 or solution.iterations >= max_it:
                 break
             if left > goal:

@@ -15,9 +15,10 @@ from .parallel.vectors import by_columns
 from .recovery import Recovery, parts
 from .solvers import Inverse
 
-# Richardson's iteration needs the eigenvalues of the preconditioned operator under 2. The largest is brought to this
-# value, which leaves room for the error of so many steps of the power method.
-_RICHARDSON_TOP, _POWER_STEPS = 1.4, 12
+# Richardson's iteration needs the preconditioned operator's eigenvalues under 2. The largest is brought to this
+# value, which leaves a margin for the power method's error.
+_RICHARDSON_TOP = 1.4
+_POWER_STEPS = 12
 
 
 class _Door:

@@ -16,7 +16,8 @@ from ..parallel.threads import thread_count
 from . import comparison, peers, report
 from .progress import Progress
 
-_GRID_SIDE, _CELLS = 70, 8
+_GRID_SIDE = 70
+_CELLS_A_SIDE = 8
 # Another solver is stopped after this many seconds, at the default sizes.
 _TIME_LIMIT = 8
 _BYTES_PER_CELL = 1_000_000
@@ -66,7 +67,10 @@ def _compare(title: str, make: Callable[[], Any], names: list[str], arguments: N
 
 def run(arguments: Namespace) -> None:
     comm = MPI.COMM_WORLD
-    side, cells = max(4, round(_GRID_SIDE * arguments.scale**0.5)), max(2, round(_CELLS * arguments.scale ** (1 / 3)))
+    side, cells = (
+        max(4, round(_GRID_SIDE * arguments.scale**0.5)),
+        max(2, round(_CELLS_A_SIDE * arguments.scale ** (1 / 3))),
+    )
     require_memory(max(24 * side**4, _BYTES_PER_CELL * cells**3), f"--scale {arguments.scale:g}")
     if not arguments.json:
         report.say(

@@ -14,7 +14,11 @@ from ..compat import MPI, PETSc, call
 from ..errors import ConvergenceError, MrecError
 from .report import Reported, show_json, warn
 
-NOT_CONVERGED, BAD_INPUT, DEFECT, INTERRUPTED, BROKEN_PIPE = 1, 2, 70, 130, 141
+NOT_CONVERGED = 1
+BAD_INPUT = 2
+DEFECT = 70
+INTERRUPTED = 130
+BROKEN_PIPE = 141
 # A rank that has failed waits this many seconds for the others to fail too, and then stops them.
 _PATIENCE = 20
 # PETSc reads these as it finishes.

@@ -19,10 +19,12 @@ from ..recovery import Recovery, parts
 from ..strategy import Host, precondition
 
 _SUFFIXES = (".png", ".pdf", ".svg")
-# Lanczos keeps two vectors a step: at most this many steps, and about this many numbers on a rank.
-_STEPS, _NUMBERS = 150, 4e7
-# A picture has room for this many vertices, edges and labels.
-_VERTICES, _EDGES, _LABELS = 6000, 30_000, 40
+_MOST_LANCZOS_STEPS = 150
+# On a rank. Lanczos keeps two vectors a step.
+_MOST_LANCZOS_NUMBERS = 4e7
+_MOST_DRAWN_VERTICES = 6000
+_MOST_DRAWN_EDGES = 30_000
+_MOST_DRAWN_LABELS = 40
 _PIVOTS = 40
 
 
@@ -41,7 +43,7 @@ def _ritz_values(recovery: Recovery) -> dict[str, np.ndarray]:
     assert A is not None
     project = np.copy if null is None else null.project
     rank = layout.n - (0 if null is None else null.count)
-    steps = min(rank, _STEPS, max(20, int(_NUMBERS * layout.comm.size / layout.n / 2)))
+    steps = min(rank, _MOST_LANCZOS_STEPS, max(20, int(_MOST_LANCZOS_NUMBERS * layout.comm.size / layout.n / 2)))
     start, preconditioner = project(Stream(0).white(layout.rows, 1)), precondition(recovery, A, Host())
     try:
         runs = {
@@ -99,10 +101,10 @@ def _draw_graph(axes: Any, matrix: sp.csr_matrix, labels: Sequence[str] | None) 
     links.eliminate_zeros()
     _, component = csgraph.connected_components(links)
     root = (component == np.bincount(component).argmax()).argmax()
-    shown = csgraph.breadth_first_order(links, root, return_predecessors=False)[:_VERTICES]
+    shown = csgraph.breadth_first_order(links, root, return_predecessors=False)[:_MOST_DRAWN_VERTICES]
     part = links[shown][:, shown]
     points, edges = _positions(part), sp.triu(part, 1).tocoo()
-    heavy = np.argsort(edges.data)[-_EDGES:]
+    heavy = np.argsort(edges.data)[-_MOST_DRAWN_EDGES:]
     width = float(np.clip(25 / np.sqrt(len(shown)), 0.5, 2.5))
     if len(heavy):
         weights = edges.data[heavy]
@@ -111,7 +113,7 @@ def _draw_graph(axes: Any, matrix: sp.csr_matrix, labels: Sequence[str] | None) 
         lines = LineCollection(list(segments), array=weights, norm=norm, linewidths=width, cmap="viridis_r")
         axes.figure.colorbar(axes.add_collection(lines), ax=axes, label="edge weight", shrink=0.8)
     axes.scatter(*points.T, s=4 * width**2, color="black", linewidths=0, zorder=3)
-    if labels and len(shown) <= _LABELS:
+    if labels and len(shown) <= _MOST_DRAWN_LABELS:
         for vertex, point in zip(shown, points, strict=True):
             axes.annotate(labels[vertex], point, xytext=(4, 4), textcoords="offset points", parse_math=False)
     counts = ((len(shown), links.shape[0], "vertices"), (len(heavy), links.nnz // 2, "edges"))

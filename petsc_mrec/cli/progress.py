@@ -9,7 +9,9 @@ import time
 
 from ..compat import MPI, PETSc
 
-_DELAY, _PERIOD, _WIDTH = 0.5, 0.1, 20
+_SECONDS_BEFORE_SHOWING = 0.5
+_SECONDS_BETWEEN_UPDATES = 0.1
+_BAR_WIDTH = 20
 _OPEN_ROWS = re.compile(r"(\d+) of (\d+) rows open")
 
 
@@ -31,11 +33,15 @@ class Progress:
     def _paint(self) -> None:
         started = time.monotonic()
         for tick in itertools.count():
-            if self._finished.wait(_PERIOD if tick else _DELAY):
+            if self._finished.wait(_SECONDS_BETWEEN_UPDATES if tick else _SECONDS_BEFORE_SHOWING):
                 break
             doing, fraction = self._state
-            bar = " " * (tick % _WIDTH) + "#" if fraction is None else "#" * round(_WIDTH * min(max(fraction, 0), 1))
-            line = f"[{bar:<{_WIDTH}}] {time.monotonic() - started:3.0f} s  {doing}"
+            bar = (
+                " " * (tick % _BAR_WIDTH) + "#"
+                if fraction is None
+                else "#" * round(_BAR_WIDTH * min(max(fraction, 0), 1))
+            )
+            line = f"[{bar:<{_BAR_WIDTH}}] {time.monotonic() - started:3.0f} s  {doing}"
             print(f"\r{line[: shutil.get_terminal_size().columns - 1]}\x1b[K", end="", file=sys.stderr, flush=True)
         if tick:
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)

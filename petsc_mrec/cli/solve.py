@@ -9,8 +9,9 @@ from ..io.outputs import VECTOR_SUFFIXES, write_vector
 from . import comparison, files, peers, plots, report
 from .progress import Progress
 
-# In a comparison another solver is stopped once it has taken this many times as long as ours, and this many seconds.
-_PATIENCE, _LEAST_SECONDS = 20, 10
+# A peer is stopped once it has taken this many times as long as ours.
+_PEER_TIME_RATIO = 20
+_LEAST_PEER_SECONDS = 10
 # What is asked of our solve is asked of all.
 _SHARED = ("ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_gmres_restart")
 
@@ -24,7 +25,7 @@ def _runs(arguments: Namespace, A: PETSc.Mat, b: PETSc.Vec, progress: Progress) 
     ours = peers.run("mrec", A, b, *tolerances, options=chosen, watcher=progress, live=not arguments.compare)
     if ours.recovery is None:
         ours.name = f"{ours.types[1]} (as given)"
-    runs, limit, given = [ours], max(_LEAST_SECONDS, _PATIENCE * ours.total), PETSc.Options()
+    runs, limit, given = [ours], max(_LEAST_PEER_SECONDS, _PEER_TIME_RATIO * ours.total), PETSc.Options()
     shared = {name: given.getString(name) for name in _SHARED if given.hasName(name)}
     for name in peers.applicable(A)[1:] if arguments.compare else ["none"] if arguments.plot else []:
         if name == "sparse_cholesky" and not comparison.may_factor(A):

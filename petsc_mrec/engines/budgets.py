@@ -6,5 +6,7 @@ EXACT = 240
 """The most for finding every entry, where A may be exactly a graph."""
 COLUMNS = 1_000
 """Up to this order a shell whose entries are asked for has its columns read, if its rows are long."""
-CHECK_GRAPH, CHECK_FACTOR = 14, 6
-"""Kept back for judging a graph, and a factor."""
+# Kept back for judging a graph.
+CHECK_GRAPH = 14
+# Kept back for judging a factor.
+CHECK_FACTOR = 6

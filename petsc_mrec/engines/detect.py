@@ -17,16 +17,21 @@ from ..operators.neighbourhoods import neighbourhoods
 from ..parallel.layout import Halo, Layout
 from .base import FREE, Cost, Engine, Findings, Signs, Task
 
-# The signs of this many rows decide, or of this many columns if each costs a product.
-_SAMPLED_ROWS, _SAMPLED_COLUMNS = 48, 4
+# Their signs decide.
+_SAMPLED_ROWS = 48
+# For a shell, where each costs a product.
+_SAMPLED_COLUMNS = 4
 # A dense operator's signs are searched if its extreme correlations of the two signs are within this ratio.
 _MIXED_SIGNS = 0.1
-# A shell may be an inverse up to signs if its columns' entries add up to this many diagonals, and if their signs agree
-# to this degree.
-_INVERSE_MASS, _AGREEMENT = 3.0, 0.8
-# A dense operator has no graph if this share of the sampled rows are not those of an inverse M-matrix, unless the cubes
-# of its correlations are more negative than the second share, or it has both signs and rows as peaked as the third.
-_OUTSIDE, _LAPLACIAN_SKEW, _LAPLACIAN_PEAK = 0.25, 0.3, 3.0
+# The columns of an inverse add up to this many diagonal entries, whatever their signs.
+_LEAST_INVERSE_MASS = 3.0
+_LEAST_SIGN_AGREEMENT = 0.8
+# A dense operator has no graph if this share of its rows are not those of an inverse M-matrix.
+_GRAPHLESS_ROW_SHARE = 0.25
+# It may still be a Laplacian if the cubes of its correlations are this negative.
+_LAPLACIAN_SKEW = 0.3
+# Or a Laplacian up to signs, if its rows are this peaked.
+_LAPLACIAN_PEAK = 3.0
 # A shell is like a covariance if its columns fall by steps that grow by this factor. An exponential kernel's grow by 2
 # in space and by more in a plane, and a potential's by at most 1.
 _SMOOTH_STEPS = 1.4
@@ -82,8 +87,8 @@ def _of_dense(task: Task, A: DenseOperator) -> Signs:
     cubes = correlations**2 * correlations
     skew, total = layout.sum(np.array([cubes.sum(), np.abs(cubes).sum()]))
     near = None if task.survey.singular else neighbourhoods(StoredEntries(A), unit)
-    graphless = near is not None and near.outside >= _OUTSIDE and skew > -_LAPLACIAN_SKEW * total
-    if near is not None and mixed and near.peak > _LAPLACIAN_PEAK and near.mass < _INVERSE_MASS:
+    graphless = near is not None and near.outside >= _GRAPHLESS_ROW_SHARE and skew > -_LAPLACIAN_SKEW * total
+    if near is not None and mixed and near.peak > _LAPLACIAN_PEAK and near.mass < _LEAST_INVERSE_MASS:
         graphless = False  # it may be a Laplacian up to signs
     return Signs(_verdict(task, skew), n, n, n, mixed=mixed, neighbourhoods=near, graphless=graphless)
 
@@ -164,9 +169,9 @@ def _flips(task: Task, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | No
     """The columns of S G S are ±S times positive ones, which overlap widely and whose entries add up to far above 1."""
     layout, signs = task.layout, np.sign(columns)
     overlap, agreement = (layout.sum(each.T @ each) for each in (np.abs(signs), signs))
-    if layout.sum(np.abs(columns).sum()) < _INVERSE_MASS * columns.shape[1] or overlap.min() < layout.n / 4:
+    if layout.sum(np.abs(columns).sum()) < _LEAST_INVERSE_MASS * columns.shape[1] or overlap.min() < layout.n / 4:
         return None
-    if (np.abs(agreement) < _AGREEMENT * overlap).any():
+    if (np.abs(agreement) < _LEAST_SIGN_AGREEMENT * overlap).any():
         return None
     flips = np.ones(layout.m)
     flips[rows] = np.where(columns @ np.sign(agreement[0]) < 0, -1, 1)

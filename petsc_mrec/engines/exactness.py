@@ -12,12 +12,15 @@ from .base import Task
 from .candidates import distinct
 from .pursuit import ROUNDING, Rule, pursue
 
-# The rows, and their candidates once there are more than a few samples.
-_ROWS, _POOL = 48, 72
+_SAMPLED_ROWS = 48
+# Once there are more than a few samples.
+_CANDIDATES_A_ROW = 72
 # The equations that a row must have to spare.
 _SPARE = 4
-# What is left of a finished row, if the products are exact and if not; and how many times that is a true entry.
-_EXACT, _NOISY, _TRUE_ENTRY = 1e-8, 1e-4, 100
+# What is left of a finished row.
+_EXACT_RESIDUAL = 1e-8
+_NOISY_RESIDUAL = 1e-4
+_TRUE_ENTRY_IN_RESIDUALS = 100
 # Above this `spacing`, a row's neighbours need not be among the nearest.
 _COARSE = 0.25
 
@@ -25,7 +28,7 @@ _COARSE = 0.25
 def _nearest(task: Task, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """This rank's sampled rows, and for each the others that are nearest, with their cosines."""
     layout, places = task.layout, task.samples.directions
-    local = layout.sample(_ROWS)
+    local = layout.sample(_SAMPLED_ROWS)
     local = local[~task.survey.lone[local]]
     sampled, mine = layout.gather(places[local]), Layout(layout.comm, len(local)).rows
     index, cosines = search.best_for_few(layout, len(sampled), (places,), lambda t, _, P: sampled[t] @ P.T, count + 1)
@@ -53,12 +56,12 @@ def is_promising(task: Task) -> bool:
     """
     layout, samples, null = task.layout, task.samples.widen(FEW), task.blocks
     U, V = samples.images, samples.probes if null is None else null.project(samples.probes)
-    tolerance, most = _EXACT if task.survey.noise <= ROUNDING else _NOISY, samples.count - _SPARE
-    rows, pools, _ = _nearest(task, _POOL if samples.count > FEW else most - 1)
+    tolerance, most = _EXACT_RESIDUAL if task.survey.noise <= ROUNDING else _NOISY_RESIDUAL, samples.count - _SPARE
+    rows, pools, _ = _nearest(task, _CANDIDATES_A_ROW if samples.count > FEW else most - 1)
     pools = distinct(layout, rows, pools)
     rule, nothing = Rule(False, most - 1, 0.0, tolerance, ROUNDING), sp.csr_matrix((layout.m, layout.n))
     fitted = pursue(layout, U, V, rows, pools[:, : min(most, FEW + _SPARE) - 1], nothing, rule)
-    is_signed = fitted.values.max(axis=1, initial=0.0) > _TRUE_ENTRY * tolerance * np.abs(fitted.diagonal)
+    is_signed = fitted.values.max(axis=1, initial=0.0) > _TRUE_ENTRY_IN_RESIDUALS * tolerance * np.abs(fitted.diagonal)
     if layout.count(fitted.done):
         return not layout.count(fitted.done & is_signed)
     if samples.count > FEW:  # non-negative least squares can pick a long row from more candidates than equations

@@ -14,18 +14,23 @@ from ..parallel.layout import Layout
 from ..parallel.threads import in_parallel
 from .base import Cost, Engine, Findings, Task
 
-# Flips are kept if they halve the weight of the entries that have the wrong sign, and leave it under the second share;
-# under the third if the operator is not diagonally dominant, and so would be a graph only by having none.
-_GAIN, _WRONG, _STRAY = 0.5, 0.15, 0.02
-# A sparse operator that is not a graph already is first tried on a ball of so many rows. Those that have this share of
-# their weight inside it are judged.
-_BALL, _INSIDE = 300, 0.9
+# Flips are kept if they leave at most this share of the weight that had the wrong sign.
+_MOST_LEFT_BY_FLIPS = 0.5
+# Of the whole weight.
+_MOST_WRONG_SHARE = 0.15
+# An operator that is not diagonally dominant is a graph only with no wrong signs.
+_MOST_WRONG_SHARE_UNDOMINATED = 0.02
+# A sparse operator that is not a graph already is first tried on a ball of so many rows.
+_BALL_ROWS = 300
+# Rows that have this share of their weight inside it are judged.
+_LEAST_INSIDE_SHARE = 0.9
 # A dense row gives its strongest entry in each of this many classes of columns.
 _CLASSES = 8
 MASS_LIKE = 0.2
 """With a larger share of its diagonal in its row sums, an operator is not near a Laplacian."""
-# For each entry whose sign is weighed; and for each of a graph, which is hoped to be balanced.
-_WORK, _BALANCED_WORK = 500, 50
+_ENTRY_WORK = 500
+# For a graph, which is expected to be balanced.
+_BALANCED_ENTRY_WORK = 50
 
 
 def _is_free(task: Task) -> bool:
@@ -48,7 +53,7 @@ class FullFlips(Engine):
         return task.signs.mixed if task.dense is not None else task.signs.flips is not None
 
     def cost(self, task: Task) -> Cost:
-        return Cost(8) if task.dense is None else Cost(2, task.A.entries + 2 * _CLASSES * _WORK * task.layout.n)
+        return Cost(8) if task.dense is None else Cost(2, task.A.entries + 2 * _CLASSES * _ENTRY_WORK * task.layout.n)
 
     def fit(self, task: Task) -> Findings:
         return _flipped(task, task.signs.flips if task.dense is None else _of_dense(task, task.dense))
@@ -66,7 +71,7 @@ class SparseFlips(Engine):
 
     def cost(self, task: Task) -> Cost:
         assert task.sparse is not None
-        return Cost(4, (_BALANCED_WORK if task.sparse.is_graph else _WORK) * task.A.entries)
+        return Cost(4, (_BALANCED_ENTRY_WORK if task.sparse.is_graph else _ENTRY_WORK) * task.A.entries)
 
     def fit(self, task: Task) -> Findings:
         assert task.sparse is not None
@@ -76,11 +81,11 @@ class SparseFlips(Engine):
         layout, (_, negative, positive, _) = A.layout, A.totals
         if A.is_graph and (flips := _balancing(A)) is not None:
             return flips
-        if layout.n > 4 * _BALL and not A.is_graph:
-            ball = Ball(A, _BALL)
+        if layout.n > 4 * _BALL_ROWS and not A.is_graph:
+            ball = Ball(A, _BALL_ROWS)
             part = SparseOperator(Layout(MPI.COMM_SELF, len(ball.members)), ball.matrix)
             whole = layout.gather((negative + positive)[ball.local])
-            inside = part.totals.negative + part.totals.positive >= _INSIDE * whole
+            inside = part.totals.negative + part.totals.positive >= _LEAST_INSIDE_SHARE * whole
             if layout.count(inside.any() and self._searched(part, inside) is None):
                 return None
         return self._searched(A, np.ones(layout.m, bool))
@@ -93,8 +98,11 @@ class SparseFlips(Engine):
         wrong = [_wrong(layout, off, signs) for signs in (unit, unit * flips)]
         sums = diagonal - sparse.row_sums(off, sparse.scaled(layout, off, flips).data)
         ground = [_ground(A, np.abs(each), judged) for each in (A.totals.sums, sums)]
-        for (before, after), most in ((wrong, _WRONG if A.is_graph else _STRAY), (ground, MASS_LIKE)):
-            if after <= most and after < _GAIN * before:
+        for (before, after), most in (
+            (wrong, _MOST_WRONG_SHARE if A.is_graph else _MOST_WRONG_SHARE_UNDOMINATED),
+            (ground, MASS_LIKE),
+        ):
+            if after <= most and after < _MOST_LEFT_BY_FLIPS * before:
                 return flips
         return None
 
@@ -149,6 +157,6 @@ def _of_dense(task: Task, A: DenseOperator) -> np.ndarray | None:
     for sign in {"auto": (-1, 1), "laplacian": (-1,)}.get(task.asked, (1,)):
         flips = synchronise(layout, sign * cubes)
         found[sign] = _wrong(layout, sign * cubes, flips), _wrong(layout, sign * cubes, np.ones(layout.m)), flips
-    is_inverse = -1 not in found or (1 in found and found[1][0] < _STRAY * found[-1][0])
+    is_inverse = -1 not in found or (1 in found and found[1][0] < _MOST_WRONG_SHARE_UNDOMINATED * found[-1][0])
     after, before, flips = found[1 if is_inverse else -1]
-    return flips if after <= _WRONG and after < _GAIN * before else None
+    return flips if after <= _MOST_WRONG_SHARE and after < _MOST_LEFT_BY_FLIPS * before else None

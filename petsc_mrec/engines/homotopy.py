@@ -21,8 +21,10 @@ Model = TypeVar("Model")
 STAGE_EPS = 0.5
 # Lanczos steps for λ, which is needed to within a factor 2 only.
 LAMBDA_STEPS = 12
-# A last Lanczos run sets the scale of the result: its tolerance, and the most products kept back for it.
-SCALE_RTOL, RESERVE = 1e-3, 60
+# Of the last Lanczos run, which sets the scale of the result.
+SCALE_RTOL = 1e-3
+# The most products that are kept back for it.
+RESERVE = 60
 # A shift this far below λ is lost to rounding.
 _LEAST_SHIFT = 1e-16
 # A fit that preconditions A within this factor of how it does A + sD shows that s is down to μ.

@@ -21,9 +21,10 @@ PAIR_WORK = 6
 """Of comparing two rows."""
 # Every rank sees the rows that are compared, so their number ends here.
 _MOST_COMPARED = 200_000
-# The comparison is in single precision, which loses drops below the first share of the values; on so many columns;
-# and proposes so many for each row.
-_ROUNDING, _COLUMNS, _PROPOSED = 1e-5, 128, 4
+# The comparison is in single precision, which loses drops below this share of the values.
+_LOST_DROP_SHARE = 1e-5
+_COMPARED_COLUMNS = 128
+_PROPOSED_A_ROW = 4
 
 
 class Offers(NamedTuple):
@@ -94,9 +95,9 @@ def most_compared(n: int) -> int:
 def anywhere(layout: Layout, among: np.ndarray, up: np.ndarray, down: np.ndarray, sign: float) -> np.ndarray:
     """A pool for each row: its best partners by the ratio of all pairs of the rows `among`."""
     local = np.flatnonzero(among)
-    up, down = (block[local, -_COLUMNS:] for block in (up, down))
+    up, down = (block[local, -_COMPARED_COLUMNS:] for block in (up, down))
     size = np.sqrt(layout.sum(np.vdot(down, down)) / max(layout.sum(len(local)), 1)) or 1.0
-    floor = _ROUNDING * np.einsum("ik,ik->i", down / size, down / size)[:, None] + 1e-30
+    floor = _LOST_DROP_SHARE * np.einsum("ik,ik->i", down / size, down / size)[:, None] + 1e-30
 
     def lifted(Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rows whose inner products are ‖Yᵢ + sign·Yⱼ‖², and the two floors."""
@@ -110,8 +111,8 @@ def anywhere(layout: Layout, among: np.ndarray, up: np.ndarray, down: np.ndarray
         tile /= below[t] @ their_below.T
         return tile
 
-    pool = np.full((layout.m, _PROPOSED), -1)
+    pool = np.full((layout.m, _PROPOSED_A_ROW), -1)
     pool[local] = search.best_pairs(
-        layout, len(local), layout.rows[local], (their_above, their_below), ratio, _PROPOSED
+        layout, len(local), layout.rows[local], (their_above, their_below), ratio, _PROPOSED_A_ROW
     )[0]
     return pool

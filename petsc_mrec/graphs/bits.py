@@ -14,7 +14,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 LANES = 16
-_FLOAT, _BYTE, _INDEX = ir.FloatType(), ir.IntType(8), ir.IntType(32)
+_FLOAT = ir.FloatType()
+_BYTE = ir.IntType(8)
+_INDEX = ir.IntType(32)
 _HALF = ir.VectorType(_FLOAT, LANES // 2)
 
 

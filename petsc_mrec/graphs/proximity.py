@@ -18,8 +18,10 @@ from .tree import leaf_boxes, tree_order
 # The squared cosine of the widest angle at which a nearer point hides another. At 58° that is the diagonal of a cube,
 # and not the side of an equilateral triangle.
 _HIDDEN = 0.28
-# The most neighbours that a point chooses, and the bits that number the candidates of a leaf.
-_MOST, _BITS = 12, 12
+# That a point chooses.
+_MOST_NEIGHBOURS = 12
+# They number the candidates of a leaf.
+_CANDIDATE_BITS = 12
 # A leaf of the tree looks this many times its own longest side beyond itself: on a lattice, at least one step.
 _REACH = 1.02
 # Points that coincide are taken to be this share of that side apart.
@@ -73,7 +75,7 @@ def _neighbours(
 
     A candidate's key is its squared distance with its number in the last bits, so that one minimum finds both.
     """
-    n, leaves, room, mask = len(points), len(least) // 2, 1 << _BITS, np.int32((1 << _BITS) - 1)
+    n, leaves, room, mask = len(points), len(least) // 2, 1 << _CANDIDATE_BITS, np.int32((1 << _CANDIDATE_BITS) - 1)
     near, steps, found = np.empty((3, room), np.float32), np.empty((4, room), np.float32), np.empty(room, np.int64)
     keys, counts, kept, squares = np.empty(room, np.int32), np.zeros(n, np.int64), 0, steps[3].view(np.int32)
     for leaf in range(leaves, 2 * leaves):
@@ -93,7 +95,7 @@ def _neighbours(
             for p in range(np.uint64(count)):
                 key = np.int32(2**31 - 1 if found[p] == i else (squares[p] & ~mask) | np.int32(p))
                 keys[p], best = key, min(best, key)
-            while best < 2**31 - 1 and counts[i] < _MOST:
+            while best < 2**31 - 1 and counts[i] < _MOST_NEIGHBOURS:
                 chosen = best & mask
                 ends[kept], lengths[kept] = found[chosen], max(steps[3, chosen], _COINCIDENT**2) * unit**2
                 kept, counts[i], best = kept + 1, counts[i] + 1, _hide(steps, keys, count, chosen)
@@ -122,7 +124,7 @@ def neighbours(layout: Layout, names: np.ndarray, points: np.ndarray) -> tuple[n
         names, points, own = _regrouped(layout, names, points)
     order = tree_order(points)
     names, points = names[order], points[order]
-    ends, lengths = np.empty(_MOST * own, np.int64), np.empty(_MOST * own)  # mostly untouched
+    ends, lengths = np.empty(_MOST_NEIGHBOURS * own, np.int64), np.empty(_MOST_NEIGHBOURS * own)  # mostly untouched
     counts = _neighbours(points, *leaf_boxes(points), order < own, ends, lengths)
     return layout.route(np.repeat(names, counts), names[ends[: counts.sum()]], lengths[: counts.sum()])
 

@@ -30,10 +30,12 @@ from .arrays import ZIP_MAGIC, read_npz
 from .disk import FilePath, reading, replacing
 from .ranks import collect, collect_rows, on_first, spread
 
-FORMAT, VERSIONS = "petsc_mrec.recovery", (1, 2)
+FORMAT = "petsc_mrec.recovery"
+VERSIONS = (1, 2)
 ATTRIBUTES = ("structure", "method", "products", "exact", "notes")
 _CSR = ("data", "indices", "indptr")
-_MATRICES, _VECTORS = ("off", "matrix", "decoded", "S"), ("d", "ground", "x", "null", "fixed", "left", "right")
+_MATRICES = ("off", "matrix", "decoded", "S")
+_VECTORS = ("d", "ground", "x", "null", "fixed", "left", "right")
 
 
 class Contents(NamedTuple):

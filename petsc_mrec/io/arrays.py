@@ -10,7 +10,8 @@ import numpy as np
 from ..errors import InputError
 from .disk import FilePath, require_memory
 
-NPY_MAGIC, ZIP_MAGIC = b"\x93NUMPY", b"PK\x03\x04"
+NPY_MAGIC = b"\x93NUMPY"
+ZIP_MAGIC = b"PK\x03\x04"
 
 
 def _promised(file: IO[bytes], length: int) -> int:

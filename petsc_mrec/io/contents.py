@@ -10,8 +10,10 @@ import scipy.sparse as sp
 from ..errors import InputError
 from .disk import require_memory
 
-# A solve keeps a few dozen vectors, and a sparse entry is copied a few times on its way to a Mat.
-_BYTES_PER_ROW, _BYTES_PER_ENTRY = 200, 40
+# A solve keeps a few dozen vectors.
+_BYTES_PER_ROW = 200
+# A sparse entry is copied a few times on its way to a Mat.
+_BYTES_PER_ENTRY = 40
 
 
 @dataclass(frozen=True)

@@ -25,8 +25,10 @@ from .ranks import collect, collect_rows, on_first
 from .text import COMMENTS
 
 ARCHIVE_SUFFIX = ".mrec"
-_SHEETS, _TEXT, _PETSC = (".csv", ".tsv"), (".txt", ""), (".petsc", ".bin", ".dat")
-VECTOR_SUFFIXES = (".mtx", ".npy", ".npz", *_PETSC, *_SHEETS, *_TEXT)
+_SHEET_SUFFIXES = (".csv", ".tsv")
+_TEXT_SUFFIXES = (".txt", "")
+_PETSC_SUFFIXES = (".petsc", ".bin", ".dat")
+VECTOR_SUFFIXES = (".mtx", ".npy", ".npz", *_PETSC_SUFFIXES, *_SHEET_SUFFIXES, *_TEXT_SUFFIXES)
 GRAPH_SUFFIXES = (*VECTOR_SUFFIXES, *EDGE_SUFFIXES, ARCHIVE_SUFFIX)
 
 # A spreadsheet leaves a short integer alone, and text that starts with a letter unless it is a date or a truth value.
@@ -41,7 +43,7 @@ def check_output(path: FilePath, suffixes: Sequence[str]) -> None:
     kind = suffix(path)
     if kind not in suffixes:
         raise InputError(f"cannot write {path}: its name should end in one of {' '.join(filter(None, suffixes))}")
-    if _gzipped(path) and kind in (".npy", ".npz", ARCHIVE_SUFFIX, *_PETSC):
+    if _gzipped(path) and kind in (".npy", ".npz", ARCHIVE_SUFFIX, *_PETSC_SUFFIXES):
         raise InputError(f"cannot write {path}: only the text formats can be gzipped")
     require_writable(path)
 
@@ -77,7 +79,7 @@ def _write_petsc(path: FilePath, values: Any) -> None:
 def _write_array(path: FilePath, values: Any) -> None:
     """A vector or a sparse matrix, in a format that has no labels."""
     kind, is_sparse = suffix(path), sp.issparse(values)
-    if kind in _PETSC:
+    if kind in _PETSC_SUFFIXES:
         _write_petsc(path, values)
         return
     if kind == ".npy" and is_sparse:
@@ -97,7 +99,7 @@ def _write_array(path: FilePath, values: Any) -> None:
 def _names(path: FilePath, source: MatrixFile) -> list[str]:
     """The rows' labels or numbers. In a spreadsheet's format, ``="007"`` is neither a number nor a formula."""
     names = list(source.labels or (str(source.first + k) for k in range(source.layout.n)))
-    if suffix(path) not in _SHEETS:
+    if suffix(path) not in _SHEET_SUFFIXES:
         return names
     return [
         name if _SAFE.fullmatch(name) and not _CONVERTED.fullmatch(name) else '="' + name.replace('"', '""') + '"'
@@ -108,7 +110,7 @@ def _names(path: FilePath, source: MatrixFile) -> list[str]:
 def _write_table(path: FilePath, rows: Iterable[Sequence[Any]], names: list[str]) -> None:
     kind = suffix(path)
     # Excel takes a file for UTF-8 only if it has a byte-order mark.
-    encoding = "utf-8-sig" if kind in _SHEETS and not all(map(str.isascii, names)) else "utf-8"
+    encoding = "utf-8-sig" if kind in _SHEET_SUFFIXES and not all(map(str.isascii, names)) else "utf-8"
     awkward = any(name.startswith(COMMENTS) or re.search(r"[;|]|\s#", name) for name in names)
     with _created(path) as file, io.TextIOWrapper(file, encoding, newline="") as text:
         quoting: Any = csv.QUOTE_NONNUMERIC if awkward else csv.QUOTE_MINIMAL
@@ -131,7 +133,7 @@ def _edge_rows(matrix: sp.csr_matrix, names: list[str]) -> Iterator[Sequence[Any
 
 def _write(path: FilePath, source: MatrixFile, values: Any, rows: Callable[[list[str]], Iterable[Any]]) -> None:
     def write() -> None:
-        if suffix(path) in (*_SHEETS, *_TEXT, *EDGE_SUFFIXES):
+        if suffix(path) in (*_SHEET_SUFFIXES, *_TEXT_SUFFIXES, *EDGE_SUFFIXES):
             names = _names(path, source)
             _write_table(path, rows(names), names)
         else:

@@ -15,18 +15,22 @@ from ..errors import InputError
 from .contents import Contents, Request, require_room
 from .disk import FilePath
 
-_MAT, _VEC, _IS = 1211216, 1211214, 1211218
+_MAT_CLASS_ID = 1211216
+_VEC_CLASS_ID = 1211214
+_IS_CLASS_ID = 1211218
 # The other classes, such as a DM or a bag, do not state their lengths, so nothing after one can be found.
 _CLASSES = range(1211211, 1211230)
 _REAL = np.dtype(">f8")
-# The count of entries that stands for one too large to write. So many rows are searched at once for mirror images.
-_UNCOUNTED, _PANEL = 2**31 - 1, 1 << 18
+# Stands for a count that is too large to write.
+_UNCOUNTED_ENTRIES = 2**31 - 1
+# So many are searched at once for mirror images.
+_PANEL_ROWS = 1 << 18
 
 
 def index_type(start: bytes) -> np.dtype | None:
     """The integers of a file that starts with these bytes, or None if it is not PETSc's."""
     for width in (4, 8):
-        if int.from_bytes(start[:width], "big") in (_MAT, _VEC, _IS):
+        if int.from_bytes(start[:width], "big") in (_MAT_CLASS_ID, _VEC_CLASS_ID, _IS_CLASS_ID):
             return np.dtype(f">i{width}")
     return None
 
@@ -55,8 +59,8 @@ class _SparseRows:
 
     def __getitem__(self, rows: slice) -> sp.csr_matrix:
         found = self._stored(rows)
-        for start in range(0, rows.stop if self.block else 0, _PANEL):
-            above = self._stored(slice(start, min(start + _PANEL, rows.stop)))[:, rows].tocoo()
+        for start in range(0, rows.stop if self.block else 0, _PANEL_ROWS):
+            above = self._stored(slice(start, min(start + _PANEL_ROWS, rows.stop)))[:, rows].tocoo()
             i, j = above.col, above.row + start
             beyond = (i + rows.start) // self.block > j // self.block
             found = found + sp.csr_matrix((above.data[beyond], (i[beyond], j[beyond])), shape=found.shape)
@@ -89,16 +93,16 @@ def _objects(path: FilePath) -> Iterator[Any]:
     while at < len(data):
         kind, rows = map(int, take(2, index))
         found: Any = None
-        if kind == _MAT:
+        if kind == _MAT_CLASS_ID:
             columns, entries = map(int, take(2, index))
             if entries == -1:
                 found = take(rows * columns, _REAL).reshape(rows, columns)
             else:
                 require_room(rows, columns, 0)
                 lengths = take(rows, index)
-                entries = int(lengths.sum(dtype=np.int64)) if entries == _UNCOUNTED else entries
+                entries = int(lengths.sum(dtype=np.int64)) if entries == _UNCOUNTED_ENTRIES else entries
                 found = _SparseRows((rows, columns), lengths, take(entries, index), take(entries, _REAL))
-        elif kind == _VEC:
+        elif kind == _VEC_CLASS_ID:
             found = take(rows, _REAL)
         else:
             take(rows, index)

@@ -24,8 +24,10 @@ _MASS_CONDITION = 10
 # A trial runs until one rival has gained three digits, or for so many steps. It needs a few to show anything.
 _TRIAL_STEPS = 60
 _FEWEST_TRIAL_STEPS = 5
-# A shell's check ends at this residual, or at the second if its first solve will be watched.
-_CHECK_GOAL, _WATCHED_GOAL = 1e-2, 1e-1
+# A shell's check ends here.
+_CHECK_RESIDUAL = 1e-2
+# Or here, if its first solve will be watched.
+_WATCHED_CHECK_RESIDUAL = 1e-1
 _WATCHED_STEPS = 6
 # CG's residual can stall in its first steps, so a shell's check is taken to have gained at least these digits.
 _CHECK_DIGITS = 0.3
@@ -125,7 +127,7 @@ def _check(task: Task, fit: Fit) -> Verdict | None:
     try:
         b = task.stream.white(layout.rows, 1) * size
         jacobi = np.inf if is_watched else _jacobi_condition(task, cycle, diagonal, np.abs(b) * size)
-        b, goal = b if null is None else null.project(b), _WATCHED_GOAL if is_watched else _CHECK_GOAL
+        b, goal = b if null is None else null.project(b), _WATCHED_CHECK_RESIDUAL if is_watched else _CHECK_RESIDUAL
         steps = min(steps, _WATCHED_STEPS) if is_watched else steps
         reached, (found,), taken = _race(task)(layout, task.A, [cycle], b, 1 / size, steps, goal, null)
         if not jacobi > min(found.condition, MARGIN * POOR):

@@ -8,8 +8,9 @@ import scipy.sparse as sp
 
 from .sparse import SparseOperator
 
-SIZE, _SHARE = 800, 0.2
-"""Its usual rows, and at most this fraction of all."""
+# Its usual rows.
+SIZE = 800
+_MOST_ROW_SHARE = 0.2
 SHIFT = 1e-9
 """Keeps a ball that is a whole floating component definite."""
 _SAMPLE = 64
@@ -19,7 +20,7 @@ _RADIUS = 40
 
 class Ball:
     def __init__(self, A: SparseOperator, size: int = SIZE) -> None:
-        self.A, size = A, max(1, min(size, int(_SHARE * A.layout.n)))
+        self.A, size = A, max(1, min(size, int(_MOST_ROW_SHARE * A.layout.n)))
         if size not in A.balls:
             A.balls[size] = self._grown(size)
         self.members, self.entries, self.matrix = A.balls[size]

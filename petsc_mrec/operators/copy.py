@@ -15,14 +15,17 @@ from .sparse import SparseOperator
 
 EPS = float(np.finfo(float).eps)
 _MIXTURE = np.array([0.6, 0.7])
-# The relative noise is this quantile over so many rows.
-_QUANTILE, _SAMPLE = 0.9, 512
+_NOISE_QUANTILE = 0.9
+_SAMPLED_ROWS = 512
 # No row's noise is taken for more than this share of its size, whatever kink it has.
 _NOISIEST = 1e-3
-# The most that a row's neighbours raise it to; what is only rounding; and a share of the rows that are few.
-_BESIDE, _ROUNDING, _FEW = 1e-6, 1e-12, 0.002
-# A product has changed if any row has by this many times its noise, or all by this many standard errors on average.
-_CHANGED, _DRIFTED = 10, 4
+_MOST_NOISE_FROM_NEIGHBOURS = 1e-6
+_ROUNDING_NOISE = 1e-12
+_FEW_ROWS_SHARE = 0.002
+# A product has changed if any row has by this many times its noise.
+_CHANGE_IN_NOISE = 10
+# Or if all have by this many on average.
+_DRIFT_IN_STANDARD_ERRORS = 4
 
 
 class Gauge:
@@ -42,30 +45,30 @@ class Gauge:
     @property
     def noise(self) -> float:
         """The usual error of a row of a product, beside the row's size."""
-        sample = self.layout.sample(_SAMPLE)
+        sample = self.layout.sample(_SAMPLED_ROWS)
         sample = sample[self.sizes[sample] > 0]
         ratios = self.layout.gather(self._miss[sample] / self.sizes[sample])
-        return max(float(np.quantile(ratios, _QUANTILE)) if len(ratios) else 0.0, 2 * EPS)
+        return max(float(np.quantile(ratios, _NOISE_QUANTILE)) if len(ratios) else 0.0, 2 * EPS)
 
     @property
     def is_noisy(self) -> bool:
         """Beyond rounding, in more than a few rows. Differences are noisy only where the function is large."""
-        return self.layout.count(self._miss > _ROUNDING * self.sizes) > _FEW * self.layout.n
+        return self.layout.count(self._miss > _ROUNDING_NOISE * self.sizes) > _FEW_ROWS_SHARE * self.layout.n
 
     def errors(self) -> np.ndarray:
         """A bound on that of each row. Its own may be small by chance, so those of the rows beside it count too."""
         shares = np.divide(self._miss, self.sizes, out=np.zeros(self.layout.m), where=self.sizes > 0)
         shares = np.minimum(shares, _NOISIEST)
-        beside = np.minimum(np.maximum(np.roll(shares, 1), np.roll(shares, -1)), _BESIDE)
+        beside = np.minimum(np.maximum(np.roll(shares, 1), np.roll(shares, -1)), _MOST_NOISE_FROM_NEIGHBOURS)
         return np.maximum(np.maximum(shares, beside), 2 * self.noise) * self.sizes
 
     def differs_from(self, last: "Gauge") -> bool:
         """For the same probes, and the `last` one's sizes."""
         layout, errors, change = self.layout, self.errors() + last.errors(), self.images - last.images
-        if layout.count(np.abs(change) > _CHANGED * errors[:, None]):
+        if layout.count(np.abs(change) > _CHANGE_IN_NOISE * errors[:, None]):
             return True
         drift = np.divide(change[:, 0], errors, out=np.zeros(layout.m), where=errors > 0)
-        return bool(abs(layout.sum(drift.sum())) > _DRIFTED * np.sqrt(layout.n))
+        return bool(abs(layout.sum(drift.sum())) > _DRIFT_IN_STANDARD_ERRORS * np.sqrt(layout.n))
 
 
 class Misses(NamedTuple):

@@ -14,8 +14,9 @@ from .submatrices import submatrices
 
 Oracle = Callable[[np.ndarray, np.ndarray], Any]
 """From two arrays of global indices to the submatrix on those rows and columns."""
-# The order of the blocks in which a diagonal is asked for, and the most entries in any other request.
-_DIAGONAL_BLOCK, _REQUEST = 32, 1 << 20
+# The order of the blocks in which a diagonal is asked for.
+_DIAGONAL_BLOCK = 32
+_MOST_REQUESTED_ENTRIES = 1 << 20
 
 
 class Entries(ABC):
@@ -77,7 +78,7 @@ class GivenEntries(Entries):
         return np.divide(1, np.sqrt(diagonal), out=np.zeros(layout.m), where=diagonal > 0)
 
     def whole_rows(self, rows: np.ndarray) -> np.ndarray:
-        layout, width = self.layout, _REQUEST // len(rows)
+        layout, width = self.layout, _MOST_REQUESTED_ENTRIES // len(rows)
         block = np.empty((len(rows), layout.m))
         with layout.agreement("the oracle for entries"):
             for start in range(0, layout.m, width):

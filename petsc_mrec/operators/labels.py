@@ -12,14 +12,18 @@ from ..parallel.jit import scalar_kernel
 from .sparse import SparseOperator
 from .totals import Part
 
-CANCELS, COUPLED, SHARE = 1e-4, 1e-2, 0.25
-"""A row belongs to a system if its entries in each other field cancel to the first fraction of its diagonal, without
-being all below the second. Rows next to a clamped side do not, so the third fraction of a sample decides."""
+# A row belongs to a system if its entries in each other field cancel to this share of its diagonal.
+CANCELS = 1e-4
+# Those must not all be below this share.
+COUPLED = 1e-2
+# Rows next to a clamped side do not cancel, so this share of a sample decides.
+SHARE = 0.25
 UNKNOWN = 3
 """The label of a row whose field has not been guessed. No guess has more fields."""
-# A row takes a field that misses by less than this fraction of its diagonal, and of what its own field does. The second
-# serves while some rows have none.
-_MISSES, _SWEEPS = (0.5, 0.99), 12
+# A row takes a field that misses by less than this share of its diagonal, and of what its own field does.
+# The looser bound serves while some rows have no field.
+_MOST_MISSES = (0.5, 0.99)
+_MOST_SWEEPS = 12
 
 
 def in_blocks(A: SparseOperator, sample: np.ndarray, count: int) -> Iterator[np.ndarray]:
@@ -92,8 +96,8 @@ def _relabel(parts: tuple[Part, ...], diagonal: np.ndarray, count: int, most: fl
 
 def mended(A: SparseOperator, labels: np.ndarray, count: int) -> np.ndarray:
     """Each row takes the field whose entries come clearly the nearest to minus its diagonal."""
-    for most in _MISSES:
-        for _ in range(_SWEEPS):
+    for most in _MOST_MISSES:
+        for _ in range(_MOST_SWEEPS):
             extended = A.halo.extend(labels.copy())
             changed, labels = _relabel(tuple(A.parts), A.diagonal(), count, most, extended), extended[: A.layout.m]
             if not A.layout.sum(changed):

@@ -9,10 +9,13 @@ from ..graphs.select import largest
 from ..parallel.layout import Layout, Sets
 from .entries import Entries
 
+_SAMPLED_ROWS = 16
 # From order 64 on, OpenBLAS would wake its threads, which then spin on the cores that our kernels need.
-_ROWS, _NEAREST = 16, 62
-# The signs are judged on this many neighbours. A weight that is this far on the wrong side of zero is not rounding.
-_JUDGED, _WRONG = 16, 1e-3
+_NEIGHBOURS = 62
+# Whose weights' signs count.
+_JUDGED_NEIGHBOURS = 16
+# One that is this far on the wrong side of zero is not rounding.
+_LEAST_WRONG_WEIGHT = 1e-3
 # Added to a unit diagonal in turn, for points that coincide and entries that were rounded.
 _JITTERS = (1e-11, 1e-8, 1e-5)
 
@@ -32,23 +35,25 @@ class Neighbourhoods(NamedTuple):
 def neighbourhoods(A: Entries, unit: np.ndarray) -> Neighbourhoods | None:
     """None if A has too few rows that are not zero, or shows itself indefinite."""
     layout = A.layout
-    if layout.count(unit) <= _NEAREST:
+    if layout.count(unit) <= _NEIGHBOURS:
         return None
-    rows = layout.spread(unit > 0, _ROWS, with_ends=False)
+    rows = layout.spread(unit > 0, _SAMPLED_ROWS, with_ends=False)
     sizes = np.where((unit > 0) & (layout.rows != rows[:, None]), np.abs(A.whole_rows(rows)) * unit, -1)
-    sets = np.column_stack([largest(layout, sizes, _NEAREST)[0], rows])
+    sets = np.column_stack([largest(layout, sizes, _NEIGHBOURS)[0], rows])
     mine = Sets(layout, sets[Layout.even(layout.comm, len(rows)).rows])
     lower = np.tril(layout.gather(A.submatrices(mine, unit)))
     for jitter in _JITTERS:
         with suppress(np.linalg.LinAlgError):
-            L = np.linalg.cholesky(lower + jitter * np.eye(_NEAREST + 1))
+            L = np.linalg.cholesky(lower + jitter * np.eye(_NEIGHBOURS + 1))
             break
     else:
         return None
     correlations, explained = lower[:, -1, :-1], L[:, -1, :-1]
-    weights = np.linalg.solve(L[:, :_JUDGED, :_JUDGED].transpose(0, 2, 1), explained[:, :_JUDGED, None])[..., 0]
-    outside = (weights * np.sign(correlations[:, :_JUDGED]) < -_WRONG).any(axis=1).mean()
-    unscreened = np.log1p((explained[:, _NEAREST // 2 :] ** 2).sum(axis=1) / L[:, -1, -1] ** 2)
+    weights = np.linalg.solve(
+        L[:, :_JUDGED_NEIGHBOURS, :_JUDGED_NEIGHBOURS].transpose(0, 2, 1), explained[:, :_JUDGED_NEIGHBOURS, None]
+    )[..., 0]
+    outside = (weights * np.sign(correlations[:, :_JUDGED_NEIGHBOURS]) < -_LEAST_WRONG_WEIGHT).any(axis=1).mean()
+    unscreened = np.log1p((explained[:, _NEIGHBOURS // 2 :] ** 2).sum(axis=1) / L[:, -1, -1] ** 2)
     sizes = np.abs(correlations)
     typical = np.median([unscreened, sizes[:, 0] / np.maximum(sizes[:, -1], jitter), sizes.sum(axis=1)], axis=1)
     return Neighbourhoods(sets, *layout.comm.bcast((float(outside), *typical.tolist())))

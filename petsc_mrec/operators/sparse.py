@@ -16,9 +16,10 @@ from .base import Operator
 from .frame import Frame
 from .totals import Census, Part, RowTotals, census, row_totals
 
-# The rows that show how smooth the numbering is. This share of them may be next to a boundary, where a smooth vector
-# would vanish, so their ground is not counted.
-_SAMPLE, _BOUNDARY = 256, 0.1
+# They show how smooth the numbering is.
+_SAMPLED_ROWS = 256
+# So many of them may be next to a boundary, where a smooth vector would vanish, so their ground is not counted.
+_BOUNDARY_SHARE = 0.1
 # The rows of a band span less than this many times their entries.
 _GAPS = 1.3
 
@@ -170,7 +171,7 @@ class SparseOperator(Operator):
         """Whether its entries nearly fill their envelope, as far as a sample shows, and it is on one rank."""
         if self.layout.comm.size > 1:
             return False
-        (indptr, columns, _, _), sample = self.parts[0], self.layout.sample(_SAMPLE)
+        (indptr, columns, _, _), sample = self.parts[0], self.layout.sample(_SAMPLED_ROWS)
         sample = sample[indptr[sample + 1] > indptr[sample]]
         spans = columns[indptr[sample + 1] - 1] - columns[indptr[sample]] + 1
         return bool(np.abs(spans).sum() < _GAPS * (indptr[sample + 1] - indptr[sample]).sum())
@@ -188,13 +189,13 @@ class SparseOperator(Operator):
 
         Where the numbering follows a mesh, D⁻¹A has eigenvalues about as small. From a sample of rows, and at most 1.
         """
-        layout, sample = self.layout, self.layout.sample(_SAMPLE)
+        layout, sample = self.layout, self.layout.sample(_SAMPLED_ROWS)
         sample = sample[self.totals.negative[sample] > 0]
         t, j, values = self.entries_of(sample)
         shares = values / self.diagonal()[t]
         spans = layout.sum(-shares @ ((j - t - layout.lo) / layout.n) ** 2)
         grounds = np.sort(layout.gather(np.abs(np.bincount(np.searchsorted(sample, t), shares), dtype=float)))
-        inside = grounds[: len(grounds) - int(_BOUNDARY * len(grounds))]
+        inside = grounds[: len(grounds) - int(_BOUNDARY_SHARE * len(grounds))]
         return min(float(f"{6 * abs(spans) / len(grounds) + inside.mean():.3g}"), 1.0) if len(grounds) else 1.0
 
     def shortfall(self, sums: np.ndarray) -> float:

@@ -17,13 +17,20 @@ from ..parallel.random import Stream
 from .base import Operator
 from .sparse import SparseOperator
 
-# Asymmetry that can be rounding: of entries stored to six digits, and of products that hide an inner solve.
-ROUNDED_ENTRIES, ROUNDED_PRODUCTS = 3e-6, 2e-4
-# The most that is slight: over all entries, and for any one entry of K. One-sided boundary stencils reach a quarter.
-_SLIGHT, _SLIGHT_ENTRY = 0.1, 0.3
-# An entry of K above the first figure may come from a scaling of the rows. That is undone if it cuts the asymmetry by
-# the second, unless it spreads the diagonal by more than the third, as the scaling that hides convection does.
-_SCALED_ENTRY, _SCALING_GAIN, _SCALING_SPREAD = 0.05, 2.0, 1e3
+# The asymmetry that storing entries to six digits can leave.
+ROUNDED_ENTRIES = 3e-6
+# That of products which hide an inner solve.
+ROUNDED_PRODUCTS = 2e-4
+# Over all entries.
+_MOST_SLIGHT_ASYMMETRY = 0.1
+# For any one entry of K. One-sided boundary stencils reach a quarter.
+_MOST_SLIGHT_ENTRY = 0.3
+# An entry of K above this may come from a scaling of the rows.
+_LEAST_SCALED_ENTRY = 0.05
+# That is undone if it cuts the asymmetry by this factor.
+_LEAST_SCALING_GAIN = 2.0
+# Of the diagonal. The scaling that hides convection spreads it further.
+_MOST_SCALING_SPREAD = 1e3
 # Logarithms of ratios are carried as angles this much smaller, which never wrap.
 _ANGLE = 1e-3
 _PROBES = 5
@@ -68,7 +75,7 @@ def symmetrised(A: Operator, stream: Stream, unit: np.ndarray | None = None, has
         unit = np.divide(1, np.sqrt(sizes), out=np.zeros(len(sizes)), where=sizes > 0)
     probes = stream.white(A.layout.rows, _PROBES) * unit[:, None]
     asymmetry = float(np.sqrt(np.mean(asymmetries(A.layout, probes, A(probes)) ** 2)))
-    if asymmetry > _SLIGHT:
+    if asymmetry > _MOST_SLIGHT_ASYMMETRY:
         raise not_symmetric(asymmetry)
     return A.symmetric_part(asymmetry)
 
@@ -93,7 +100,7 @@ def _skew(A: SparseOperator) -> _Skew:
 def _follows_diagonal(A: SparseOperator, skew: _Skew) -> bool:
     """Whether the ratios aᵢⱼ/aⱼᵢ of most of a sample of the skew entries go with aᵢᵢ/aⱼⱼ, or with its inverse."""
     layout, difference = A.layout, skew.rows - skew.transpose
-    places = np.flatnonzero(np.abs(difference.data) > 2 * _SCALED_ENTRY)
+    places = np.flatnonzero(np.abs(difference.data) > 2 * _LEAST_SCALED_ENTRY)
     places = places[:: 1 + layout.sum(len(places)) // _SAMPLE]
     t, j = np.searchsorted(difference.indptr, places, side="right") - 1, difference.indices[places]
     forward = np.asarray(skew.rows[t, j]).ravel() if len(t) else np.empty(0)
@@ -106,13 +113,13 @@ def _follows_diagonal(A: SparseOperator, skew: _Skew) -> bool:
 
 def _from_entries(A: SparseOperator, hastily: bool) -> Operator:
     skew = _skew(A)
-    may_be_scaled = skew.largest > _SCALED_ENTRY and (not hastily or _follows_diagonal(A, skew))
+    may_be_scaled = skew.largest > _LEAST_SCALED_ENTRY and (not hastily or _follows_diagonal(A, skew))
     if may_be_scaled and (scaled := _rescaled(A, skew)) is not None:
         after = _skew(scaled)
-        if _SCALING_GAIN * after.overall <= skew.overall:
+        if _LEAST_SCALING_GAIN * after.overall <= skew.overall:
             A, skew = scaled, after
-    if skew.overall > _SLIGHT or skew.largest > _SLIGHT_ENTRY:
-        raise not_symmetric(max(skew.overall, skew.largest * (skew.largest > _SLIGHT_ENTRY)))
+    if skew.overall > _MOST_SLIGHT_ASYMMETRY or skew.largest > _MOST_SLIGHT_ENTRY:
+        raise not_symmetric(max(skew.overall, skew.largest * (skew.largest > _MOST_SLIGHT_ENTRY)))
     return A.symmetric_part(skew.overall if skew.overall > ROUNDED_ENTRIES else 0.0)
 
 
@@ -131,7 +138,7 @@ def _rescaled(A: SparseOperator, skew: _Skew) -> SparseOperator | None:
         return layout.max(values.max(initial=-np.inf)) - layout.min(values.min(initial=np.inf))
 
     own = np.log(diagonal[linked])
-    if min(spread(own - logs[linked]), spread(own + logs[linked])) > spread(own) + np.log(_SCALING_SPREAD):
+    if min(spread(own - logs[linked]), spread(own + logs[linked])) > spread(own) + np.log(_MOST_SCALING_SPREAD):
         return None
     forms = A.scaled(np.exp(logs), ones), A.scaled(ones, np.exp(-logs))
     shortfalls = [form.shortfall(form.totals.sums) for form in forms]

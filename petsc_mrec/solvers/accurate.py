@@ -11,7 +11,8 @@ from .base import PRIVATE_PREFIX, Around, Inverse, Problem
 from .cholesky import DIRECT_LIMIT, Cholesky, can_factor
 from .table import cycle_for, is_diagonal
 
-_RTOL, _MOST_STEPS = 1e-10, 500
+_RTOL = 1e-10
+_MOST_STEPS = 500
 
 
 class _Context:

@@ -19,8 +19,10 @@ NAME = "approx_chol"
 _ROUNDED = 1e-6
 # Every row gets this much ground, so that the package takes no component for singular.
 _GROUND = 1e-13
-# Its set-up and one use, for each entry that it works on; and its iterations over those of a strong cycle.
-_SETUP, _USE, _SLOWER = 380, 6.5, 2.5
+_SETUP_ENTRY_WORK = 380
+_USE_ENTRY_WORK = 6.5
+# Its iterations over those of a strong cycle.
+_ITERATION_RATIO = 2.5
 
 
 @cache
@@ -47,8 +49,8 @@ class ApproximateCholesky(Solver):
         return traits.has_graph and traits.eliminated > 0
 
     def price(self, traits: Traits) -> Price:
-        iterations = _SLOWER * CYCLE_ITERATIONS * traits.root_condition
-        return Price(_SETUP * traits.eliminated, _USE * traits.eliminated, iterations)
+        iterations = _ITERATION_RATIO * CYCLE_ITERATIONS * traits.root_condition
+        return Price(_SETUP_ENTRY_WORK * traits.eliminated, _USE_ENTRY_WORK * traits.eliminated, iterations)
 
     def build(self, problem: Problem) -> Inverse:
         layout, (rows, x) = problem.model.layout, problem.model.definite()

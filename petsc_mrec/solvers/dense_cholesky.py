@@ -13,8 +13,8 @@ from .traits import Traits
 
 # The diagonal is raised by these fractions in turn, for a matrix that is singular to rounding or to its stored digits.
 _SHIFTS = (0.0, 1e-12, 1e-9, 1e-6, 1e-4)
-# Its set-up for each unit of n³, and for each of n².
-_CUBIC, _QUADRATIC = 1 / 120, 3
+_CUBIC_SETUP_WORK = 1 / 120
+_QUADRATIC_SETUP_WORK = 3
 
 
 class DenseCholesky(Solver):
@@ -25,7 +25,12 @@ class DenseCholesky(Solver):
         return traits.is_symmetric
 
     def price(self, traits: Traits) -> Price:
-        return Price(traits.n**2 * (_CUBIC * traits.n + _QUADRATIC), DENSE_ENTRY * traits.n**2, 1.5, is_hope=True)
+        return Price(
+            traits.n**2 * (_CUBIC_SETUP_WORK * traits.n + _QUADRATIC_SETUP_WORK),
+            DENSE_ENTRY * traits.n**2,
+            1.5,
+            is_hope=True,
+        )
 
     def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
         layout = problem.model.layout

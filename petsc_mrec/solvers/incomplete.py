@@ -16,15 +16,19 @@ _SHIFTS = (0.0, 0.003, 0.02, 0.1, 0.3, 1.0, 4.0)
 _PIVOT = 0.9
 # And if M⁻¹A raises the energy of noise by less than this. Sound factors stay under 1.2, and unstable ones pass 10,000.
 _GROWTH = 4
-# For each entry of A: its set-up, and more for each entry in a row; and one use.
-_SETUP, _SETUP_A_ROW, _USE = 12, 0.08, 1.7
+_SETUP_ENTRY_WORK = 12
+# More for each entry, for each other in its row.
+_SETUP_PAIR_WORK = 0.08
+_USE_ENTRY_WORK = 1.7
 # It is hoped to take this share of Jacobi's iterations.
 HOPED_SHARE = 0.2
 
 
 def work(traits: Traits) -> tuple[float, float]:
     """Of the set-up of a factor without fill, and of one use."""
-    return (_SETUP + _SETUP_A_ROW * traits.stored / traits.n) * traits.stored, _USE * traits.stored
+    return (
+        _SETUP_ENTRY_WORK + _SETUP_PAIR_WORK * traits.stored / traits.n
+    ) * traits.stored, _USE_ENTRY_WORK * traits.stored
 
 
 class IncompleteCholesky(Solver):

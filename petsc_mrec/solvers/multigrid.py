@@ -10,8 +10,10 @@ from .base import Inverse, Price, Problem, Solver, scaled
 from .inner_pc import InnerPC, is_plain
 from .traits import EXACT_ITERATIONS, PATCH_CONDITION, Traits
 
-# For each entry of a graph: the set-up, and one cycle. An entry of the operator that is not in its graph adds less.
-_STRONG_ENTRY, _WEAK_ENTRY = (300, 12), (80, 6)
+# Of the set-up and of one cycle, for each entry of a graph.
+_STRONG_ENTRY_WORK = (300, 12)
+# For an entry of the operator that is not in its graph.
+_WEAK_ENTRY_WORK = (80, 6)
 # Where there are long edges the coarse levels fill in, which costs this factor.
 _FILL = 4
 # The fewest iterations on a system, where a ball with no blocks in it shows nothing. What is hard for its graph is
@@ -21,7 +23,7 @@ _SYSTEM_ITERATIONS = 25
 
 def work(strong: float, weak: float) -> tuple[float, float]:
     """Of the set-up and of one cycle, for a matrix with so many entries in its graph and outside it."""
-    setup, use = (a * strong + b * weak for a, b in zip(_STRONG_ENTRY, _WEAK_ENTRY, strict=True))
+    setup, use = (a * strong + b * weak for a, b in zip(_STRONG_ENTRY_WORK, _WEAK_ENTRY_WORK, strict=True))
     return setup, use
 
 

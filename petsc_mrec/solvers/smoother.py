@@ -21,8 +21,11 @@ from .traits import CALL, Traits
 
 SMALL = 0.005
 """Entries below this fraction of the diagonal add to the cost of a sweep, and hardly to its effect."""
-# Its set-up for each entry of A, one use for each entry that it keeps, and the share of the iterations that it leaves.
-_SETUP, _USE, _LEFT = 4, 1.5, 0.58
+_SETUP_ENTRY_WORK = 4
+# For each entry that it keeps.
+_USE_ENTRY_WORK = 1.5
+# Of the iterations that there would be without it.
+_ITERATION_SHARE = 0.58
 
 
 @scalar_kernel
@@ -123,7 +126,12 @@ class Smoothed(Solver):
 
     def _around(self, price: Price, traits: Traits) -> Price:
         setup, use, iterations, is_hope, _ = price
-        return Price(setup + _SETUP * traits.stored, use + CALL + _USE * traits.smoothed, _LEFT * iterations, is_hope)
+        return Price(
+            setup + _SETUP_ENTRY_WORK * traits.stored,
+            use + CALL + _USE_ENTRY_WORK * traits.smoothed,
+            _ITERATION_SHARE * iterations,
+            is_hope,
+        )
 
     def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
         found = self.inner.counted(problem, traits, budget)

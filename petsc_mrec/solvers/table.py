@@ -30,10 +30,14 @@ ON_GRAPHS: tuple[Solver, ...] = (
 UNGUIDED: tuple[Solver, ...] = (IncompleteCholesky(),)
 """For the sparse operator itself. Unlike the others, they can be priced before its graph is known."""
 ON_SPARSE: tuple[Solver, ...] = (*UNGUIDED, BoomerAMG(on_operator=True), GAMG(on_operator=True))
-ON_DIAGONAL, ON_INVERSE, ON_FACTOR = Jacobi(), Product(), FactorProducts()
-DIRECT_SPARSE, DIRECT_DENSE = Cholesky(on_operator=True), DenseCholesky()
+ON_DIAGONAL = Jacobi()
+ON_INVERSE = Product()
+ON_FACTOR = FactorProducts()
+DIRECT_SPARSE = Cholesky(on_operator=True)
+DIRECT_DENSE = DenseCholesky()
 GENERAL_SPARSE: tuple[Solver, ...] = general.LU(), general.IncompleteLU(), general.Multigrid()
-GENERAL_DENSE, GENERAL_NAMED = general.DenseLU(), general.Named()
+GENERAL_DENSE = general.DenseLU()
+GENERAL_NAMED = general.Named()
 
 # With more entries a row than this, products with A dominate CG, and smoothing saves more of them than it costs.
 _LONG_ROWS = 40

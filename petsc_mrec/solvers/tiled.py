@@ -7,9 +7,10 @@ import scipy
 
 from ..parallel.layout import Layout
 
-# Threaded OpenBLAS can crash in dpotrf and dsyrk on orders near 20,000. Tiles as large as the first figure lose no
-# speed. On several ranks they are sent whole, and smaller ones keep more of the ranks busy.
-_TILE, _SHARED_TILE = 10_240, 512
+# Threaded OpenBLAS can crash in dpotrf and dsyrk on orders near 20,000. Tiles this large lose no speed.
+_TILE_ORDER = 10_240
+# On several ranks they are sent whole, and smaller ones keep more of the ranks busy.
+_SHARED_TILE_ORDER = 512
 
 
 class TiledCholesky:
@@ -18,7 +19,7 @@ class TiledCholesky:
 
         Raises LinAlgError on every rank if the matrix is not positive definite.
         """
-        self.layout, comm, size = layout, layout.comm, _TILE if layout.comm.size == 1 else _SHARED_TILE
+        self.layout, comm, size = layout, layout.comm, _TILE_ORDER if layout.comm.size == 1 else _SHARED_TILE_ORDER
         ends = zip(layout.ranges[:-1], layout.ranges[1:], strict=True)
         self._spans = spans = [slice(at, min(at + size, hi)) for lo, hi in ends for at in range(lo, hi, size)]
         self._owners = layout.owner(np.array([span.start for span in spans])).tolist()

@@ -39,34 +39,35 @@ class Kind:
 # High-order elements on a fair mesh show a condition number below this with the graph of their points.
 _GOOD_GUESS = 25
 
-_INVERSE, _FACTOR = (table.ON_INVERSE,), (table.ON_FACTOR,)
+_INVERSE_SOLVERS = (table.ON_INVERSE,)
+_FACTOR_SOLVERS = (table.ON_FACTOR,)
 
 REFIT = Route("the last graph", Refit(), POOR / 4, HOPED_CONDITION)
 IMPROVEMENTS = (
-    Route("a factor", factored.FromEntries(), hope=HOPED_CONDITION, solvers=_FACTOR, is_second_choice=True),
+    Route("a factor", factored.FromEntries(), hope=HOPED_CONDITION, solvers=_FACTOR_SOLVERS, is_second_choice=True),
     Route("descent", Descent(improves=True), hope=REFINED_CONDITION),
 )
 """After any list, from the best graph that it has given."""
 
-_FLIPS = Route("flipped signs", flips.FullFlips(), solvers=_INVERSE)
-_DENSE_COPY = Route("a dense copy", entries.DenseCopy(), solvers=_INVERSE)
+_FLIPS = Route("flipped signs", flips.FullFlips(), solvers=_INVERSE_SOLVERS)
+_DENSE_COPY = Route("a dense copy", entries.DenseCopy(), solvers=_INVERSE_SOLVERS)
 _SPARSE = (
     REFIT,
     Route("flipped signs", flips.SparseFlips(), hope=HOPED_CONDITION),
     _DENSE_COPY,
     Route("strong entries", entries.Strong(), POOR / 2, HOPED_CONDITION),
 )
-_SMALL_PSEUDOINVERSE = Route("regression, as a pseudoinverse", entries.SmallPseudoinverse(), solvers=_INVERSE)
+_SMALL_PSEUDOINVERSE = Route("regression, as a pseudoinverse", entries.SmallPseudoinverse(), solvers=_INVERSE_SOLVERS)
 _DECODING = Route("hashed probes", decoding.Decoded())
 _COLUMNS = Route("all the columns", probing.Columns(last_chance=True))
-_POTENTIALS = Route("potentials", probing.Potentials(if_promising=True), POOR / 4, solvers=_INVERSE)
-_SECANT = Route("a secant fit", Descent(), POOR, REFINED_CONDITION, _INVERSE)
-_EXACT = Route("potentials", probing.Potentials(), POOR, solvers=_INVERSE)
+_POTENTIALS = Route("potentials", probing.Potentials(if_promising=True), POOR / 4, solvers=_INVERSE_SOLVERS)
+_SECANT = Route("a secant fit", Descent(), POOR, REFINED_CONDITION, _INVERSE_SOLVERS)
+_EXACT = Route("potentials", probing.Potentials(), POOR, solvers=_INVERSE_SOLVERS)
 _FACTORS = tuple(
-    Route("a factor", engine, hope=HOPED_CONDITION, solvers=_FACTOR)
+    Route("a factor", engine, hope=HOPED_CONDITION, solvers=_FACTOR_SOLVERS)
     for engine in (factored.FromOracle(), factored.FromEntries(), factored.FromProducts())
 )
-_LATE_FACTOR = Route("a factor", factored.FromProducts(), POOR, HOPED_CONDITION, _FACTOR, is_second_choice=True)
+_LATE_FACTOR = Route("a factor", factored.FromProducts(), POOR, HOPED_CONDITION, _FACTOR_SOLVERS, is_second_choice=True)
 _ALL_ENTRIES = Route("hashed probes", decoding.AllEntries(), solvers=table.GENERAL_SPARSE)
 
 KINDS = {
@@ -80,7 +81,7 @@ KINDS = {
     "dense laplacian": Kind(
         (REFIT, _FLIPS, _SMALL_PSEUDOINVERSE, Route("heavy entries", entries.Heavy(), POOR / 2, HOPED_CONDITION))
     ),
-    "dense inverse": Kind((REFIT, _FLIPS, Route("regression", entries.Regression(), solvers=_INVERSE))),
+    "dense inverse": Kind((REFIT, _FLIPS, Route("regression", entries.Regression(), solvers=_INVERSE_SOLVERS))),
     "covariance": Kind(_FACTORS, (table.DIRECT_DENSE,)),
     # Known by products. Those that find every entry hand a copy to the kinds above.
     "shell": Kind(

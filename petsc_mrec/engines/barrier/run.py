@@ -26,7 +26,8 @@ from .two_sided import GOAL, LEAST_GAMMA
 DEFAULT_EPS = 0.05
 # All n²/2 edges of this order, times a panel of columns, fill 4 GB.
 _LISTED_LIMIT = 4_000
-_HOUR, _WORK_A_SECOND = 3600, 1e9
+_SECONDS_AN_HOUR = 3600
+_WORK_A_SECOND = 1e9
 # The steps of the last Lanczos run, which sets the scale.
 _SCALE_STEPS = 200
 # A combination of all the entries with a condition number above this is singular.
@@ -92,7 +93,7 @@ def evaluate_exactly(task: Task, kind: Dictionary | AllEdges, eps: float) -> boo
     """Choose between dense algebra and sketches, and warn if the run will be long."""
     layout, settings, n, plan = task.layout, task.settings, task.layout.n, _planned(task, kind)
     exact = plan.prefers_exact and task.A.remaining >= n if settings.sketch is None else not settings.sketch
-    hours = plan.seconds(exact, layout.comm.size) / _HOUR
+    hours = plan.seconds(exact, layout.comm.size) / _SECONDS_AN_HOUR
     advice = "use method 'descent' (-pc_mrec_method descent)"
     if settings.schedule == "stated":
         advice += " or schedule 'longest' (-pc_mrec_schedule longest)"

@@ -11,13 +11,17 @@ from ...parallel.jit import scalar_kernel
 from ...parallel.layout import Halo
 from .cells import EMPTY, Found
 
-# A row's miss is slight above this many times its noise, and serious if it is this share of the row's size too.
-# Above the third figure the row is broken.
-_SLIGHT, _SERIOUS, _BROKEN = 100, 1e-4, 0.02
-# Two entries are mirror images if they are within this many times their noise, as is a row sum of zero.
-_MIRRORS, _ZERO_SUM = 30, 3
-# If under this share of the entries have no mirror image, those within this many times their noise are false.
-_ALONE, _JUNK = 0.02, 300
+# A row misses slightly above this many times its noise.
+_SLIGHT_MISS_IN_NOISE = 100
+# Of the row's size.
+_SERIOUS_MISS_SHARE = 1e-4
+_BROKEN_ROW_SHARE = 0.02
+# Two entries are mirror images if they are within this many times their noise.
+_MIRROR_GAP_IN_NOISE = 30
+_ZERO_SUM_IN_NOISE = 3
+# If fewer entries than this have no mirror image, the small ones among them are false.
+_MOST_UNMIRRORED_SHARE = 0.02
+_FALSE_ENTRY_IN_NOISE = 300
 
 
 @scalar_kernel
@@ -74,7 +78,7 @@ def _misses(gauge: Gauge, rows: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
 def mirrored(gauge: Gauge, rows: sp.csr_matrix) -> sp.csr_matrix:
     """For a symmetric operator: a row that fails the probes takes its entries from the rows that pass."""
     layout, (miss, errors) = gauge.layout, _misses(gauge, rows)
-    if not layout.count(fails := miss > _SLIGHT * errors):
+    if not layout.count(fails := miss > _SLIGHT_MISS_IN_NOISE * errors):
         return rows
     i, j, values = sparse.entries(layout, rows)
     mine, theirs = fails[i - layout.lo], Halo(layout, j).fetch(fails)
@@ -89,17 +93,21 @@ def checked(gauge: Gauge, rows: sp.csr_matrix) -> CheckedCopy:
     """For sorted rows that have their diagonal. They are changed within their noise, towards symmetry and zero sums."""
     layout, lengths, expected = gauge.layout, np.diff(rows.indptr), gauge.sizes
     miss, errors = _misses(gauge, rows)
-    is_slight = miss > _SLIGHT * errors
-    is_serious = is_slight & (miss > _SERIOUS * gauge.sizes)
-    is_broken = is_serious & (miss > _BROKEN * gauge.sizes)
+    is_slight = miss > _SLIGHT_MISS_IN_NOISE * errors
+    is_serious = is_slight & (miss > _SERIOUS_MISS_SHARE * gauge.sizes)
+    is_broken = is_serious & (miss > _BROKEN_ROW_SHARE * gauge.sizes)
     misses = Misses(*map(layout.count, (is_slight, is_serious, is_broken)))
     is_diagonal = rows.indices == np.repeat(layout.rows.astype(rows.indices.dtype), lengths)
     if gauge.is_noisy:
         _even_out(gauge, rows, lengths)
-    sums = np.where(np.abs(gauge.images[:, 0]) > _ZERO_SUM * gauge.errors(), gauge.images[:, 0], 0)
+    sums = np.where(np.abs(gauge.images[:, 0]) > _ZERO_SUM_IN_NOISE * gauge.errors(), gauge.images[:, 0], 0)
     defect, diagonal = sums - sparse.row_sums(rows, rows.data), rows.data[is_diagonal]
     rows.data[is_diagonal] += np.where(
-        ~is_slight & (np.abs(defect) < _SERIOUS * np.abs(diagonal)) & (errors < _SERIOUS * np.abs(diagonal)), defect, 0
+        ~is_slight
+        & (np.abs(defect) < _SERIOUS_MISS_SHARE * np.abs(diagonal))
+        & (errors < _SERIOUS_MISS_SHARE * np.abs(diagonal)),
+        defect,
+        0,
     )
     if misses.broken:  # a row that is far from whole could make the matrix singular, so it is made dominant
         sign = np.sign(layout.sum(np.sign(diagonal).sum())) or 1
@@ -125,11 +133,13 @@ def _even_out(gauge: Gauge, rows: sp.csr_matrix, lengths: np.ndarray) -> None:
     )
     mine, theirs = np.repeat(errors, lengths), Halo(layout, rows.indices).fetch(errors)
     is_alone = (mirrors == 0) & (rows.data != 0)
-    if layout.count(is_alone) < _ALONE * layout.sum(rows.nnz):
-        rows.data[is_alone & (np.abs(rows.data) < _JUNK * mine)] = 0
+    if layout.count(is_alone) < _MOST_UNMIRRORED_SHARE * layout.sum(rows.nnz):
+        rows.data[is_alone & (np.abs(rows.data) < _FALSE_ENTRY_IN_NOISE * mine)] = 0
     gap, total = mirrors - rows.data, mine + theirs + 1e-300
     rows.data += (
-        gap * (mine / total) * (np.abs(gap) <= np.minimum(_MIRRORS * total, 0.01 * np.abs(mirrors + rows.data)))
+        gap
+        * (mine / total)
+        * (np.abs(gap) <= np.minimum(_MIRROR_GAP_IN_NOISE * total, 0.01 * np.abs(mirrors + rows.data)))
     )
 
 

@@ -21,14 +21,17 @@ EMPTY = 3.0
 """A cell is empty if it is within this factor of its error."""
 # A digit may be this far from a whole number, at most.
 _SLACK = 0.3
-# The most equations of a regression on guesses, those that it must have to spare, and the most guesses.
-_EQUATIONS, _SPARE, _GUESSES = 96, 2, 192
+# Of a regression on guesses.
+_MOST_EQUATIONS = 96
+_SPARE_EQUATIONS = 2
+_MOST_GUESSES = 192
 # Neighbours' neighbours are guessed up to so many equations. Longer rows have too many of them.
 _SHORT = 40
 # The square of the t-statistic that the last guess to be kept must have.
 _SIGNIFICANT = 30
-# The part of an equation that each cell must have to spare, and the misfit that may be left, in errors.
-_UNUSED, _MISFIT = 0.1, 8
+# The part of an equation that each cell must have to spare.
+_LEAST_UNUSED_EQUATION = 0.1
+_MOST_MISFIT_IN_ERRORS = 8
 # The rows on either side whose patterns, and whose own columns, are guesses.
 _BESIDE = 4
 
@@ -233,7 +236,7 @@ def peel(
 def _propose(cells: np.ndarray, t: int, j: int, rounds: np.ndarray, n: int, guesses: np.ndarray) -> None:
     """The last of `guesses` counts the others."""
     count = guesses[-1]
-    if 0 <= j < n and count < _GUESSES and not _empty_cells(cells, t, j, rounds):
+    if 0 <= j < n and count < _MOST_GUESSES and not _empty_cells(cells, t, j, rounds):
         for k in range(count):
             if guesses[k] == j:
                 return
@@ -272,7 +275,7 @@ def _explain(
 ) -> int:
     """Orthogonal least squares on the guesses. If that leaves only noise, the count with its entries; otherwise -1."""
     k = len(target)
-    most, P, r = min(k - _SPARE, k // 2 + 1, len(guesses)), np.zeros((len(guesses), k)), target.copy()
+    most, P, r = min(k - _SPARE_EQUATIONS, k // 2 + 1, len(guesses)), np.zeros((len(guesses), k)), target.copy()
     for g in range(len(guesses)):
         for one in range(len(rounds)):
             at, amplitude = _hash(rounds, one, guesses[g])
@@ -293,7 +296,7 @@ def _explain(
         size -= 1
         left += b[size] ** 2
     misfit = max(left / (k - size), 1.0)
-    if misfit > _MISFIT**2:
+    if misfit > _MOST_MISFIT_IN_ERRORS**2:
         return -1
     for one in range(len(rounds)):  # a cell whose equations are all used up would hide any entry
         width = 2 + rounds[one, DIGITS]
@@ -303,7 +306,7 @@ def _explain(
                 for a in range(size):
                     for e in range(first[at], first[at] + width - 1):
                         unused -= Q[a, e] ** 2
-                if unused < _UNUSED:
+                if unused < _LEAST_UNUSED_EQUATION:
                     return -1
     back_substitute(R, b, size, x)
     for a in range(size):
@@ -335,11 +338,15 @@ def guess(
     The first guesses are those `named`, and what is `known` of the rows beside; then the neighbours' neighbours.
     Both are the pointers and columns of local rows.
     """
-    first, target, guesses = np.empty(cells.shape[1], np.int64), np.empty(_EQUATIONS), np.empty(_GUESSES + 1, np.int64)
+    first, target, guesses = (
+        np.empty(cells.shape[1], np.int64),
+        np.empty(_MOST_EQUATIONS),
+        np.empty(_MOST_GUESSES + 1, np.int64),
+    )
     count, (indptr, columns), m = int(np.int64(0)), known, len(known[0]) - 1
     for t in range(start, stop):
         k, used = _equations(cells, t, rounds, first, target)
-        if k <= _SPARE or used < 2:
+        if k <= _SPARE_EQUATIONS or used < 2:
             continue
         i, guesses[-1], tried = rows[t], 0, 0
         for p in range(named[0][i], named[0][i + 1]):

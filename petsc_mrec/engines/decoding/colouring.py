@@ -12,8 +12,9 @@ from ...parallel.layout import Halo, Layout
 
 # The pattern is made symmetric if that adds less than this factor. That covers a flow that turns.
 _NEARLY_SYMMETRIC = 1.7
-# There would be too many colours if a row or a column has this many times the mean entries, and the second figure more.
-_LONG = 4, 40
+# A row or column of this many times the mean entries would need too many colours.
+_LONG_ROW_RATIO = 4
+_LONG_ROW_EXTRA_ENTRIES = 40
 # Such rows are put in classes, each of which has rows this many times as long as the one before.
 _CLASS_RATIO = 4
 # The relative difference between two entries that are mirror images.
@@ -29,7 +30,7 @@ def coloured(layout: Layout, rows: sp.csr_matrix) -> Colouring | None:
     pattern = sparse.ones_at(rows)
     both, entries = pattern + sparse.transpose(layout, pattern), layout.sum(rows.nnz)
     lengths, classes = np.diff(both.indptr), np.zeros(layout.m, int)
-    if layout.max(lengths.max(initial=0)) > _LONG[0] * entries / layout.n + _LONG[1]:
+    if layout.max(lengths.max(initial=0)) > _LONG_ROW_RATIO * entries / layout.n + _LONG_ROW_EXTRA_ENTRIES:
         if layout.count((abs(rows - sparse.transpose(layout, rows)) > _MIRRORS * abs(rows)).data):
             return None
         classes = np.maximum(np.ceil(np.log(lengths * layout.n / (2 * entries)) / np.log(_CLASS_RATIO)), 0).astype(int)

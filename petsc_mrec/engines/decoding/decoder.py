@@ -20,23 +20,28 @@ from ..base import Cost, Task
 from . import cells
 from .cells import Found
 
-# The first rounds have this many buckets for each entry of a row, and one more. Later ones have the second figure.
-_BUCKETS_AN_ENTRY, _LATER = 0.45, 1.5
+# In the first rounds, which have one more bucket beside.
+_BUCKETS_AN_ENTRY = 0.45
+_LATER_ROUND_WIDENING = 1.5
 # Two buckets part two entries best, but the rows that outlast two more rounds have more of them.
 _STUBBORN = 4
-# A digit has the bits by which an entry stands above this many times its noise. The first rounds are for entries of
-# this share of their row. No name has more digits than the last figure.
-_MARGIN, _SMALL, _MOST_DIGITS = 10, 0.01, 4
+# A digit has the bits by which an entry stands above this many times its noise.
+_DIGIT_MARGIN_IN_NOISE = 10
+# The first rounds are made for entries of this share of their row.
+_SMALL_ENTRY_SHARE = 0.01
+_MOST_DIGITS = 4
 # It gives up on the open rows after so many cells, beyond two for each entry that they lack, have finished none.
 _PATIENCE = 15
-# Guesses are tried again, up to so many times, while they finish this share of the open rows.
-_TRIES, _FRUITFUL = 10, 0.1
+_MOST_GUESSING_PASSES = 10
+# Guesses are tried again while they finish this share of the open rows.
+_FRUITFUL_SHARE = 0.1
 # Mirror images are subtracted from a symmetric operator's open rows once those are less than this share.
 _MIRRORED = 0.9
 # With noise some entries are false. The open rows are fitted afresh once they are less than this share.
 _AFRESH = 0.1
-# After a round that finishes no row, their errors are raised by this factor, up to this share of their size.
-_DOUBT, _DOUBTED = 1e4, 2e-6
+# After a round that finishes no row, the open rows' errors are raised by this factor.
+_ERROR_GROWTH = 1e4
+_MOST_RAISED_ERROR_SHARE = 2e-6
 # The rows that a kernel takes at once, which bounds the room for its results.
 _PIECE = 1 << 15
 # The most products in a block.
@@ -53,8 +58,10 @@ _WIDENING = 1.5
 _SLOW_ENTRIES = 8
 # With this share of its cells occupied, a row has too many entries to count.
 _SATURATED = 0.97
-# For each row of each product, and more for each entry that the row has; and the interpreter's.
-_WORK, _ENTRY_WORK, _CALLS = 70, 3, 6e6
+# For each row of each product.
+_ROW_WORK = 70
+_ENTRY_WORK = 3
+_INTERPRETER_WORK = 6e6
 
 
 def _buckets(entries: float) -> int:
@@ -63,18 +70,21 @@ def _buckets(entries: float) -> int:
 
 def _digits(n: int, ratio: float) -> int:
     """Of a name, for entries that are this many times their noise."""
-    return min(math.ceil(max(n - 1, 1).bit_length() / max(int(math.log2(max(ratio / _MARGIN, 1))), 1)), _MOST_DIGITS)
+    return min(
+        math.ceil(max(n - 1, 1).bit_length() / max(int(math.log2(max(ratio / _DIGIT_MARGIN_IN_NOISE, 1))), 1)),
+        _MOST_DIGITS,
+    )
 
 
 def digits_for(n: int, noise: float) -> int:
     """Of a name, in the first rounds."""
-    return _digits(n, _SMALL / max(noise, 1e-16))
+    return _digits(n, _SMALL_ENTRY_SHARE / max(noise, 1e-16))
 
 
 def cost(n: int, entries: float, noise: float) -> Cost:
     """Of the first rounds, which as a rule are nearly all."""
     products = (cells.ROUNDS * (max(_buckets(min(entries, n)), 3) - 1) + 1) * (1 + digits_for(n, noise))
-    return Cost(products, _CALLS + products * n * (_WORK + _ENTRY_WORK * min(entries, n)))
+    return Cost(products, _INTERPRETER_WORK + products * n * (_ROW_WORK + _ENTRY_WORK * min(entries, n)))
 
 
 class Decoder:
@@ -123,7 +133,7 @@ class Decoder:
         """For rows of about so many entries, until so few are open. The result need not be complete."""
         layout, buckets, task = self.layout, max(_buckets(entries), 3), self._task
         digits, widths = digits_for(layout.n, self._gauge.noise), [buckets] * cells.ROUNDS
-        nameable, before, idle = _MARGIN * 2 ** (math.log2(layout.n) / _MOST_DIGITS), layout.n + 1, 0
+        nameable, before, idle = _DIGIT_MARGIN_IN_NOISE * 2 ** (math.log2(layout.n) / _MOST_DIGITS), layout.n + 1, 0
         most, longest = self._A.remaining, layout.n if self._A.remaining < math.inf else min(_LONGEST_ROW, layout.n)
         if not persists:
             most = min(most, _OVERRUN_RATIO * cost(layout.n, entries, self._gauge.noise).products + _OVERRUN_PRODUCTS)
@@ -145,11 +155,11 @@ class Decoder:
                     least, min(math.ceil(_WIDENING * widths[0]), _buckets(_SLOW_ENTRIES * max(lacking, entries)))
                 )
             idle, before, most = idle + sum(widths) - len(widths) if count >= before else 0, count, most - products
-            widths = [max(_buckets(lacking * (_LATER if lacking > 4 else 1)) - (lacking < 4), least)]
+            widths = [max(_buckets(lacking * (_LATER_ROUND_WIDENING if lacking > 4 else 1)) - (lacking < 4), least)]
             if lacking > longest or idle > _PATIENCE + (4 * lacking if persists else 2 * min(lacking, entries)):
                 break
-            digits = _digits(layout.n, math.exp(logs / count) / _MARGIN)
-            spent = Cost(products, products * layout.n * _WORK)
+            digits = _digits(layout.n, math.exp(logs / count) / _DIGIT_MARGIN_IN_NOISE)
+            spent = Cost(products, products * layout.n * _ROW_WORK)
             task.spend(spent, ahead=cost(layout.n, lacking, self._gauge.noise) * (count / layout.n))
         return Found.joined(self._found)
 
@@ -191,7 +201,10 @@ class Decoder:
     def _doubt(self) -> None:
         """Take the open rows for noisier than they seemed."""
         rows, rounds = self._rows, self._rounds
-        errors = np.maximum(self._errors[rows], np.minimum(_DOUBT * self._errors[rows], _DOUBTED * self.sizes[rows]))
+        errors = np.maximum(
+            self._errors[rows],
+            np.minimum(_ERROR_GROWTH * self._errors[rows], _MOST_RAISED_ERROR_SHARE * self.sizes[rows]),
+        )
         places = np.concatenate([at + (2 + digits) * np.arange(used) for _, _, used, digits, _, at, _ in rounds])
         self._cells[:, places] = np.maximum(np.abs(self._cells[:, places]), (errors / self.sizes[rows])[:, None] ** 2)
         self._errors[rows] = errors
@@ -199,16 +212,16 @@ class Decoder:
     def _settle(self) -> None:
         layout = self.layout
         self._take(cells.peel, self._left)
-        for _ in range(_TRIES):
+        for _ in range(_MOST_GUESSING_PASSES):
             if not (before := layout.sum(len(self._rows))):
                 return
             if self._is_symmetric and before < _MIRRORED * layout.n:
                 self._mirror()
                 self._take(cells.peel, self._left)
-                if layout.sum(len(self._rows)) < (1 - _FRUITFUL) * before:
+                if layout.sum(len(self._rows)) < (1 - _FRUITFUL_SHARE) * before:
                     continue
             self._guess(self._mirrors)
-            if layout.sum(len(self._rows)) > (1 - _FRUITFUL) * before:
+            if layout.sum(len(self._rows)) > (1 - _FRUITFUL_SHARE) * before:
                 break
         if self._is_noisy and 0 < layout.sum(len(self._rows)) < _AFRESH * layout.n:
             own, self._own = self._own, Found.empty(0)
@@ -221,7 +234,7 @@ class Decoder:
 
     def _guess(self, expected: Found) -> None:
         layout = self.layout
-        if layout.sum(self._fresh) > _FRUITFUL * layout.sum(self._known.nnz):
+        if layout.sum(self._fresh) > _FRUITFUL_SHARE * layout.sum(self._known.nnz):
             self._found, self._fresh = [found := Found.joined(self._found)], 0
             self._known = sparse.from_distinct(layout, found.rows + layout.lo, found.columns, found.values)
         named = sparse.from_distinct(layout, expected.rows + layout.lo, expected.columns, np.ones(len(expected.rows)))

@@ -18,19 +18,25 @@ from ..base import FREE, Cost, Engine, Findings, Task
 from . import assembly, colouring, decoder
 from .sparsity import Sparsity, sparsity
 
-# The most noise that leaves enough digits, and the share of rows that may be left unfinished.
-_NOISIEST, _UNFINISHED = 3e-4, 0.05
+# More leaves too few digits.
+_MOST_NOISE = 3e-4
+_MOST_UNFINISHED_SHARE = 0.05
 # With more noise than this, landmarks are the cheaper way to a graph.
 _NOISY = 3e-6
 # The products of the gauge, and of the estimate of the rows' lengths.
 GAUGE_PRODUCTS = 3
 _LOOKING = GAUGE_PRODUCTS + 2
-# An entry is faint below this many times its row's noise and this share of its size. So many are measured again.
-_FAINT, _FAINT_SHARE = (1e5, 1e-4), 0.05
+# A faint entry is below this many times its row's noise, and below the next share of its size.
+_FAINT_ENTRY_IN_NOISE = 1e5
+_FAINT_ENTRY_SHARE = 1e-4
+# With more than this share of them, all are measured again.
+_MOST_FAINT_ENTRIES = 0.05
 # The share of the rows that may miss slightly before the pattern is taken to have grown.
 _FEW = 1e-4
-# The longest rows, on average: of any operator, and of one whose graph landmarks can find with far less work.
-_FULL, _NARROW = 400, 40
+# Of a row.
+_MOST_MEAN_ENTRIES = 400
+# With longer rows, landmarks find a graph with far less work.
+_NARROW_ROW_ENTRIES = 40
 # The mean row is taken for this fraction of the longest in a small sample.
 _MEAN_SHARE = 0.8
 
@@ -41,14 +47,14 @@ def gauge_of(task: Task) -> Gauge:
 
 
 def require_linear(gauge: Gauge) -> None:
-    if gauge.noise > _NOISIEST * 10:
+    if gauge.noise > _MOST_NOISE * 10:
         raise NotSparse(f"it is not linear, as A(x + y) and Ax + Ay differ by a relative {gauge.noise:.0e}")
 
 
 def require_sparse(estimate: Sparsity, gauge: Gauge, may_fade: bool = False) -> None:
-    if estimate.large > _FULL:
+    if estimate.large > _MOST_MEAN_ENTRIES:
         raise NotSparse("its rows are full", is_lasting=True)
-    if estimate.entries > _FULL or (estimate.has_tail and not may_fade):
+    if estimate.entries > _MOST_MEAN_ENTRIES or (estimate.has_tail and not may_fade):
         raise NotSparse(
             "its rows are full, though their entries fade"
             + f" into noise of {gauge.noise:.0e}" * (gauge.noise > 1e-12),
@@ -99,7 +105,7 @@ def copied(
                 colours = colouring.coloured(layout, rows)
                 rows = colouring.measured(A, colours) if colours and colours.total <= A.remaining else rows
     copy = replace(assembly.checked(gauge, rows), colouring=colours)
-    if copy.misses.serious > _UNFINISHED * layout.n:
+    if copy.misses.serious > _MOST_UNFINISHED_SHARE * layout.n:
         raise NotSparse(f"{copy.misses.serious} of its {layout.n} rows fail a check, so it is not sparse or not linear")
     A.copy = copy
     return copy
@@ -107,10 +113,11 @@ def copied(
 
 def _has_faint_entries(gauge: Gauge, rows: sp.csr_matrix, is_symmetric: bool) -> bool:
     """As where one field dominates another. They show well only in products that meet nothing else in their row."""
-    layout, faint = gauge.layout, np.minimum(_FAINT[0] * gauge.errors(), _FAINT[1] * gauge.sizes)
+    layout, faint = gauge.layout, np.minimum(_FAINT_ENTRY_IN_NOISE * gauge.errors(), _FAINT_ENTRY_SHARE * gauge.sizes)
     count = 0 if is_symmetric else layout.count(np.abs(rows.data) < np.repeat(faint, np.diff(rows.indptr)))
     return (
-        count > _FAINT_SHARE * layout.sum(rows.nnz) or layout.count(np.abs(sparse.diagonal(layout, rows)) < faint) > 0
+        count > _MOST_FAINT_ENTRIES * layout.sum(rows.nnz)
+        or layout.count(np.abs(sparse.diagonal(layout, rows)) < faint) > 0
     )
 
 
@@ -155,7 +162,7 @@ class Decoded(Engine):
     """Whether it is for wider rows, whose graph has turned out poor: with the entries, multigrid can work on A."""
 
     def applies(self, task: Task) -> bool:
-        is_noisy = task.survey.noise > (_NOISY if task.is_symmetric else _NOISIEST)
+        is_noisy = task.survey.noise > (_NOISY if task.is_symmetric else _MOST_NOISE)
         if task.stored or task.asked in INVERSE_STRUCTURES or is_noisy or task.A.remaining <= _LOOKING:
             return False
         if self.wide and not (task.meter is not None and task.signs.inexact):
@@ -170,7 +177,7 @@ class Decoded(Engine):
         frame = task.A.frame
 
         def is_worth(estimate: Sparsity, first: Cost) -> bool:
-            is_cheap = first.products <= budgets.PROBING and estimate.entries <= _NARROW
+            is_cheap = first.products <= budgets.PROBING and estimate.entries <= _NARROW_ROW_ENTRIES
             is_narrow = is_cheap or not (task.signs.inexact and task.is_symmetric)
             return is_narrow != self.wide and first.products <= budgets.EXACT
 

@@ -23,7 +23,8 @@ from ..secant import Effort, OverEdges, over_dictionary
 from . import dense
 
 _STEPS_BETWEEN_CHECKS = 4
-_CHECK_STEPS, _CHECK_RTOL = 60, 0.02
+_MOST_CHECK_STEPS = 60
+_CHECK_RTOL = 0.02
 # A start that is worth keeping shows that in so many.
 _FIRST_STEPS = 16
 ASKED_EPS = 0.05
@@ -32,8 +33,10 @@ ASKED_EPS = 0.05
 _TAILS = 5.5
 # The most that a step multiplies or divides a weight by.
 _CLIP = 4.0
-# The ratio of forms at which an edge enters, the leverage that it enters with, and that at which it leaves.
-_WORTH_ADDING, _ENTERING_LEVERAGE, _FADED_LEVERAGE = 1.3, 0.3, 0.01
+# Of an edge's two quadratic forms.
+_ENTERING_RATIO = 1.3
+_ENTERING_LEVERAGE = 0.3
+_LEAVING_LEVERAGE = 0.01
 
 
 @dataclass(frozen=True)
@@ -49,8 +52,10 @@ class Step:
         return int(3.5 + self.power / 2)
 
 
-# Two of these show whether there is a gradient: they must agree on a step of this size in the weights' logarithms.
-_PROBING, _AGREED = Step(5, 1.0, 3, 0.0), 0.09
+# Two of these show whether there is a gradient.
+_PROBING_STEP = Step(5, 1.0, 3, 0.0)
+# They must agree on a step of this size in the weights' logarithms.
+_LEAST_AGREED_STEP = 0.09
 
 
 @dataclass
@@ -74,7 +79,7 @@ def schedule(eps: float) -> list[Step]:
 def cost(task: Task) -> Cost:
     """Of the secant fit, which as a rule is all."""
     edges = 0 if task.best is None else task.best.graph.edge_count
-    return Effort.of(task.settings.eps or ASKED_EPS).cost(task.layout.n + 2 * edges) + Cost(_CHECK_STEPS)
+    return Effort.of(task.settings.eps or ASKED_EPS).cost(task.layout.n + 2 * edges) + Cost(_MOST_CHECK_STEPS)
 
 
 def _sample(task: Task, A: BlockMap, dictionary: Dictionary, w: np.ndarray, inverse: bool, step: Step) -> Samples:
@@ -98,7 +103,7 @@ def _sample(task: Task, A: BlockMap, dictionary: Dictionary, w: np.ndarray, inve
 
 
 def _measure(
-    task: Task, A: BlockMap, dictionary: Dictionary, w: np.ndarray, inverse: bool, most: int = _CHECK_STEPS
+    task: Task, A: BlockMap, dictionary: Dictionary, w: np.ndarray, inverse: bool, most: int = _MOST_CHECK_STEPS
 ) -> Spectrum:
     """The extreme eigenvalues of A preconditioned by the combination."""
     layout, steps = dictionary.layout, int(min(most, task.A.remaining))
@@ -115,10 +120,10 @@ def _affordable(task: Task, eps: float) -> Iterator[tuple[Step, bool]]:
     steps = schedule(eps)
     for number, step in enumerate(steps, 1):
         cost = step.samples * step.lanczos
-        if task.A.remaining < cost + _CHECK_STEPS:
+        if task.A.remaining < cost + _MOST_CHECK_STEPS:
             task.note_budget()
             return
-        last = number == len(steps) or task.A.remaining < 3 * cost + 2 * _CHECK_STEPS
+        last = number == len(steps) or task.A.remaining < 3 * cost + 2 * _MOST_CHECK_STEPS
         yield step, last or number % _STEPS_BETWEEN_CHECKS == 0
 
 
@@ -145,13 +150,13 @@ def _can_gain(
     is_thorough = task.settings.method == "descent" or eps < ASKED_EPS or task.sparse is not None  # products are cheap
     if is_thorough or np.log(found.condition) > _TAILS * np.sqrt(misfit):
         return True
-    if task.A.remaining < 2 * _PROBING.samples * _PROBING.lanczos + _CHECK_STEPS:
+    if task.A.remaining < 2 * _PROBING_STEP.samples * _PROBING_STEP.lanczos + _MOST_CHECK_STEPS:
         return False
-    first, second = (_sample(task, A, dictionary, w, inverse, _PROBING) for _ in range(2))
+    first, second = (_sample(task, A, dictionary, w, inverse, _PROBING_STEP) for _ in range(2))
     layout, leverage = task.layout, w * (dictionary.quadratic(first.X) + dictionary.quadratic(second.X))
     a, b = (np.log(each.factor) for each in (first, second))
     total, mean_a, mean_b, both = layout.sum(np.array([leverage @ each for each in (np.ones(len(w)), a, b, a * b)]))
-    return both / total - mean_a * mean_b / total**2 > _AGREED**2
+    return both / total - mean_a * mean_b / total**2 > _LEAST_AGREED_STEP**2
 
 
 def descend(
@@ -162,7 +167,7 @@ def descend(
         if dense.applies(task):
             best = dense.descend(task, A, dictionary, w, inverse, eps)
         else:
-            with task.reserving(_CHECK_STEPS):
+            with task.reserving(_MOST_CHECK_STEPS):
                 w, misfit = over_dictionary(task, A, dictionary, w, inverse, Effort.of(eps))
             best = w, _measure(task, A, dictionary, w, inverse)
             steps = _affordable(task, eps) if _can_gain(task, A, dictionary, w, inverse, eps, best[1], misfit) else ()
@@ -192,7 +197,7 @@ def adapt(task: Task, start: Graph, inverse: bool, eps: float, is_near: bool = F
     else:
         best, misfit = (active.graph(), _measure(task, A, active.dictionary, active.w, inverse, _FIRST_STEPS)), np.inf
         if not (best[1].converged and best[1].condition <= 1 + eps):
-            with task.reserving(_CHECK_STEPS):
+            with task.reserving(_MOST_CHECK_STEPS):
                 misfit = OverEdges(active).run(Effort.of(eps), is_near)
             found = _measure(task, A, active.dictionary, active.w, inverse)
             task.report(f"secant fit: κ ≈ {found.condition:.4g}")
@@ -221,11 +226,11 @@ def _update(active: ActiveEdges, samples: Samples, power: float, grow: bool) -> 
     boldness = np.where(active.dictionary.sign != 0, 0.9 / (np.minimum(active.w * resistance, 1) + 0.35), 1)
     active.w = active.w * np.clip(samples.factor**boldness, 1 / _CLIP, _CLIP)
     leverage = active.w * resistance
-    active.prune(leverage, (leverage > _FADED_LEVERAGE) | (samples.factor > 1))
+    active.prune(leverage, (leverage > _LEAVING_LEVERAGE) | (samples.factor > 1))
     if grow:
         pools = [active.nearby()]
         if active.hints is None and layout.n <= pricing.ALL_PAIRS:
             pools += [pricing.anywhere(layout, np.ones(layout.m, bool), samples.U, samples.V, s) for s in active.signs]
         offers = active.offers(np.hstack(pools), samples.U, samples.V, 1)
-        offers = offers.where(offers.ratio > _WORTH_ADDING)
+        offers = offers.where(offers.ratio > _ENTERING_RATIO)
         active.add(offers, _ENTERING_LEVERAGE * np.minimum(offers.ratio ** (0.5 / power) - 1, 2), samples.X)

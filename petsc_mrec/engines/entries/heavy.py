@@ -26,9 +26,10 @@ _MARGIN = 1.4
 _SHORT_ROWS = 64
 
 
-# Up to the first order the sparse rule gives a candidate too, as a full matrix may still be a few finite elements. Up
-# to the second a matrix that is a graph already is not sampled.
-_BOTH_WAYS, _KEPT_WHOLE = 1_000, 200
+# Up to this order the sparse rule gives a candidate too, as a full matrix may be a few finite elements.
+_LARGEST_ALSO_SPARSE = 1_000
+# Up to this order a matrix that is a graph already is not sampled.
+_LARGEST_UNSAMPLED = 200
 
 
 class Heavy(Engine):
@@ -45,9 +46,9 @@ class Heavy(Engine):
         if fits is None:
             yield from strong.Strong().graphs(task, SparseOperator(A.layout, A.rows()))
             return
-        if n <= _BOTH_WAYS:
+        if n <= _LARGEST_ALSO_SPARSE:
             other = strong.recover(task, SparseOperator(A.layout, A.rows()))
-            fits += [other] if n <= _KEPT_WHOLE or not other.exact else []
+            fits += [other] if n <= _LARGEST_UNSAMPLED or not other.exact else []
         yield fits
 
 

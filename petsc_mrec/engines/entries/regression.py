@@ -49,8 +49,9 @@ _ALWAYS = 1_000
 _UNCOUPLED = 1e-6
 # Up to this order a pseudoinverse can pass for a Laplacian.
 _TINY = 200
-# A sparse matrix is copied to dense storage if it holds this fraction of its entries: as an inverse, as a Laplacian.
-_FULL_INVERSE, _FULL_LAPLACIAN = 0.1, 0.9
+# A sparse matrix that holds this share of its entries is copied to dense storage, as an inverse.
+_DENSE_INVERSE_SHARE = 0.1
+_DENSE_LAPLACIAN_SHARE = 0.9
 
 
 class Regression(Engine):
@@ -95,12 +96,12 @@ class DenseCopy(Engine):
 
     def applies(self, task: Task) -> bool:
         fill = task.A.entries / task.layout.n**2
-        if (A := task.sparse) is None or fill <= _FULL_INVERSE:
+        if (A := task.sparse) is None or fill <= _DENSE_INVERSE_SHARE:
             return False
         return (
             task.structure != "laplacian"
             or SmallPseudoinverse().suspects(task)
-            or (fill > _FULL_LAPLACIAN and not A.is_graph)
+            or (fill > _DENSE_LAPLACIAN_SHARE and not A.is_graph)
         )
 
     def cost(self, task: Task) -> Cost:

@@ -12,9 +12,12 @@ from ...parallel.jit import kernel
 from ...parallel.random import uniform
 from ...parallel.threads import in_parallel
 
-_CLASSES, _KEPT = 24, 4
-# Only the best of this many columns is offered to a row at once, if they are so few beside n that it loses little.
-_BUNDLE, _BUNDLED = 4, 2_000
+_COLUMN_CLASSES = 24
+_KEPT_A_CLASS = 4
+# Only the best of this many columns is offered to a row at once.
+_BUNDLE_COLUMNS = 4
+# Bundles must be so few beside n that they lose little.
+_LEAST_BUNDLED_ORDER = 2_000
 _ROWS = 4096
 _NONE = -1e300
 
@@ -71,17 +74,30 @@ def _lists(
     signs: np.ndarray,
     lists: np.ndarray,
 ) -> None:
-    places, total = 1, _CLASSES * _KEPT
-    while places * _CLASSES < len(dealt):
+    places, total = 1, _COLUMN_CLASSES * _KEPT_A_CLASS
+    while places * _COLUMN_CLASSES < len(dealt):
         places *= 2
-    step, scores, order = _BUNDLE if len(dealt) > _BUNDLED else 1, np.empty(total), np.empty(total, np.int64)
+    step, scores, order = (
+        _BUNDLE_COLUMNS if len(dealt) > _LEAST_BUNDLED_ORDER else 1,
+        np.empty(total),
+        np.empty(total, np.int64),
+    )
     gaps = np.empty(total, np.float32)
     pieces = (stop - start) // _ROWS + 1
     for piece in range(pieces):
         lo, hi = start + (stop - start) * piece // pieces, start + (stop - start) * (piece + 1) // pieces
         best = np.full((total, (hi - lo) | 8), _NONE)  # a width that spreads a row's scores over the cache
-        for k in range(_CLASSES):
-            _scan(data[lo:], stride, dealt[k::_CLASSES], step, gain, signs[lo:hi], -places, best[_KEPT * k :])
+        for k in range(_COLUMN_CLASSES):
+            _scan(
+                data[lo:],
+                stride,
+                dealt[k::_COLUMN_CLASSES],
+                step,
+                gain,
+                signs[lo:hi],
+                -places,
+                best[_KEPT_A_CLASS * k :],
+            )
         for i in range(hi - lo):
             order[:] = -1
             top = _NONE
@@ -92,7 +108,7 @@ def _lists(
                 gaps[t] = (top - scores[t]) / (abs(top) + 1e-300)
             for t in range(total):  # sorted by counting, which has no branch
                 rank, gap = np.int32(0), gaps[t]
-                for other in range(_CLASSES * _KEPT):
+                for other in range(_COLUMN_CLASSES * _KEPT_A_CLASS):
                     rank = np.int32(rank + (gaps[other] < gap))
                 while order[rank] >= 0:
                     rank += 1
@@ -100,7 +116,7 @@ def _lists(
             for place, t in enumerate(order[: lists.shape[1]]):
                 if scores[t] > _NONE:
                     lists[lo + i, place] = dealt[
-                        t // _KEPT + _CLASSES * (np.float64(scores[t]).view(np.int64) & (places - 1))
+                        t // _KEPT_A_CLASS + _COLUMN_CLASSES * (np.float64(scores[t]).view(np.int64) & (places - 1))
                     ]
 
 

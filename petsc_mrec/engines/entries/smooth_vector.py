@@ -14,18 +14,20 @@ from ...operators import SparseOperator
 from ...solvers import Problem
 from ...solvers.contraction import Contraction
 
-# Sweeps: where nothing else can be done, before CG and after it.
-_SWEEPS, _FIRST_SWEEPS, _LAST_SWEEPS = 30, 10, 3
+# Where nothing else can be done.
+_SWEEPS_ALONE = 30
+_SWEEPS_BEFORE_CG = 10
+_SWEEPS_AFTER_CG = 3
 _CG_STEPS = 5
 
 
 def smooth_vector(A: SparseOperator) -> np.ndarray | None:
     diagonal = np.where(A.diagonal() > 0, A.diagonal(), 1)
-    x = _swept(A, diagonal, diagonal**-0.5, _SWEEPS if A.census.positive else _FIRST_SWEEPS)
+    x = _swept(A, diagonal, diagonal**-0.5, _SWEEPS_ALONE if A.census.positive else _SWEEPS_BEFORE_CG)
     if A.layout.count(x > 0) < A.layout.n:
         return None
     if not A.census.positive and (solution := _solved(A, x, diagonal * x)) is not None:
-        return _swept(A, diagonal, solution, _LAST_SWEEPS)
+        return _swept(A, diagonal, solution, _SWEEPS_AFTER_CG)
     return x
 
 

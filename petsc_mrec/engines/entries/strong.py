@@ -20,9 +20,10 @@ from .smooth_vector import smooth_vector
 
 # Just over 1/4, a ratio that bilinear elements produce exactly.
 THETA = 0.26
-# To try when the usual graph is poor, if the budget has so many products to judge them: anisotropy wants a high one,
-# jumping coefficients a low one.
-_OTHER_THETAS, _RETRIAL_PRODUCTS = (0.0, 0.6), 100
+# To try when the usual graph is poor: anisotropy wants a high threshold, and jumping coefficients a low one.
+_OTHER_THETAS = (0.0, 0.6)
+# The budget must have so many left to judge them.
+_RETRIAL_PRODUCTS = 100
 # Entries this small beside the diagonal are rounding.
 _ROUNDED_ENTRY = 1e-14
 # A negative ground this small beside the diagonal comes from entries that were stored to few digits.

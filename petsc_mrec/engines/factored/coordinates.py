@@ -7,8 +7,10 @@ from ...operators.neighbourhoods import Neighbourhoods
 from ...parallel.layout import Layout
 from ..base import Task
 
-# They must name this share of the sampled rows' most correlated neighbours, and are stretched for any below the second.
-_AGREEMENT, _FULL_AGREEMENT = 0.6, 0.9
+# The coordinates must name this share of the sampled rows' most correlated neighbours.
+_LEAST_AGREEMENT = 0.6
+# Below this share they are stretched.
+_FULL_AGREEMENT = 0.9
 
 
 def agreeing_points(task: Task, sample: Neighbourhoods | None) -> np.ndarray | None:
@@ -22,7 +24,7 @@ def agreeing_points(task: Task, sample: Neighbourhoods | None) -> np.ndarray | N
         stretch = _rounding(members)
         if (other := _agreement(layout, points @ stretch, members @ stretch)) > share:
             share, points = other, points @ stretch
-    return points if share >= _AGREEMENT else None
+    return points if share >= _LEAST_AGREEMENT else None
 
 
 def _agreement(layout: Layout, points: np.ndarray, members: np.ndarray) -> float:

@@ -25,21 +25,27 @@ from .regress import regress
 _NEIGHBOURS = 128
 # A low-rank part is made if the farther neighbours lower the logarithm of a row's variance by more than this.
 _UNSCREENED = 0.025
-# Its rank is at most the first figure times √n, where it costs about four products, and the second share of n.
-_RANK, _RANK_SHARE = 4.5, 0.25
-# For each row: the sparse part; and the low-rank part, for each unit of the rank and of its square.
-_ROW_WORK, _RANK_WORK = 12_000, (22, 0.03)
+# There it costs about four products.
+_MOST_RANK_OVER_ROOT_N = 4.5
+_MOST_RANK_SHARE = 0.25
+_SPARSE_ROW_WORK = 12_000
+# For each row and each unit of the rank.
+_RANK_WORK = 22
+_SQUARED_RANK_WORK = 0.03
 # An operator that is not stored gets no higher a rank than this, so that the memory of a row does not grow with n.
 _GIVEN_RANK = 256
-# An oracle is compared with a product on so many rows, and may be off by this much.
-_COMPARED, _MISMATCH = 8, 0.05
+# An oracle is compared with a product on so many rows.
+_COMPARED_ROWS = 8
+_MOST_ORACLE_MISMATCH = 0.05
 
 
 def _most_rank(task: Task, sample: Neighbourhoods | None) -> int:
     if sample is None or sample.unscreened <= _UNSCREENED:
         return 0
     n = task.layout.n
-    return int(min(_RANK * math.sqrt(n) * min(task.settings.solves, 8) ** (1 / 3), _RANK_SHARE * n))
+    return int(
+        min(_MOST_RANK_OVER_ROOT_N * math.sqrt(n) * min(task.settings.solves, 8) ** (1 / 3), _MOST_RANK_SHARE * n)
+    )
 
 
 class FromEntries(Engine):
@@ -49,7 +55,8 @@ class FromEntries(Engine):
     def cost(self, task: Task) -> Cost:
         rank = _most_rank(task, task.signs.neighbourhoods)
         return Cost(
-            work=0.5 * task.A.entries + task.layout.n * (_ROW_WORK + rank * (_RANK_WORK[0] + _RANK_WORK[1] * rank))
+            work=0.5 * task.A.entries
+            + task.layout.n * (_SPARSE_ROW_WORK + rank * (_RANK_WORK + _SQUARED_RANK_WORK * rank))
         )
 
     def fit(self, task: Task) -> Findings:
@@ -74,7 +81,7 @@ class FromOracle(Engine):
         return task.entries is not None
 
     def cost(self, task: Task) -> Cost:
-        return Cost(FEW * (task.coordinates is None), 2 * _ROW_WORK * task.layout.n)
+        return Cost(FEW * (task.coordinates is None), 2 * _SPARSE_ROW_WORK * task.layout.n)
 
     def fit(self, task: Task) -> Findings:
         assert task.entries is not None
@@ -91,10 +98,10 @@ class FromOracle(Engine):
 
 def _compare(task: Task, entries: Entries, unit: np.ndarray) -> None:
     layout, survey = task.layout, task.survey
-    rows = layout.gather(layout.lo + layout.sample(_COMPARED))
+    rows = layout.gather(layout.lo + layout.sample(_COMPARED_ROWS))
     given, found = layout.sum(entries.whole_rows(rows) @ survey.probes), layout.rows_at(survey.images, rows)
     miss, size = (np.linalg.norm(each * layout.rows_at(unit, rows)[:, None]) for each in (given - found, found))
-    if miss > _MISMATCH * size:
+    if miss > _MOST_ORACLE_MISMATCH * size:
         task.note(f"the entries that were given differ from the operator's by a relative {miss / (size or 1):.0e}")
 
 

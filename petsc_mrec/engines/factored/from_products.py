@@ -16,17 +16,22 @@ from .low_rank import BLOCK, LowRank
 _MOST_RANK = 512
 # Above this `spacing` the unknowns have no geometry, as in a factor model.
 _SCATTERED = 0.45
-# The rank goes on growing while the floor falls by the first power of it, which a Matérn 3/2 kernel's does not in a
-# plane. Beyond the second figure it must be the third power, which that kernel's does not even on a line.
-_FAST, _EARLY, _ANALYTIC = 2.0, 48, 3.3
+# The rank grows while the floor falls by this power of it, which a Matérn 3/2 kernel's does not in a plane.
+_FAST_DECAY = 2.0
+_EARLY_RANK = 48
+# The power that is needed beyond that rank, which that kernel does not reach even on a line.
+_ANALYTIC_DECAY = 3.3
 # A sparse part that is less even than this has met a kernel that is smoother than any stand-in.
 _UNEVEN = 0.25
-# A floor that falls by less than this power of the rank is slow; a spread above this times n/rank shows no floor.
-_SLOW, _NO_FLOOR = 1.2, 0.5
+_SLOW_DECAY = 1.2
+# A spread above this times n/rank shows no floor.
+_FLOORLESS_SPREAD = 0.5
 # A low-rank part is worth its products in every iteration if it holds this share of what stands above the noise.
 _JOINED = 0.05
-# For each row: of each product, and more for each unit of the rank; and of the sparse part.
-_WORK, _RANK_WORK, _SPARSE_WORK = 40, 0.4, 8_000
+_PRODUCT_ROW_WORK = 40
+# More for each unit of the rank.
+_RANK_WORK = 0.4
+_SPARSE_ROW_WORK = 8_000
 # The latter's time in the interpreter.
 _SPARSE_CALLS = 1e7
 
@@ -36,7 +41,7 @@ class FromProducts(Engine):
         return task.dense is None and task.is_symmetric and task.A.remaining >= budgets.CHECK_FACTOR + BLOCK
 
     def cost(self, task: Task) -> Cost:
-        rest = Cost(stand_in.PRODUCTS, _SPARSE_WORK * task.layout.n + _SPARSE_CALLS)
+        rest = Cost(stand_in.PRODUCTS, _SPARSE_ROW_WORK * task.layout.n + _SPARSE_CALLS)
         return _cost(task, min(task.samples.count, FEW), FEW) + rest
 
     def fit(self, task: Task) -> Findings:
@@ -46,7 +51,7 @@ class FromProducts(Engine):
         if low.most < FEW + stand_in.PRODUCTS or spacing(task) > _SCATTERED:
             _complete(task, low)
         else:
-            while low.decay >= (_FAST if low.rank < _EARLY else _ANALYTIC):
+            while low.decay >= (_FAST_DECAY if low.rank < _EARLY_RANK else _ANALYTIC_DECAY):
                 if task.A.remaining < BLOCK + stand_in.PRODUCTS + budgets.CHECK_FACTOR or not low.step():
                     break
             if not low.is_flat:
@@ -70,7 +75,7 @@ def _complete(task: Task, low: LowRank, is_promising: bool = False) -> None:
     """Until what is left is flat. A floor that falls as slowly as a Green's matrix's does would take most of n."""
     n, before = task.layout.n, low.rank
     while low.step():
-        is_slow = not is_promising and low.decay < _SLOW and low.spread > _NO_FLOOR * n / low.rank
+        is_slow = not is_promising and low.decay < _SLOW_DECAY and low.spread > _FLOORLESS_SPREAD * n / low.rank
         task.spend(_cost(task, before, low.rank), ahead=_cost(task, low.rank, n / 2 if is_slow else 1.25 * low.rank))
         before = low.rank
 
@@ -83,4 +88,4 @@ def _fit(task: Task, low: LowRank | None, S: sp.csr_matrix | None = None, d: np.
 
 
 def _cost(task: Task, rank: float, final: float) -> Cost:
-    return Cost(final - rank, (final - rank) * task.layout.n * (_WORK + _RANK_WORK * (rank + final)))
+    return Cost(final - rank, (final - rank) * task.layout.n * (_PRODUCT_ROW_WORK + _RANK_WORK * (rank + final)))

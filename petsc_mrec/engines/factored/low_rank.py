@@ -15,9 +15,10 @@ from ..base import Task
 from ..stock import usable_diagonal
 
 BLOCK = 8
-# It has found them all when the largest eigenvalue that is left is within the first factor of the mean one, and their
-# mean square within the second of its square.
-_FLAT, _EVEN = 40.0, 4.0
+# The rest is flat when its largest eigenvalue is within this factor of its mean one.
+_FLAT_SPREAD = 40.0
+# Its eigenvalues' mean square must also be within this factor of their squared mean.
+_FLAT_MEAN_SQUARE = 4.0
 # Directions that are within this factor of rounding are dropped.
 _ROUNDING = 1e-12
 
@@ -64,8 +65,8 @@ class LowRank:
     @property
     def is_flat(self) -> bool:
         return (
-            self.spread <= _FLAT
-            and self._layout.dot(self._rest, self._rest).sum() <= _EVEN * self._norm * self.floor**2
+            self.spread <= _FLAT_SPREAD
+            and self._layout.dot(self._rest, self._rest).sum() <= _FLAT_MEAN_SQUARE * self._norm * self.floor**2
         )
 
     def step(self) -> bool:

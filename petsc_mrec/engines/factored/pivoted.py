@@ -9,9 +9,9 @@ from ...parallel.random import uniform
 from ..base import Task
 
 _BLOCK = 64
-# A pivot is dropped if the others of its block leave it less than the first share of their variance, or if what is left
-# is within the second of rounding.
-_REDUNDANT, _ROUNDING = 1e-2, 1e-11
+# A pivot is dropped if the others of its block leave it less than this share of their variance.
+_REDUNDANT_SHARE = 1e-2
+_ROUNDED_VARIANCE = 1e-11
 # The rank stops growing once its latter half has left this share of the variance.
 _PLATEAU = 0.8
 
@@ -23,7 +23,7 @@ def pivoted(task: Task, A: Entries, unit: np.ndarray, most: int) -> tuple[np.nda
     ranks, traces = [0], [layout.sum(variance.sum())]
     while (rank := len(pivots)) < most - _BLOCK // 4:
         draw = -np.log1p(-uniform(task.stream.key(), layout.rows, 1)[:, 0])
-        keys = np.where(variance > _ROUNDING, variance / (draw + 1e-300), 0)
+        keys = np.where(variance > _ROUNDED_VARIANCE, variance / (draw + 1e-300), 0)
         block = largest(layout, keys[None], min(_BLOCK, most - rank), 0.0)[0][0]
         if not len(block := block[block >= 0]):
             break
@@ -31,7 +31,7 @@ def pivoted(task: Task, A: Entries, unit: np.ndarray, most: int) -> tuple[np.nda
         columns -= F[:, :rank] @ layout.rows_at(F[:, :rank], block).T
         core = layout.rows_at(columns, block)
         L, order, kept, _ = scipy.linalg.lapack.dpstrf(
-            core, max(_REDUNDANT * core.diagonal().mean(), _ROUNDING), lower=1
+            core, max(_REDUNDANT_SHARE * core.diagonal().mean(), _ROUNDED_VARIANCE), lower=1
         )
         if not (kept := layout.min(kept)):
             break

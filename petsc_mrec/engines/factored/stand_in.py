@@ -21,8 +21,10 @@ from .groups import Batch
 from .regress import regress
 
 _NEIGHBOURS = 40
-# The most dimensions that the points keep, and the groups of each level whose energies are measured.
-_DIMENSIONS, _SAMPLED_GROUPS = 48, 12
+# That the points keep.
+_MOST_DIMENSIONS = 48
+# Of each level, whose energies are measured.
+_SAMPLED_GROUPS = 12
 # The probes for the energies, and for the scaling.
 _PROBES = 4
 PRODUCTS = 2 * _PROBES
@@ -34,9 +36,9 @@ _LEAST_DIAGONAL = 0.3
 _TELLING = 100
 # The sampled rows are those of this mixture, which cancel slopes as well as constants.
 _PILOT = np.array([1e-12, 0, 1, 0])
-# The unknowns have scales of their own if, among so many, the length of a point differs this many times more from its
-# neighbour's than its direction does.
-_COMPARED, _ROUGH = 32, 2.0
+_COMPARED_POINTS = 32
+# An unknown has its own scale if its point's length is this many times as rough as its direction.
+_OWN_SCALE_RATIO = 2.0
 
 
 @kernel
@@ -60,7 +62,7 @@ class StandIn:
     def __init__(self, task: Task, F: np.ndarray, unit: np.ndarray) -> None:
         """F is a low-rank part of diag(unit) A diag(unit)."""
         layout = self._layout = task.layout
-        self._task, points = task, np.array(F[:, :_DIMENSIONS], order="C")
+        self._task, points = task, np.array(F[:, :_MOST_DIMENSIONS], order="C")
         lengths = np.sqrt(np.einsum("ik,ik->i", points, points))
         self.is_zero, sizes = lengths == 0, np.full(layout.m, np.sqrt(layout.dot(lengths, lengths) / layout.n))
         sizes = np.where(self.is_zero, sizes, lengths) if _has_own_scales(layout, points, lengths) else sizes
@@ -144,11 +146,11 @@ def _mixture(layout: Layout, terms: np.ndarray, measured: np.ndarray) -> np.ndar
 
 
 def _has_own_scales(layout: Layout, points: np.ndarray, lengths: np.ndarray) -> bool:
-    sample = layout.spread(lengths > 0, _COMPARED)
+    sample = layout.spread(lengths > 0, _COMPARED_POINTS)
     own = layout.rows_at(lengths, sample)
     cosines = (layout.rows_at(points, sample) / own[:, None]) @ points.T
     cosines /= np.where(lengths > 0, lengths, np.inf)
     cosines[sample[:, None] == layout.rows] = -1
     nearest, best = (each[:, 0] for each in largest(layout, cosines, 1))
     ratios, chords = np.maximum(layout.rows_at(lengths, nearest) / own, 1e-300), np.sqrt(np.maximum(2 - 2 * best, 0))
-    return bool(np.mean(np.abs(np.log(ratios)) > _ROUGH * chords) > 0.25)
+    return bool(np.mean(np.abs(np.log(ratios)) > _OWN_SCALE_RATIO * chords) > 0.25)

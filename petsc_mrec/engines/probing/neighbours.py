@@ -19,23 +19,29 @@ from ..base import Cost, Task
 from ..peeling import Peeling
 from ..pursuit import Rows
 
-_DIMENSIONS, _NEAREST = 8, 32
-# For each row: by each measure of the thorough comparison, and by the quick one.
-_MATCHES, _QUICK_MATCHES = 8, 12
-# Comparing all pairs of this many rows costs about as much as fitting them; for the second figure, even thoroughly.
-_FEW, _VERY_FEW = 3_000, 200
+_SMOOTH_DIMENSIONS = 8
+_NEAREST_CANDIDATES = 32
+# For each row, by each measure.
+_THOROUGH_MATCHES = 8
+_QUICK_MATCHES = 12
+# Comparing all pairs of this many rows costs about as much as fitting them.
+_FEW_OPEN_ROWS = 3_000
+# So does a thorough comparison of this many.
+_VERY_FEW_OPEN_ROWS = 200
 # Beyond this many open rows a stalled search gives up rather than compare all pairs.
 _TOO_MANY = 60_000
-# A round has stalled if it finishes less than this fraction of the open rows. So many in a row end the search.
-_STALLED, _STALLS = 0.05, 4
+# A round has stalled if it finishes less than this share of the open rows.
+_STALLED_SHARE = 0.05
+_MOST_STALLS = 4
 # The potentials are scattered if those dimensions hold less than this fraction of their directions' variance.
 _SCATTERED = 0.23
 # A quick round is slow if it finishes less than this fraction. The cure is more probes, and then thoroughness.
 _SLOW = 0.1
 # In the quick search a column must reach this t-statistic, so that a long row is not filled with chance ones.
 _SIGNIFICANT = 3.0
-# For each probe and each pair of rows, in the thorough comparison and in the quick one.
-_PAIR_WORK, _QUICK_PAIR_WORK = 0.2, 0.03
+# For each probe and each pair of rows.
+_THOROUGH_PAIR_WORK = 0.2
+_QUICK_PAIR_WORK = 0.03
 
 
 class Proposal(NamedTuple):
@@ -79,30 +85,30 @@ class Searching:
 
     def next(self, F: np.ndarray, peeling: Peeling, fitted: Rows | None) -> Proposal | None:
         task, layout, rows, count = self._task, self._task.layout, peeling.rows, peeling.open_count
-        if fitted is None and task.coordinates is None and _VERY_FEW < count <= _TOO_MANY:
+        if fitted is None and task.coordinates is None and _VERY_FEW_OPEN_ROWS < count <= _TOO_MANY:
             self._centre = _centre_if_scattered(layout, F)
         self._counts.append(count)
         irregular, done = self._centre is not None, -np.diff(self._counts)
         starting = irregular and (len(done) < 3 or done[-1] > 2 * done[-2])  # its first rounds only gather candidates
         self._stalls = self._stalls + 1 if len(done) and not starting and _stalled(count + done[-1], count) else 0
         slow = irregular and len(done) > 1 and done[-1] < _SLOW * (count + done[-1])
-        if self._stalls == _STALLS or (slow and self._can_widen and len(done) == 2):
+        if self._stalls == _MOST_STALLS or (slow and self._can_widen and len(done) == 2):
             return None
-        if self._centre is not None and count > _VERY_FEW and (starting or not slow):
+        if self._centre is not None and count > _VERY_FEW_OPEN_ROWS and (starting or not slow):
             if fitted is None:  # a fit on what the rows have, for its residuals
                 return Proposal(np.empty((len(rows), 0), np.int64), _SIGNIFICANT, self._centre)
             task.spend(Cost(work=_QUICK_PAIR_WORK * F.shape[1] * count**2))
             lists = _explaining(layout, F[rows - layout.lo] - self._centre, rows, fitted)
             return Proposal(lists, _SIGNIFICANT, self._centre)
         lists = _nearest(task, F, rows)
-        if count <= _FEW or irregular or (self._stalls and count <= _TOO_MANY):
-            task.spend(Cost(work=_PAIR_WORK * F.shape[1] * count**2))
+        if count <= _FEW_OPEN_ROWS or irregular or (self._stalls and count <= _TOO_MANY):
+            task.spend(Cost(work=_THOROUGH_PAIR_WORK * F.shape[1] * count**2))
             lists = np.hstack([lists, _matches(layout, F, rows, fitted)])
         return Proposal(lists)
 
 
 def _stalled(before: float, after: int) -> bool:
-    return after > (1 - _STALLED) * before - 1
+    return after > (1 - _STALLED_SHARE) * before - 1
 
 
 def _centre_if_scattered(layout: Layout, F: np.ndarray) -> np.ndarray | None:
@@ -113,7 +119,7 @@ def _centre_if_scattered(layout: Layout, F: np.ndarray) -> np.ndarray | None:
         centre = layout.sum(weights @ F) / layout.sum(weights.sum())
     directions = _normalised(F - centre)
     variances = np.linalg.eigvalsh(layout.sum(directions.T @ directions))
-    return centre if layout.comm.bcast(variances[-_DIMENSIONS:].sum() < _SCATTERED * variances.sum()) else None
+    return centre if layout.comm.bcast(variances[-_SMOOTH_DIMENSIONS:].sum() < _SCATTERED * variances.sum()) else None
 
 
 def _normalised(X: np.ndarray) -> np.ndarray:
@@ -129,10 +135,10 @@ def _explaining(layout: Layout, deviations: np.ndarray, rows: np.ndarray, fitted
 def _nearest(task: Task, F: np.ndarray, rows: np.ndarray) -> np.ndarray:
     layout, local = task.layout, rows - task.layout.lo
     if task.coordinates is not None:
-        return search.nearest(layout, rows, task.coordinates[local], _NEAREST)
+        return search.nearest(layout, rows, task.coordinates[local], _NEAREST_CANDIDATES)
     centred = F - layout.sum(F.sum(axis=0)) / layout.n
-    axes = layout.comm.bcast(np.linalg.eigh(layout.sum(centred.T @ centred))[1][:, -_DIMENSIONS:])
-    return search.nearest(layout, rows, centred[local] @ axes, _NEAREST)
+    axes = layout.comm.bcast(np.linalg.eigh(layout.sum(centred.T @ centred))[1][:, -_SMOOTH_DIMENSIONS:])
+    return search.nearest(layout, rows, centred[local] @ axes, _NEAREST_CANDIDATES)
 
 
 def _matches(layout: Layout, F: np.ndarray, rows: np.ndarray, fitted: Rows | None) -> np.ndarray:
@@ -147,7 +153,7 @@ def _matches(layout: Layout, F: np.ndarray, rows: np.ndarray, fitted: Rows | Non
     def closeness(t: slice, _: np.ndarray, theirs: np.ndarray, their_norms: np.ndarray) -> np.ndarray:
         return 2 * Y[t] @ theirs.T - their_norms - norms[t, None]
 
-    lists = [search.best_pairs(layout, len(Y), rows, (Y, norms), closeness, 2 * _MATCHES)[0]]
+    lists = [search.best_pairs(layout, len(Y), rows, (Y, norms), closeness, 2 * _THOROUGH_MATCHES)[0]]
     if fitted is not None:
         R = _normalised(fitted.residuals)
         own = np.einsum("ik,ik->i", R, Y)
@@ -156,6 +162,6 @@ def _matches(layout: Layout, F: np.ndarray, rows: np.ndarray, fitted: Rows | Non
             squared = np.maximum(-closeness(t, names, theirs, their_norms), 1e-14 * norms[t, None] + 1e-300)
             return (own[t, None] - R[t] @ theirs.T) / np.sqrt(squared)
 
-        lists.append(search.best_pairs(layout, len(Y), rows, (Y, norms), alignment, _MATCHES)[0])
-        lists.append(search.best_pairs(layout, len(Y), rows, (-R,), lambda t, _, r: R[t] @ r.T, _MATCHES)[0])
+        lists.append(search.best_pairs(layout, len(Y), rows, (Y, norms), alignment, _THOROUGH_MATCHES)[0])
+        lists.append(search.best_pairs(layout, len(Y), rows, (-R,), lambda t, _, r: R[t] @ r.T, _THOROUGH_MATCHES)[0])
     return np.hstack(lists)

@@ -22,8 +22,9 @@ from .landmarks.estimate import BLOCK
 
 # The work of each row, for each dimension.
 _WORK = 500
-# A shell's diagonal is believed if it is within this factor of the size of so many of the rows.
-_BELIEVED, _MOST_ROWS = 30, 0.9
+# A shell's diagonal is believed if it is within this factor of most rows' sizes.
+_BELIEVED_DIAGONAL_RATIO = 30
+_BELIEVED_ROW_SHARE = 0.9
 
 
 @scalar_kernel
@@ -79,5 +80,8 @@ def _offered_diagonal(task: Task) -> np.ndarray | None:
     if (diagonal := task.A.offered_diagonal()) is None or task.layout.count(diagonal <= 0):
         return None
     ratios = task.survey.sizes / diagonal
-    is_like = task.layout.count((ratios < _BELIEVED) & (ratios > 1 / _BELIEVED)) > _MOST_ROWS * task.layout.n
+    is_like = (
+        task.layout.count((ratios < _BELIEVED_DIAGONAL_RATIO) & (ratios > 1 / _BELIEVED_DIAGONAL_RATIO))
+        > _BELIEVED_ROW_SHARE * task.layout.n
+    )
     return diagonal if is_like else None

@@ -24,12 +24,16 @@ from .neighbours import Listed, Proposer, Searching
 
 # The numbers of probes that are tried in turn.
 _PROBES = (64, 112, 176, 240)
-# Relative to a row's right-hand side: a residual that finishes it. Relative to its probes: a right-hand side of zero.
-_TOLERANCE, _ROUNDED = 1e-9, 1e-12
+# Relative to a row's right-hand side.
+_FINISHED_RESIDUAL = 1e-9
+# Relative to its probes.
+_ZERO_RIGHT_HAND_SIDE = 1e-12
 # The most rounds that a slow search is expected to go on for.
 _ROUNDS_AHEAD = 8
-# Work for a row of a plane mesh over all its rounds, and for the search of one row in one round.
-_ROW_WORK, _SEARCH_WORK = 70_000, 20_000
+# For a row of a plane mesh, over all its rounds.
+_ROW_WORK = 70_000
+# For one row in one round.
+_SEARCH_WORK = 20_000
 # The fraction of the usual cost that is left when the pattern is known.
 _ON_PATTERN = 0.2
 # Probes beyond a row's unknowns. They show whether the fit holds.
@@ -116,7 +120,9 @@ class _Probes:
         self.task.spend(Cost(samples.missing(count)))
         F, Z = samples.widen(count).images[:, old:count] / (self.unit * x), samples.probes[:, old:count]
         G = x * (Z - F) if self.null is None else self.null.project(Z)
-        G[np.linalg.norm(G, axis=1) < _ROUNDED * np.linalg.norm(x * Z, axis=1)] = 0  # vertices with no edges
+        G[np.linalg.norm(G, axis=1) < _ZERO_RIGHT_HAND_SIDE * np.linalg.norm(x * Z, axis=1)] = (
+            0  # vertices with no edges
+        )
         self.F, self.G = np.hstack([self.F, F]), np.hstack([self.G, G])
         return True
 
@@ -151,7 +157,7 @@ def _recover(task: Task, structure: str, pattern: sp.csr_matrix | None, search: 
 def _peel(task: Task, probes: _Probes, peeling: Peeling, proposer: Proposer) -> None:
     """Rounds on the present probes, until they stop making progress."""
     layout, k = task.layout, probes.F.shape[1]
-    rule, fitted = Rule(True, proposer.most(k), 0.0, _TOLERANCE, ROUNDING), None
+    rule, fitted = Rule(True, proposer.most(k), 0.0, _FINISHED_RESIDUAL, ROUNDING), None
     while peeling.open_count and (proposal := proposer.next(probes.F, peeling, fitted)):
         before, (proposed, significance, stand_in) = peeling.open_count, proposal
         if probes.null is not None and probes.null.count > 1:  # other components could stand in for an edge

@@ -21,28 +21,32 @@ from ..structure import require_row_sums
 from .rounds import LIGHT, LIGHT_STEPS, OverEdges, light_cost, step_work
 from .steps import Secant
 
-# The neighbours that a vertex starts with, and those that it prices.
-_NEIGHBOURS, _CANDIDATES = 8, 16
+# That a vertex starts with.
+_FIRST_NEIGHBOURS = 8
+_PRICED_NEIGHBOURS = 16
 # Potentials are rough, so that an exact search for those would cost more than the fit.
 _SLACK = 2.0
-# The pairs of a first round that only sets the weights, and the most light rounds after it.
-_FIRST, _ROUNDS = 8, 5
-# The entries in a row of the graph; and the work of finding a row's candidates.
-_ROW, _SEARCH_WORK = 10, 4_000
+# That round only sets the weights.
+_FIRST_ROUND_PAIRS = 8
+_MOST_LIGHT_ROUNDS = 5
+_GRAPH_ROW_ENTRIES = 10
+_SEARCH_ROW_WORK = 4_000
 # The work is this many times as much where the probes place the unknowns poorly, as they do around hubs.
 _HUB_WORK = 2.5
 
 
 def applies(task: Task) -> bool:
-    enough = task.A.remaining >= task.samples.missing(FEW) + _FIRST + budgets.CHECK_FACTOR
+    enough = task.A.remaining >= task.samples.missing(FEW) + _FIRST_ROUND_PAIRS + budgets.CHECK_FACTOR
     if task.stored or task.settings.method not in ("auto", "descent") or not (task.is_symmetric and enough):
         return False
     return task.structure == task.signs.structure != "laplacian"
 
 
 def cost(task: Task) -> Cost:
-    entries = _ROW * task.layout.n
-    cost = Cost(_FIRST, _SEARCH_WORK * task.layout.n + LIGHT_STEPS * step_work(entries, _FIRST)) + light_cost(entries)
+    entries = _GRAPH_ROW_ENTRIES * task.layout.n
+    cost = Cost(
+        _FIRST_ROUND_PAIRS, _SEARCH_ROW_WORK * task.layout.n + LIGHT_STEPS * step_work(entries, _FIRST_ROUND_PAIRS)
+    ) + light_cost(entries)
     has_hubs = task.samples.count >= FEW and is_coarse(task)
     return Cost(cost.products + task.samples.missing(FEW), cost.work * (_HUB_WORK if has_hubs else 1))
 
@@ -50,18 +54,18 @@ def cost(task: Task) -> Cost:
 def fit(task: Task) -> Fit:
     require_row_sums(task)
     layout, places = task.layout, task.samples.widen(FEW).directions
-    near = search.nearest(layout, layout.rows, places, _CANDIDATES + 1, _SLACK)[:, 1:]
-    fit = OverEdges(active := ActiveEdges(task, _start(task, near[:, :_NEIGHBOURS]), inverse=True))
+    near = search.nearest(layout, layout.rows, places, _PRICED_NEIGHBOURS + 1, _SLACK)[:, 1:]
+    fit = OverEdges(active := ActiveEdges(task, _start(task, near[:, :_FIRST_NEIGHBOURS]), inverse=True))
     with task.reserving(budgets.CHECK_FACTOR):
-        if fit.draw(_FIRST, _FIRST, smooth=False):
+        if fit.draw(_FIRST_ROUND_PAIRS, _FIRST_ROUND_PAIRS, smooth=False):
             fit.descend(LIGHT_STEPS)
             _share(task, active.start, fit.secant)
-        for number in range(_ROUNDS):
+        for number in range(_MOST_LIGHT_ROUNDS):
             if (is_settled := fit.round(LIGHT, near)) is not None and not number:
                 _share(task, active.start, fit.secant)
             if is_settled is not False:
                 break
-            task.spend(light_cost(_ROW * layout.n))
+            task.spend(light_cost(_GRAPH_ROW_ENTRIES * layout.n))
     return Fit(active.graph(), task.structure, "descent", may_be_exact=is_promising(task))
 
 
@@ -86,7 +90,7 @@ def _start(task: Task, near: np.ndarray) -> Graph:
         x = image / layout.max(image.max(initial=0.0))
         graph = replace(graph, off=sparse.scaled(layout, graph.off, x), ground=x * x / image, x=x)
     scale = 1.0 if graph.x is None else graph.x[:, None]
-    U, V = task.samples.images[:, :_FIRST] / scale, task.samples.probes[:, :_FIRST] * scale
+    U, V = task.samples.images[:, :_FIRST_ROUND_PAIRS] / scale, task.samples.probes[:, :_FIRST_ROUND_PAIRS] * scale
     i, j, values = sparse.entries(layout, graph.off)
     stored = -layout.dot(values, Edges(layout, i, j).quadratic(U)) / 2
     energy, grounded = layout.dot(U, V).sum(), layout.dot(U, graph.ground[:, None] * U).sum()

@@ -17,29 +17,41 @@ from ..active_edges import ActiveEdges
 from ..base import Cost, Task
 from .steps import Secant
 
-# An offer from nearby must be so many standard deviations above chance. One from anywhere must beat the best that
-# chance gives, less the second figure while the graph is still far off.
-_NEAR_BAR, _LENIENCE = 2.0, 2.0
+# An offer from nearby must be so many standard deviations above chance.
+_NEAR_BAR = 2.0
+# One from anywhere must beat the best that chance gives, less this while the graph is far off.
+_FAR_BAR_LENIENCE = 2.0
 # An edge leaves if it is not growing, and its leverage is under the noise or under this, which is less in a close fit.
 _FADED = 0.02
 # An offer is serious if its edge would have this leverage beyond all chance.
 _SERIOUS = 0.3
-# So many rows are compared with each other at first. More are, while that finds edges: for this share of those rows,
-# and as many as if this share of all rows lacked one.
-_COMPARED, _FOUND, _LACKING = 3_000, 0.005, 0.02
-# The misfit must fall to these shares: for the edges to change again on the same pairs, up to so many times; for the
-# graph to count as far off; and for another round.
-_GAINING, _CHANGES, _FAR_OFF, _SETTLED = 0.93, 4, 0.9, 0.98
+_FIRST_COMPARED_ROWS = 3_000
+# More rows are compared while that finds edges for this share of them.
+_LEAST_FOUND_SHARE = 0.005
+# And as many as if this share of all rows lacked one.
+_LEAST_LACKING_SHARE = 0.02
+# The misfit must fall to this share for the edges to change again on the same pairs.
+_GAINING_MISFIT_SHARE = 0.93
+_MOST_EDGE_CHANGES = 4
+# While it falls to this, the graph is far off.
+_FAR_OFF_MISFIT_SHARE = 0.9
+# Unless it falls to this, there is no other round.
+_SETTLED_MISFIT_SHARE = 0.98
 # With this share of the edges allowed, many stand in for others, as around hubs. Only more rounds sort them out.
 _CROWDED = 0.65
 # Steps end when they gain this share of the misfit.
 _RTOL = 0.001
-LIGHT, LIGHT_STEPS = 16, 3
-"""The pairs that a light round draws, and its steps between two changes of the edges."""
+# The pairs that a light round draws.
+LIGHT = 16
+# Its steps between two changes of the edges.
+LIGHT_STEPS = 3
 # After one, the edges have not settled if there are serious offers for this share of the vertices.
 _UNSETTLED = 0.05
-# For each entry of a graph: a step for one pair, what a step costs whatever their number, and pricing for one pair.
-_PAIR_WORK, _STEP_WORK, _PRICING_WORK = 5, 70, 15
+# For each entry of a graph: a step for one pair.
+_PAIR_WORK = 5
+# What a step costs whatever their number.
+_STEP_WORK = 70
+_PRICING_WORK = 15
 # A step's time in the interpreter, most of it for the levels of its cycle.
 _STEP_CALLS = 3e6
 
@@ -87,7 +99,9 @@ def over_dictionary(
     """The weights, and their misfit."""
     secant, before = Secant(task, A, inverse), np.inf
     for _ in range(effort.rounds):
-        if secant.misfit > _FAR_OFF * before or not (count := _affordable(task, effort.width, effort.final)):
+        if secant.misfit > _FAR_OFF_MISFIT_SHARE * before or not (
+            count := _affordable(task, effort.width, effort.final)
+        ):
             break
         secant.draw(dictionary, w, count, 2 * effort.width)
         before, w = secant.misfit, secant.descend(dictionary, w, 4 * effort.steps, _RTOL)
@@ -104,7 +118,7 @@ class OverEdges:
     def __init__(self, active: ActiveEdges) -> None:
         self.active, self.task, self.layout = active, active.task, active.layout
         self.secant = Secant(self.task, active.A, active.inverse)
-        self._compared = _COMPARED
+        self._compared = _FIRST_COMPARED_ROWS
 
     def run(self, effort: Effort, is_near: bool = False) -> float:
         """All the rounds, from a graph that `is_near` if it was fitted to a similar operator. Returns the misfit."""
@@ -144,15 +158,17 @@ class OverEdges:
                 return
             self.descend(effort.steps)
             misfit, serious, last = secant.misfit, 0, np.inf
-            for _ in range(_CHANGES):
-                if secant.misfit >= _GAINING * last:
+            for _ in range(_MOST_EDGE_CHANGES):
+                if secant.misfit >= _GAINING_MISFIT_SHARE * last:
                     break
                 last = secant.misfit
                 self.prune()
-                serious += self.grow(self.active.nearby(), self.active.hints is None, misfit < _FAR_OFF * before)
+                serious += self.grow(
+                    self.active.nearby(), self.active.hints is None, misfit < _FAR_OFF_MISFIT_SHARE * before
+                )
                 self.descend(effort.steps)
             self.report()
-            if not serious and misfit >= _SETTLED * before and not (before and self._is_crowded):
+            if not serious and misfit >= _SETTLED_MISFIT_SHARE * before and not (before and self._is_crowded):
                 return
             self.task.spend(Cost(effort.width, 3 * effort.steps * step_work(entries, secant.count)))
             before = misfit
@@ -191,7 +207,7 @@ class OverEdges:
         active, secant, chance = self.active, self.secant, math.sqrt(2 * math.log(self.layout.n))
         found = [self._above(active.offers(pool, secant.X, secant.U, 2), _NEAR_BAR)]
         if anywhere:
-            found.append(self._above(self._far_offers(chance), max(chance - _LENIENCE * lenient, _NEAR_BAR)))
+            found.append(self._above(self._far_offers(chance), max(chance - _FAR_BAR_LENIENCE * lenient, _NEAR_BAR)))
         offers = pricing.Offers.joined(found)
         active.add(offers, np.minimum(np.sqrt(offers.ratio) - 1, 1), secant.U, secant.unit)
         return self.layout.count(np.sqrt(offers.ratio) > 1 + _SERIOUS + chance * self._noise)
@@ -212,8 +228,8 @@ class OverEdges:
             pool = np.hstack([pricing.anywhere(layout, among, secant.X, secant.U, sign) for sign in active.signs])
             offers = active.offers(pool, secant.X, secant.U, 2)
             found = layout.count(np.sqrt(offers.ratio) > 1 + max((chance + 0.5) * self._noise, _SERIOUS / 2)) / compared
-            is_fruitful = found > max(_FOUND, _LACKING * compared / layout.n)
-            self._compared = min(4 * compared, most) if is_fruitful else max(compared // 2, _COMPARED)
+            is_fruitful = found > max(_LEAST_FOUND_SHARE, _LEAST_LACKING_SHARE * compared / layout.n)
+            self._compared = min(4 * compared, most) if is_fruitful else max(compared // 2, _FIRST_COMPARED_ROWS)
             if compared == most or not is_fruitful:
                 return offers
 

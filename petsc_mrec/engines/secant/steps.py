@@ -20,8 +20,10 @@ from ...solvers import Problem, table
 from ...solvers.contraction import Contraction
 from ..base import Task
 
-# An entry of leverage ℓ takes 1 / (ℓ + the first) times the proved step, and the second share of its last one again.
-_CAUTION, _MOMENTUM = 0.5, 0.5
+# An entry of leverage ℓ takes 1 / (ℓ + this) times the proved step.
+_LEVERAGE_OFFSET = 0.5
+# The share of its last step that it takes again.
+_MOMENTUM = 0.5
 # The most that a step changes a weight's logarithm by.
 _CLIP = 1.4
 # The energy of the smooth part of a probe. The rest weighs every mode alike, so that the few lowest would hardly count.
@@ -103,7 +105,10 @@ class Secant:
             self.misfit = max((forward + 2 * spent - stored) / self.count - 2, 0.0)
             self.ratios = np.sqrt(np.divide(drops, forms, out=np.ones(len(w)), where=(forms > 0) & (drops > 0)))
             self.leverage, scale = w * forms * (layout.n / forward), np.sqrt(stored / forward)
-            boldness, momentum = np.maximum(1 / (self.leverage + _CAUTION), 1), _MOMENTUM * (self.misfit < history[-1])
+            boldness, momentum = (
+                np.maximum(1 / (self.leverage + _LEVERAGE_OFFSET), 1),
+                _MOMENTUM * (self.misfit < history[-1]),
+            )
             change = np.clip(boldness * np.log(self.ratios / scale) + momentum * change, -_CLIP, _CLIP)
             w = w * np.exp(change) * scale
             self.X /= scale

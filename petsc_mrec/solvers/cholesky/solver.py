@@ -17,14 +17,17 @@ DIRECT_LIMIT = 40_000
 # Shifts of the unit diagonal, which keep a factor definite: at any contrast, on a null space that is not known, and
 # where the entries were stored to few digits. The operator itself starts from the second.
 _SHIFTS = 1e-14, 1e-12, 1e-7
-# The work of the analysis, for each entry of the matrix and for each row.
-_ANALYSIS = 15, 300
-# The work of each entry of the factor in the factorisation, and in a solve; and of an operation in dense blocks.
-_ENTRY, _SOLVE, _OPERATION = 55, 4, 0.1
+_ANALYSIS_ENTRY_WORK = 15
+_ANALYSIS_ROW_WORK = 300
+# For each entry of the factor.
+_FACTORISATION_ENTRY_WORK = 55
+_SOLVE_ENTRY_WORK = 4
+_DENSE_OPERATION_WORK = 0.1
 # PETSc's own loops take this long for an operation.
 _PLAIN_OPERATION = 0.5
-# For each entry of the factor, and of the matrix: the values, their indices, the work space and our copy.
-_BYTES = 16, 36
+_BYTES_A_FACTOR_ENTRY = 16
+# With the work space and our copy.
+_BYTES_A_MATRIX_ENTRY = 36
 # An analysis that takes at most this share of the budget is made even if the separators are wide, as hubs make them.
 _SHARE = 0.05
 # That search, and the count, stop as soon as they have found this many budgets of work.
@@ -60,29 +63,34 @@ class Cholesky(Solver):
 
     def _price(self, counts: Counts, entries: float, traits: Traits) -> Price:
         """Ranks share a factor's work less well than a product's."""
-        operation = _PLAIN_OPERATION if self._package(traits.ranks) == "petsc" else _OPERATION
-        setup = _ENTRY * counts.entries + operation * counts.operations + _ANALYSIS[0] * entries
+        operation = _PLAIN_OPERATION if self._package(traits.ranks) == "petsc" else _DENSE_OPERATION_WORK
+        setup = (
+            _FACTORISATION_ENTRY_WORK * counts.entries + operation * counts.operations + _ANALYSIS_ENTRY_WORK * entries
+        )
         share, iterations = math.sqrt(traits.ranks), 2 if self.on_operator else traits.exact_iterations
-        return Price(share * setup, share * _SOLVE * counts.entries, iterations)
+        return Price(share * setup, share * _SOLVE_ENTRY_WORK * counts.entries, iterations)
 
     def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
         S, hope = self._matrix(problem), self.price(traits)
         room, worth_a_look = (
-            problem.memory - _BYTES[1] * S.entries / traits.ranks,
+            problem.memory - _BYTES_A_MATRIX_ENTRY * S.entries / traits.ranks,
             _analysis(traits.n, S.entries) / _SHARE,
         )
         if room <= 0:
             return None
         if budget < worth_a_look:
-            widest = S.layout.max(widest_separator(S.parts[0], (_AHEAD * budget / _OPERATION) ** (1 / 3)))
-            if (least := min(hope.setup + _OPERATION * widest**3, worth_a_look)) > budget:
+            widest = S.layout.max(widest_separator(S.parts[0], (_AHEAD * budget / _DENSE_OPERATION_WORK) ** (1 / 3)))
+            if (least := min(hope.setup + _DENSE_OPERATION_WORK * widest**3, worth_a_look)) > budget:
                 return self, hope._replace(setup=least)
-        factor, affordable = Factor(S, _SHIFTS[self.on_operator], self._package(traits.ranks)), _AHEAD * budget / _ENTRY
-        counts = factor.counts(min(room / _BYTES[0], affordable))
-        if (factor.own_memory() or _BYTES[0] * counts.entries) <= room:
+        factor, affordable = (
+            Factor(S, _SHIFTS[self.on_operator], self._package(traits.ranks)),
+            _AHEAD * budget / _FACTORISATION_ENTRY_WORK,
+        )
+        counts = factor.counts(min(room / _BYTES_A_FACTOR_ENTRY, affordable))
+        if (factor.own_memory() or _BYTES_A_FACTOR_ENTRY * counts.entries) <= room:
             return replace(self, analysed=[factor]), self._price(counts, S.entries, traits)
         factor.destroy()
-        is_cut_short = counts.entries == math.inf and affordable < room / _BYTES[0]
+        is_cut_short = counts.entries == math.inf and affordable < room / _BYTES_A_FACTOR_ENTRY
         return (self, hope._replace(setup=_AHEAD * budget)) if is_cut_short else None
 
     def build(self, problem: Problem) -> Inverse:
@@ -103,7 +111,7 @@ class Cholesky(Solver):
     def _factorised(self, problem: Problem, shift: float) -> Inverse:
         package, x = self._package(problem.model.layout.comm.size), getattr(problem.model, "x", None)
         factor = self.analysed.pop() if self.analysed else Factor(self._matrix(problem), shift, package)
-        factor.factorise().use = _SOLVE * as_if_planar(factor.layout.n, factor.entries).entries
+        factor.factorise().use = _SOLVE_ENTRY_WORK * as_if_planar(factor.layout.n, factor.entries).entries
         return scaled(factor, factor.x if x is None or self.on_operator else x * factor.x, problem.model.null)
 
     def release(self) -> None:
@@ -120,4 +128,4 @@ class Cholesky(Solver):
 
 
 def _analysis(n: float, entries: float) -> float:
-    return _ANALYSIS[0] * entries + _ANALYSIS[1] * n
+    return _ANALYSIS_ENTRY_WORK * entries + _ANALYSIS_ROW_WORK * n

@@ -15,9 +15,10 @@ from ..gauss_seidel import add_product
 from .level import Level
 from .triangle import INDEX, SKIP, Edges, Rows, Triangle, merged
 
-# Up to three edges leave no more than they were. Four leave six, which pays where they are uneven, that is, weigh
-# less than this many times the heaviest. On an even grid, boxes of four do better.
-_EDGES, _UNEVEN = 4, 3.0
+# Up to three edges leave no more than they were. Four leave six, which pays only where they are uneven.
+_MOST_EDGES = 4
+# Uneven edges weigh less than this many times the heaviest. On an even grid, boxes of four do better.
+_UNEVEN_WEIGHT_RATIO = 3.0
 # A level is made if it takes away this share of the vertices.
 _SHARE = 0.1
 
@@ -46,10 +47,10 @@ def _keep_apart(start: np.ndarray, ends: np.ndarray, gone: np.ndarray) -> None:
 def chosen(graph: Triangle) -> Choice | None:
     """None if too few vertices can go."""
     layout, (degrees, counts, heaviest) = graph.layout, graph.tally
-    gone = counts <= _EDGES
+    gone = counts <= _MOST_EDGES
     if layout.count(gone) < _SHARE * layout.n:
         return None
-    gone &= (counts < _EDGES) | (degrees < _UNEVEN * heaviest)
+    gone &= (counts < _MOST_EDGES) | (degrees < _UNEVEN_WEIGHT_RATIO * heaviest)
     gone[graph.cut[1]] = False
     if layout.count(gone) < _SHARE * layout.n:
         return None
@@ -134,7 +135,7 @@ class Elimination(Level):
         spokes = np.empty(total + 1, INDEX), np.empty(total + 1, INDEX), np.empty(total + 1)
         _spokes(*graph.rows, labels, np.cumsum(counts, dtype=INDEX) - counts, *spokes)
         self._hubs, self._rims, self._shares = hubs, rims, shares = tuple(array[:-1] for array in spokes)
-        room = total * (_EDGES - 1) // 2
+        room = total * (_MOST_EDGES - 1) // 2
         fill = np.empty(room, INDEX), np.empty(room, INDEX), np.empty(room, np.float32)
         count = _cliques(hubs, rims, shares, self._inverse, *fill)
         rows = merged(size, Edges(graph.rows, labels, labels), Edges.listed(*(array[:count] for array in fill)))

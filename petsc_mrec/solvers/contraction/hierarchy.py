@@ -14,9 +14,11 @@ from .renumbering import Renumbering, nearer_order
 from .sweeps import Sweeps
 from .triangle import Triangle
 
-# A graph is factored if it has at most the first number of vertices and, in its own order, takes no more operations
-# than the second, or than the third for each unit of a rank's work on the finest level.
-_FACTORED, _FACTOR_WORK, _FACTOR_SHARE = 3_000, 5e6, 10
+_MOST_FACTORED_VERTICES = 3_000
+# In the graph's own order.
+_MOST_FACTOR_OPERATIONS = 5e6
+# More are allowed, for each unit of a rank's work on the finest level.
+_FACTOR_OPERATIONS_A_FINE_UNIT = 10
 # Below this work a rank's sweep takes less time than its messages, and a whole graph is copied to every rank.
 _LATENCY = 12_000
 # So is a larger one if its visits then add at most this share to the work of the smallest rank's finest level, for
@@ -122,8 +124,8 @@ class Hierarchy(Inverse):
 def _is_cheap_to_factor(graph: Triangle, finest: float) -> bool:
     """The factor fills no more than the envelope, and less in the order that PETSc finds."""
     start, ends, _ = graph.rows
-    if graph.layout.n > _FACTORED:
+    if graph.layout.n > _MOST_FACTORED_VERTICES:
         return False
     rows = np.flatnonzero(np.diff(start))
     widths = rows - np.minimum.reduceat(ends, start[rows].astype(np.intp)) if len(rows) else rows
-    return float(widths @ widths) <= max(_FACTOR_WORK, _FACTOR_SHARE * finest)
+    return float(widths @ widths) <= max(_MOST_FACTOR_OPERATIONS, _FACTOR_OPERATIONS_A_FINE_UNIT * finest)

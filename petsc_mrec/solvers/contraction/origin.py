@@ -10,9 +10,11 @@ from .groups import Groups
 from .pairing import GROUNDED
 from .triangle import Triangle
 
-# An edge has held if its strength is still the first fraction of what it was when its group was made. A group has
-# held if the second fraction of its strength has: a crack across a line of four leaves two thirds. So many may fail.
-_EDGE_HELD, _GROUP_HELD, _FAILURES = 1 / 3, 0.72, 4
+# An edge has held if it still has this share of the strength that it had when its group was made.
+_LEAST_HELD_EDGE_SHARE = 1 / 3
+# Likewise for a group. A crack across a line of four leaves two thirds.
+_LEAST_HELD_GROUP_SHARE = 0.72
+_MOST_FAILED_GROUPS = 4
 
 
 @scalar_kernel
@@ -40,7 +42,9 @@ def _weigh(
                 for other in range(new_start[i], new_start[i + 1]):
                     w, q = (new_weights[other], np.uint64(other)) if new_ends[other] == j else (w, q)
             before, now = max(weights[p], 0) * (inverse[i] + inverse[j]), max(w, 0) * (new_inverse[i] + new_inverse[j])
-            margin += (min(before, now * (1 / _EDGE_HELD)) - _GROUP_HELD * before) * (slots[i] == slots[j])
+            margin += (min(before, now * (1 / _LEAST_HELD_EDGE_SHARE)) - _LEAST_HELD_GROUP_SHARE * before) * (
+                slots[i] == slots[j]
+            )
             p, q = p + np.uint64(1), q + np.uint64(w != 0)
         margins[slots[i]] += margin
 
@@ -61,4 +65,4 @@ class Origin(NamedTuple):
         _weigh(groups.slots, *self.rows, self.inverse, *graph.rows, graph.inverse, margins)
         margins[groups.layout.m] = 0
         loose = np.count_nonzero(graph.ground[grounded] < GROUNDED / 2 * graph.tally.degrees[grounded])
-        return layout.sum(loose + np.count_nonzero(margins < 0)) <= _FAILURES
+        return layout.sum(loose + np.count_nonzero(margins < 0)) <= _MOST_FAILED_GROUPS

@@ -24,17 +24,23 @@ _INHERITED = 0.5
 _FAITHFUL = 2.0
 # Edges within this factor count as equal, so that a regular grid is cut into regular boxes.
 _TIE = 1.02
-# An edge to another rank counts as this much lighter, and by up to the second figure more, which breaks ties.
-_ABROAD, _JITTER = 0.95, 0.05
+# An edge to another rank counts as this much lighter.
+_CUT_EDGE_FACTOR = 0.95
+# It breaks ties.
+_CUT_EDGE_JITTER = 0.05
 GROUNDED = 0.7
 """A vertex with this share of its degree in its ground is settled by the smoother, and joins no group."""
 SHRINK = 3.5
 """Rounds end when the work has shrunk by this factor."""
-# After so many rounds they end too, if the vertices have shrunk by this factor. If not, each allows twice the flaw.
-_ROUNDS, _STALLED, _MOST_ROUNDS = 2, 2.0, 12
+_USUAL_ROUNDS = 2
+# With less, more rounds follow, and each allows twice the flaw.
+_LEAST_VERTEX_SHRINKAGE = 2.0
+_MOST_ROUNDS = 12
 
-# In place of the first member of its group, a vertex may have one of these.
-_FREE, _GROUND, _AWAY = -1, -2, -3
+# In place of the first member of its group, a vertex may have one of these three.
+_FREE = -1
+_GROUND = -2
+_AWAY = -3
 # An edge of negative weight counts as one of this, and so makes no group.
 _FEEBLE = np.float32(1e-37)
 _NO_FRIEND = np.uint64(np.float32(np.inf).view(np.uint32)) << np.uint64(32)
@@ -153,7 +159,9 @@ def _number(leader: np.ndarray, reached: np.ndarray, slots: np.ndarray) -> int:
 def lighten(ghosts: np.ndarray, vertices: np.ndarray, weights: np.ndarray) -> None:
     """By a factor that both ranks of an edge agree on."""
     for p in range(len(weights)):
-        weights[p] *= _ABROAD - _JITTER * unit(min(ghosts[p], vertices[p]), max(ghosts[p], vertices[p]))
+        weights[p] *= _CUT_EDGE_FACTOR - _CUT_EDGE_JITTER * unit(
+            min(ghosts[p], vertices[p]), max(ghosts[p], vertices[p])
+        )
 
 
 class _Round:
@@ -229,10 +237,10 @@ def coarsened(graph: Triangle, flaw: float) -> tuple[Groups, Triangle]:
     groups, flaws = _Round(graph, masses, np.zeros(len(masses), np.float32), flaw).groups(grounded)
     coarse, last = groups.contracted(graph), groups
     for done in range(1, _MOST_ROUNDS):
-        is_enough = done >= _ROUNDS and coarse.layout.n * _STALLED < graph.layout.n
+        is_enough = done >= _USUAL_ROUNDS and coarse.layout.n * _LEAST_VERTEX_SHRINKAGE < graph.layout.n
         if is_enough or coarse.work * SHRINK < graph.work or not coarse.edge_count:
             break
         masses = last.sums(masses)
-        last, flaws = _Round(coarse, masses, flaws, flaw * 2 ** max(done + 1 - _ROUNDS, 0)).groups(None)
+        last, flaws = _Round(coarse, masses, flaws, flaw * 2 ** max(done + 1 - _USUAL_ROUNDS, 0)).groups(None)
         groups, coarse = groups.then(last), last.contracted(coarse)
     return groups, coarse

@@ -9,11 +9,14 @@ from .elimination import select
 from .level import Level
 from .triangle import INDEX, Edges, Triangle, merged
 
-# An entry is scattered if its column is over the first figure from its row, which is what a cache holds, and over the
-# second from every column of the row before, so that no stride leads to it. A numbering is poor if this share are.
-_FAR, _STRIDE, _POOR_SHARE = 8_192, 64, 0.2
-# So many rows show that, by at most so many entries each.
-_SAMPLED_ROWS, _SAMPLED_ENTRIES = 500, 32
+# An entry is scattered if its column is further than this from its row.
+_CACHED_DISTANCE = 8_192
+# It must also be further than this from every column of the row before.
+_LONGEST_STRIDE = 64
+# A numbering is poor if this share of the entries are scattered.
+_POOR_SCATTERED_SHARE = 0.2
+_SAMPLED_ROWS = 500
+_SAMPLED_ENTRIES_A_ROW = 32
 
 
 @scalar_kernel
@@ -21,11 +24,11 @@ def _scattered(indptr: np.ndarray, columns: np.ndarray, lo: int, far: int) -> tu
     """Of a sample of the entries within this rank, and the size of that."""
     m, count, total = len(indptr) - 1, 0, 0
     for i in range(1, m, m // _SAMPLED_ROWS + 1):
-        for p in range(indptr[i], min(indptr[i + 1], indptr[i] + _SAMPLED_ENTRIES)):
+        for p in range(indptr[i], min(indptr[i + 1], indptr[i] + _SAMPLED_ENTRIES_A_ROW)):
             is_own = 0 <= columns[p] - lo < m
             is_scattered = is_own and abs(columns[p] - lo - i) > far
-            for q in range(indptr[i - 1], min(indptr[i], indptr[i - 1] + _SAMPLED_ENTRIES)):
-                is_scattered &= abs(columns[p] - columns[q]) > _STRIDE
+            for q in range(indptr[i - 1], min(indptr[i], indptr[i - 1] + _SAMPLED_ENTRIES_A_ROW)):
+                is_scattered &= abs(columns[p] - columns[q]) > _LONGEST_STRIDE
             count, total = count + is_scattered, total + is_own
     return count, total
 
@@ -57,12 +60,14 @@ def _scatter(order: np.ndarray, e: np.ndarray, x: np.ndarray) -> None:
 def nearer_order(graph: Graph) -> np.ndarray | None:
     """Of this rank's vertices, breadth first. None if theirs will do, or if that is no better, as in an expander."""
     layout, off = graph.layout, graph.off
-    if layout.n < 2 * _FAR * layout.comm.size:
+    if layout.n < 2 * _CACHED_DISTANCE * layout.comm.size:
         return None
-    scattered, total = layout.sum(np.array(_scattered(off.indptr, off.indices, layout.lo, _FAR)))
-    if scattered <= _POOR_SHARE * total:
+    scattered, total = layout.sum(np.array(_scattered(off.indptr, off.indices, layout.lo, _CACHED_DISTANCE)))
+    if scattered <= _POOR_SCATTERED_SHARE * total:
         return None
-    is_narrow = _breadth_first(off.indptr, off.indices, layout.lo, 2 * _FAR, order := np.empty(layout.m, INDEX))
+    is_narrow = _breadth_first(
+        off.indptr, off.indices, layout.lo, 2 * _CACHED_DISTANCE, order := np.empty(layout.m, INDEX)
+    )
     return None if layout.count(not is_narrow) else order
 
 

@@ -13,19 +13,23 @@ from ..base import Around, Inverse, Price, Problem, Solver, read_only, scaled
 from ..traits import CALL, CYCLE_ITERATIONS, Traits
 from .hierarchy import Hierarchy
 
-# The worst flaw that a group may have: see `pairing`. The first is under that of a line of four on a square grid.
-_FLAW, _LOOSE_FLAW = 3.3, 5.0
+# Of a group: see `pairing`. It is under that of a line of four on a square grid.
+_MOST_FLAW = 3.3
+_MOST_LOOSE_FLAW = 5.0
 # Loose groups are for a graph with this many times fewer entries than the operator.
 _THINNED = 2
-# For each entry of the graph: the set-up, and a visit to the finest level with all that is below it.
-_SETUP, _USE = 35, 5.5
-# Signs are kept in rows with fewer entries than this. One that is no edge of the graph costs this share of an edge.
-_SHORT_ROWS, _WEAK_SHARE = 20, 0.3
+_SETUP_ENTRY_WORK = 35
+# Of a visit to the finest level, with all that is below it.
+_VISIT_ENTRY_WORK = 5.5
+# Signs are kept in rows with fewer entries than this.
+_SHORT_ROW_ENTRIES = 20
+# An entry that is no edge of the graph costs this share of an edge.
+_WEAK_ENTRY_WORK_SHARE = 0.3
 
 
 def _keeps_signs(traits: Traits) -> bool:
     """Whether a scalar operator is at hand that is more than its graph, and hardly dearer to sweep."""
-    return traits.smoothed > 0 and traits.system.fields == 1 and traits.stored < _SHORT_ROWS * traits.n
+    return traits.smoothed > 0 and traits.system.fields == 1 and traits.stored < _SHORT_ROW_ENTRIES * traits.n
 
 
 @dataclass(frozen=True)
@@ -50,9 +54,9 @@ class Contraction(Solver):
 
     def price(self, traits: Traits) -> Price:
         """What a single visit adds to the iterations matters less, the larger κ is."""
-        use = (1 + self.twice) * (CALL + _USE * traits.entries)
+        use = (1 + self.twice) * (CALL + _VISIT_ENTRY_WORK * traits.entries)
         iterations = CYCLE_ITERATIONS * math.hypot(traits.root_condition, not self.twice)
-        return Price(_SETUP * traits.entries, use, iterations)
+        return Price(_SETUP_ENTRY_WORK * traits.entries, use, iterations)
 
     def build(self, problem: Problem) -> Inverse:
         if not isinstance(graph := problem.model, Graph):
@@ -63,9 +67,11 @@ class Contraction(Solver):
 
     def _hierarchy(self, graph: Graph, problem: Problem) -> Hierarchy:
         last, twice = problem.last and problem.last.core, self.twice or (False if self.loose else None)
-        flaw = _LOOSE_FLAW if self.loose else _FLAW
+        flaw = _MOST_LOOSE_FLAW if self.loose else _MOST_FLAW
         hierarchy = Hierarchy(graph, twice, flaw, last if isinstance(last, Hierarchy) else None)
-        hierarchy.use = _USE * (1 + hierarchy.twice) * (2 * hierarchy.levels[0].edge_count + hierarchy.layout.n)
+        hierarchy.use = (
+            _VISIT_ENTRY_WORK * (1 + hierarchy.twice) * (2 * hierarchy.levels[0].edge_count + hierarchy.layout.n)
+        )
         return hierarchy
 
 
@@ -85,7 +91,7 @@ class SignedContraction(Contraction):
 
     def price(self, traits: Traits) -> Price:
         """About the root of the graph's condition number is left."""
-        entries = traits.entries + _WEAK_SHARE * max(traits.stored - traits.entries, 0)
+        entries = traits.entries + _WEAK_ENTRY_WORK_SHARE * max(traits.stored - traits.entries, 0)
         return super().price(replace(traits, entries=entries, condition=math.sqrt(traits.condition)))
 
     def build(self, problem: Problem) -> Inverse:

@@ -20,24 +20,33 @@ from ....parallel.random import scramble, unit
 from ...base import Task
 from .matching import Groups
 
-# The noise of products in double precision, and in single.
-_DOUBLE, _SINGLE = 1e-13, 1e-6
-# The heights, as powers of ten, that leave those precisions room for A's own entries.
-_DOUBLE_RANGE, _SINGLE_RANGE = (-200, 0), (-34, 6)
-# The products that it takes, with such heights in double precision and otherwise, to leave few neighbours apart.
-_EXACT_PRODUCTS, _PRODUCTS = 18, 30
+_DOUBLE_NOISE = 1e-13
+_SINGLE_NOISE = 1e-6
+# The heights, as powers of ten, that leave that precision room for A's own entries.
+_DOUBLE_RANGE = (-200, 0)
+_SINGLE_RANGE = (-34, 6)
+# Those that leave few neighbours apart, with such heights in double precision.
+_EXACT_PRODUCTS = 18
+_NOISY_PRODUCTS = 30
 # If A reaches this many times as far as its entries are above the noise, they decay or its zeros are rounded.
 _DECAYING = 1.5
 # Rows up to this long are all alike, or nearly, so that one density of landmarks suits them.
 _SHORT = 20
-# Equal landmarks are a row's length apart, within these bounds; among longer rows, these multiples of it in turn.
-_DENSEST, _LONG, _FACTORS = 4, 200, (0.5, 1, 2.5)
-# How far from a whole number a digit may be: at least, and at most.
-_STRICTEST, _SLACKEST = 0.02, 0.3
+# Equal landmarks are a row's length apart, within bounds.
+_LEAST_SPACING = 4
+_MOST_SPACING = 200
+# Among longer rows, these multiples of it in turn.
+_LONG_ROW_SPACINGS = (0.5, 1, 2.5)
+# How far from a whole number a digit may be.
+_LEAST_DIGIT_SLACK = 0.02
+_MOST_DIGIT_SLACK = 0.3
 # Different heights are given up if fewer than this fraction of the rows hear a landmark.
 _HEARD = 0.35
-# A number's base: at least, at most where a second landmark is always faintly heard, and at most times the noise.
-_LEAST_BASE, _FAINT_BASE, _NOISY_BASE = 30, 300, 0.003
+# Of a number's digits.
+_LEAST_BASE = 30
+# Where a second landmark is always faintly heard.
+_MOST_FAINT_BASE = 300
+_MOST_BASE_TIMES_NOISE = 0.003
 # `grown` takes this many steps through clusters, and as many along edges.
 _STEPS = 3
 
@@ -57,37 +66,41 @@ class Round(NamedTuple):
 
 def _numbered(task: Task, spacing: float, base: float, slack: float | None = None) -> Round:
     noise, spacing = task.survey.noise, max(int(spacing), 1)
-    count, base = -(-task.layout.n // spacing), max(min(base, _NOISY_BASE / max(noise, 1e-16)), _LEAST_BASE)
+    count, base = -(-task.layout.n // spacing), max(min(base, _MOST_BASE_TIMES_NOISE / max(noise, 1e-16)), _LEAST_BASE)
     digits = max(1, math.ceil(math.log(count) / math.log(base)))
     least = math.ceil(count ** (1 / digits)) + 1
-    return Round(spacing, least, digits, slack or min(max(100 * noise * least, _STRICTEST), _SLACKEST))
+    return Round(spacing, least, digits, slack or min(max(100 * noise * least, _LEAST_DIGIT_SLACK), _MOST_DIGIT_SLACK))
 
 
 def _graded(task: Task) -> Round | None:
     """The round with different heights, if it may work and is needed."""
     noise, signs = task.survey.noise, task.signs
-    if signs.reach > _DECAYING * signs.row_length or noise > (_SINGLE if signs.reach > _SHORT else _DOUBLE):
+    if signs.reach > _DECAYING * signs.row_length or noise > (_SINGLE_NOISE if signs.reach > _SHORT else _DOUBLE_NOISE):
         return None
-    reach, double = max(signs.reach, _SHORT), noise <= _DOUBLE
-    plain = _numbered(task, reach / 40, math.inf) if double else _numbered(task, reach / 20, _FAINT_BASE, _SLACKEST / 2)
+    reach, double = max(signs.reach, _SHORT), noise <= _DOUBLE_NOISE
+    plain = (
+        _numbered(task, reach / 40, math.inf)
+        if double
+        else _numbered(task, reach / 20, _MOST_FAINT_BASE, _MOST_DIGIT_SLACK / 2)
+    )
     (low, high), tallest = _DOUBLE_RANGE if double else _SINGLE_RANGE, plain.spacing / (reach * (20 if double else 8))
     return plain._replace(top=10.0**high, tallest=tallest, power=(low - high) / math.log10(tallest))
 
 
 def _equal(task: Task) -> list[Round]:
     """The rounds with equal heights, to be taken in turn."""
-    length = max(task.signs.row_length, _DENSEST)
+    length = max(task.signs.row_length, _LEAST_SPACING)
     decays = task.signs.reach > _DECAYING * length  # the nearest landmark then drowns the others, if only just
-    spacings = [min(length, _LONG) * factor for factor in _FACTORS] if length > _SHORT else [length]
+    spacings = [min(length, _MOST_SPACING) * factor for factor in _LONG_ROW_SPACINGS] if length > _SHORT else [length]
     return [
-        _numbered(task, each, _FAINT_BASE, _SLACKEST) if decays else _numbered(task, each, math.inf)
+        _numbered(task, each, _MOST_FAINT_BASE, _MOST_DIGIT_SLACK) if decays else _numbered(task, each, math.inf)
         for each in spacings
     ]
 
 
 def products(task: Task) -> int:
     """As many as `clusters` should have."""
-    return _EXACT_PRODUCTS if task.survey.noise <= _DOUBLE and _graded(task) else _PRODUCTS
+    return _EXACT_PRODUCTS if task.survey.noise <= _DOUBLE_NOISE and _graded(task) else _NOISY_PRODUCTS
 
 
 def clusters(task: Task, most: int) -> list[Groups]:

@@ -17,12 +17,15 @@ from .estimate import Estimate
 from .matching import Groups
 from .search import MOST_ROUNDS, ROUND_WORK, Search
 
-# White probes: for a stencil, for narrow rows and for wide ones; and to add if the graph is poor.
-_PROBES, _MORE_PROBES = (48, 64, 96), 160
+# White ones: for a stencil, for narrow rows and for wide ones.
+_PROBES = (48, 64, 96)
+# To add if the graph is poor.
+_MORE_PROBES = 160
 # A system takes this many times as many, as the entries between its components are noise too.
 _FOR_FIELDS = 5 / 3
-# The most large entries in the rows of a stencil, and in narrow ones.
-_STENCIL, _NARROW = 6, 12
+# The most in a row.
+_STENCIL_LARGE_ENTRIES = 6
+_NARROW_LARGE_ENTRIES = 12
 # The neighbours of a point that are tested.
 _NEAREST = 32
 # More white probes can mend a poor graph only if this fraction of the rows were loose.
@@ -31,8 +34,9 @@ _TOO_LOOSE = 0.1
 _MORE_LANDMARKS = 4
 # The standard deviations that an entry needs if it was an edge of the last graph.
 _LAST_BAR = 1.0
-# For each row: the search of narrow rows and of wide ones, and the handling of one probe.
-_NARROW_WORK, _WIDE_WORK, _PROBE_WORK = 4_000, 7_000, 10
+_NARROW_ROW_WORK = 4_000
+_WIDE_ROW_WORK = 7_000
+_PROBE_ROW_WORK = 10
 
 
 class Landmarks(Engine):
@@ -41,15 +45,15 @@ class Landmarks(Engine):
 
     def cost(self, task: Task) -> Cost:
         products = self._probes(task) + (0 if _is_hinted(task) else clusters.products(task))
-        work = _NARROW_WORK if task.signs.large <= _NARROW else _WIDE_WORK
+        work = _NARROW_ROW_WORK if task.signs.large <= _NARROW_LARGE_ENTRIES else _WIDE_ROW_WORK
         if _is_full(task) and not task.signs.inexact:  # a tail of true edges never runs out
             work = MOST_ROUNDS * ROUND_WORK
-        return Cost(products, task.layout.n * (work + _PROBE_WORK * products))
+        return Cost(products, task.layout.n * (work + _PROBE_ROW_WORK * products))
 
     def _probes(self, task: Task) -> int:
         if _is_full(task):
             return _PROBES[1 if _is_hinted(task) else 2]
-        return _PROBES[int(task.signs.large > _STENCIL) + int(task.signs.large > _NARROW)]
+        return _PROBES[int(task.signs.large > _STENCIL_LARGE_ENTRIES) + int(task.signs.large > _NARROW_LARGE_ENTRIES)]
 
     def fit(self, task: Task) -> Findings:
         layout, hinted, full = task.layout, _is_hinted(task), _is_full(task)
@@ -104,7 +108,7 @@ def _clusters(task: Task) -> list[Groups]:
 
 
 def refitting_cost(task: Task) -> Cost:
-    return Cost(_PROBES[1], task.layout.n * (_NARROW_WORK + _PROBE_WORK * _PROBES[1]))
+    return Cost(_PROBES[1], task.layout.n * (_NARROW_ROW_WORK + _PROBE_ROW_WORK * _PROBES[1]))
 
 
 def refitted(task: Task, graph: Graph, _structure: str) -> Findings:

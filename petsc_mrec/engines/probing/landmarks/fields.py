@@ -9,9 +9,10 @@ from ....operators.fields import GUESSES
 from ....operators.labels import COUPLED
 from ...base import Task
 
-# The other components cancel in a row if they leave less than this share of its size, or than a few times the noise.
+# The other components cancel in a row if they leave less than this share of it, or a few times the noise.
+_CANCELLED_SHARE = 1e-4
 # This share of the rows must show that. Those beside a Dirichlet boundary do not.
-_CANCELS, _SHARE = 1e-4, 0.5
+_LEAST_CANCELLING_ROWS = 0.5
 
 
 def _may_share_nodes(task: Task, count: int) -> bool:
@@ -35,12 +36,12 @@ def by_fields(task: Task) -> tuple[Task, int]:
         for field in range(count):
             own, others = (labels == field)[:, None], linked & (labels != field)
             image = task.A(own.astype(float))[:, 0]
-            shows = others & (np.abs(image) <= max(_CANCELS, 30 * survey.noise) * survey.sizes)
-            if layout.count(shows) <= _SHARE * layout.count(others):
+            shows = others & (np.abs(image) <= max(_CANCELLED_SHARE, 30 * survey.noise) * survey.sizes)
+            if layout.count(shows) <= _LEAST_CANCELLING_ROWS * layout.count(others):
                 break
             if not field:  # a numbering can also keep most neighbours within one label
                 is_coupled = np.abs(task.A(own * survey.probes[:, :1])[:, 0]) > COUPLED * survey.sizes
-                if layout.count(shows & is_coupled) <= _SHARE * layout.count(others):
+                if layout.count(shows & is_coupled) <= _LEAST_CANCELLING_ROWS * layout.count(others):
                     break
             sums[own[:, 0]] = image[own[:, 0]]
         else:

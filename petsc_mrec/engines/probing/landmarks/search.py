@@ -18,24 +18,39 @@ from .estimate import Estimate
 from .matching import Groups
 from .weights import cuts
 
-# Bars, in standard deviations: two steps apart; in one cluster; in one region; anywhere.
-_NEAR, _CLUSTER, _REGION, _FAR = 3.4, 4.3, 4.5, 5.5
-# The clusters are gone through in this many rounds, and no search ends sooner. None takes more than the second figure.
-_TURNS, MOST_ROUNDS = 3, 24
-# A row has gained if its edges grew by the first factor, unless every entry is an edge, and its variance fell by the
-# second. The search ends when only this fraction of the open rows do.
-_GROWTH, _QUIETER, _FEW = 1.3, 1.3, 0.03
+# In standard deviations, for rows that are two steps apart.
+_NEAR_BAR = 3.4
+_CLUSTER_BAR = 4.3
+_REGION_BAR = 4.5
+_FAR_BAR = 5.5
+# The clusters are gone through in this many rounds, and no search ends sooner.
+_CLUSTER_ROUNDS = 3
+MOST_ROUNDS = 24
+# A row has gained if its edges grew by this factor, unless every entry is an edge.
+_GAINING_EDGE_GROWTH = 1.3
+# Its variance must have fallen by this factor too.
+_GAINING_VARIANCE_FALL = 1.3
+# The search ends when only this share of the open rows gain.
+_LEAST_GAINING_SHARE = 0.03
 # After the first turns, only rows that gain or are loose are searched from, and this fraction that fit worst.
 _WORST = 0.25
-# The tests for each row that regions may take, and how many rows are compared with each other: times √n, and at least.
-_REGION_TESTS, _COMPARED, _LEAST_COMPARED = 60, 6, 1_500
-# If this fraction of the rows stay loose, the clusters have failed. Up to this many times √n are then compared.
-_LOST, _ALL = 0.25, 400
+_REGION_TESTS_A_ROW = 60
+# The rows that are compared with each other.
+_COMPARED_OVER_ROOT_N = 6
+_LEAST_COMPARED = 1_500
+# If this share of the rows stay loose, the clusters have failed.
+_FAILED_LOOSE_SHARE = 0.25
+# The rows that are then compared.
+_MOST_COMPARED_OVER_ROOT_N = 400
 # So many rows that have no edge are tested against all the others.
 _RESCUED = 3_000
-# A loose row has less than this share. At the end it gets its likeliest few edges, of those above a low bar: a false
-# edge in a cluster does less harm than none. Being the largest of many, their values are too high, and are shrunk.
-_LOOSE, _GUESSES, _GUESS_BAR, _SHRINK = 0.45, 5, 2.1, 0.7
+# A loose row has found less than this share of its weight.
+_LOOSE_ROW_SHARE = 0.45
+# It gets its likeliest few at the end: a false edge in a cluster does less harm than none.
+_GUESSED_EDGES = 5
+_GUESS_BAR = 2.1
+# Being the largest of many, their values are too high.
+_GUESS_SHRINKAGE = 0.7
 # For a test of a pair.
 _TEST_WORK = 2
 ROUND_WORK = 2_000
@@ -59,22 +74,27 @@ class Search:
         self._step(focus=False)
         for number in range(1, MOST_ROUNDS + 1):
             self._propose(number)
-            compared = max((_ALL if everywhere else _COMPARED) * math.sqrt(layout.n), _LEAST_COMPARED)
-            fruitful = number > _TURNS and self._compare(self._worst(compared))
-            self._step(focus=number >= _TURNS)
+            compared = max(
+                (_MOST_COMPARED_OVER_ROOT_N if everywhere else _COMPARED_OVER_ROOT_N) * math.sqrt(layout.n),
+                _LEAST_COMPARED,
+            )
+            fruitful = number > _CLUSTER_ROUNDS and self._compare(self._worst(compared))
+            self._step(focus=number >= _CLUSTER_ROUNDS)
             still_open = count(self._open)
             self.task.report(f"probing, landmarks, round {number}: {still_open} of {layout.n} rows open")
             self.task.spend(Cost(work=ROUND_WORK * layout.n))
-            lost = self.estimate.is_scaled or count(self.loose) > _LOST * layout.n
+            lost = self.estimate.is_scaled or count(self.loose) > _FAILED_LOOSE_SHARE * layout.n
             everywhere &= lost
-            if still_open and (number <= _TURNS or count(self._gained) > _FEW * still_open):
+            if still_open and (number <= _CLUSTER_ROUNDS or count(self._gained) > _LEAST_GAINING_SHARE * still_open):
                 continue
             if lost and fruitful and not everywhere:
                 everywhere = True
-                self.task.spend(FREE, ahead=Cost(work=2 * _TEST_WORK * min(still_open**2, _ALL**2 * layout.n)))
+                self.task.spend(
+                    FREE, ahead=Cost(work=2 * _TEST_WORK * min(still_open**2, _MOST_COMPARED_OVER_ROOT_N**2 * layout.n))
+                )
             elif rescued or not (rescued := self._rescue()):
                 break
-        if 0 < count(self.loose) <= _LOST * layout.n:
+        if 0 < count(self.loose) <= _FAILED_LOOSE_SHARE * layout.n:
             self._guess(self.loose)
         return self
 
@@ -82,23 +102,25 @@ class Search:
         """The `torn` rows have entries across a gap in the graph; those `adrift` are on a side that has no ground."""
         before, self._active = self.weight, torn
         self._step(focus=False)  # which brings their sketches up to date
-        for turn in range(_TURNS):
+        for turn in range(_CLUSTER_ROUNDS):
             self._active = torn
             self._compare(self._worst(_LEAST_COMPARED, torn))
             self._propose(turn)
             self._step(focus=False)
-        self._guess(torn & adrift & self._open & (self.weight < _GROWTH * before))
+        self._guess(torn & adrift & self._open & (self.weight < _GAINING_EDGE_GROWTH * before))
 
     def _propose(self, number: int) -> None:
         estimate = self.estimate
-        turn = self.near[number % _TURNS :: _TURNS] if len(self.near) >= _TURNS else self.near
-        sources = [(groups, _CLUSTER) for groups in turn]
-        if number >= _TURNS:
-            sources += [(self._around(), _NEAR), (self._regions(), _REGION)]
+        turn = (
+            self.near[number % _CLUSTER_ROUNDS :: _CLUSTER_ROUNDS] if len(self.near) >= _CLUSTER_ROUNDS else self.near
+        )
+        sources = [(groups, _CLUSTER_BAR) for groups in turn]
+        if number >= _CLUSTER_ROUNDS:
+            sources += [(self._around(), _NEAR_BAR), (self._regions(), _REGION_BAR)]
         for groups, bar in sources:
             self._found.append((groups.match(estimate.rows.sketches, self._active, estimate.screen * bar), bar))
         if number > 1:
-            self._found.append((matching.read_off(self.layout, estimate.rows.sketches, estimate.keys), _FAR))
+            self._found.append((matching.read_off(self.layout, estimate.rows.sketches, estimate.keys), _FAR_BAR))
 
     def _step(self, focus: bool) -> None:
         estimate = self.estimate
@@ -106,11 +128,11 @@ class Search:
         estimate.step(self._found, self._active)
         weight, cut = cuts(estimate)
         whole = (cut == 0) & self._may_be_exact  # every entry of such a row is an edge
-        quieter = self._open & (_QUIETER * estimate.rows.variance < before)
-        self._gained, self.weight = quieter & (whole | (weight > _GROWTH * self.weight)), weight
+        quieter = self._open & (_GAINING_VARIANCE_FALL * estimate.rows.variance < before)
+        self._gained, self.weight = quieter & (whole | (weight > _GAINING_EDGE_GROWTH * self.weight)), weight
         diagonal, unexplained = estimate.diagonal, estimate.unexplained
         self._open = self._active = unexplained > np.maximum(cut, self._noise)
-        self.loose = self._open & (weight < _LOOSE * (diagonal - self.task.survey.ones))
+        self.loose = self._open & (weight < _LOOSE_ROW_SHARE * (diagonal - self.task.survey.ones))
         self._misfit = self._open * unexplained / diagonal
         if focus:
             self._active = self._open & (self._gained | self.loose | whole | self._worst(_WORST * self.layout.n))
@@ -127,14 +149,16 @@ class Search:
         """Of as many of the worst rows as the budget of tests allows."""
         layout, labels = self.layout, clusters.grown(self.estimate.edges, self.near, self.task.stream.key())
         groups = Groups.labelled(layout, np.where(self._open, labels, -1))
-        if (excess := groups.pairs() / (_REGION_TESTS * layout.n)) <= 1:
+        if (excess := groups.pairs() / (_REGION_TESTS_A_ROW * layout.n)) <= 1:
             return groups
         return Groups.labelled(layout, np.where(self._worst(layout.count(self._open) / excess**0.5), labels, -1))
 
     def _compare(self, rows: np.ndarray) -> bool:
         """All pairs of these. Returns whether that found as much as if every fifth row of A lacked an edge."""
         layout, count = self.layout, self.layout.count(rows)
-        bar = min(max(2 * math.sqrt(math.log(count + 1)) + 1, _NEAR), _FAR)  # which a false pair reaches now and then
+        bar = min(
+            max(2 * math.sqrt(math.log(count + 1)) + 1, _NEAR_BAR), _FAR_BAR
+        )  # which a false pair reaches now and then
         self._found.append((matching.match_all(layout, self.estimate.rows.sketches, rows, rows, bar), bar))
         return layout.sum(len(self._found[-1][0].i)) > 0.2 * count**2 / layout.n
 
@@ -142,10 +166,10 @@ class Search:
         """Search all of A for rows that have no edge and were in hardly any cluster. False if that finds nothing."""
         layout, sketches = self.layout, self.estimate.rows.sketches
         missed = self.loose & (self.weight == 0) & (sum(groups.holds() for groups in self.near) <= 1)
-        found = matching.match_all(layout, sketches, self._worst(_RESCUED, missed), self._open, _FAR)
+        found = matching.match_all(layout, sketches, self._worst(_RESCUED, missed), self._open, _FAR_BAR)
         if not layout.sum(len(found.i)):
             return False
-        self._found.append((found, _FAR))
+        self._found.append((found, _FAR_BAR))
         self._step(focus=True)
         return True
 
@@ -157,6 +181,6 @@ class Search:
         order = np.flatnonzero(rows[i - layout.lo] & (values < 0))
         order = order[np.lexsort((j[order], values[order], i[order]))]
         order = order[(np.diff(i[order], prepend=-1) != 0) | (np.diff(j[order], prepend=-1) != 0)]
-        order = order[np.arange(len(order)) - np.searchsorted(i[order], i[order]) < _GUESSES]
-        self.weight = self.weight - _SHRINK * np.bincount(i[order] - layout.lo, values[order], layout.m)
-        self.estimate.edges.add([(Pairs(i[order], j[order], _SHRINK * values[order]), _NEAR)])
+        order = order[np.arange(len(order)) - np.searchsorted(i[order], i[order]) < _GUESSED_EDGES]
+        self.weight = self.weight - _GUESS_SHRINKAGE * np.bincount(i[order] - layout.lo, values[order], layout.m)
+        self.estimate.edges.add([(Pairs(i[order], j[order], _GUESS_SHRINKAGE * values[order]), _NEAR_BAR)])
