@@ -35,6 +35,7 @@ def recover(
     eps: float | None = None,
     max_products: int | None = None,
     max_degree: float | None = None,
+    max_factor_memory: float = Settings.max_factor_memory,
     solves: int = 1,
     seed: int = 0,
     monitor: bool | Callable[[str], None] = False,
@@ -61,6 +62,7 @@ def recover(
     eps           optimise to within 1 + O(eps) of the best condition number; None aims at the least total time
     max_products  the most products with A to spend
     max_degree    the most that the average vertex degree may be
+    max_factor_memory  the most MB on a rank for a Cholesky factor that helps to find or to judge the graph
     solves        how many right-hand sides to expect, when weighing set-up time against solve time
     monitor       True to print a line a round, or a function that takes the line
 
@@ -71,7 +73,21 @@ def recover(
     >>> recover(gallery.inverse(gallery.grid((10, 10)))).edge_count
     180
     """
-    settings = Settings(method, eps, max_products, max_degree, solves, seed, monitor, gamma, lam, mu, schedule, sketch)
+    settings = Settings(
+        method,
+        eps,
+        max_products,
+        max_degree,
+        solves,
+        seed,
+        monitor,
+        gamma,
+        lam,
+        mu,
+        schedule,
+        sketch,
+        max_factor_memory,
+    )
     request = Request(settings, structure, dictionary, pattern, coordinates, start, entries, factors="last")
     return recovered(as_operator(A, comm), request)
 

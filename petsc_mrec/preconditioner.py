@@ -21,7 +21,7 @@ _RICHARDSON_TOP = 1.4
 _POWER_STEPS = 12
 
 
-class _Door:
+class _FrameMap:
     """From a residual of the operator as given to one of the reduced operator, and from its solution back."""
 
     def __init__(self, layout: Layout, frame: Frame) -> None:
@@ -59,7 +59,7 @@ class Preconditioner:
         model = parts(recovery).model
         self._operator, self.inverse, self.layout, self._null = A, inverse, model.layout, model.null
         self.frame = parts(recovery).frame if A is None else A.frame
-        self._door = _Door(self.layout, self.frame) if _Door.is_needed(self.frame) else None
+        self._frame_map = _FrameMap(self.layout, self.frame) if _FrameMap.is_needed(self.frame) else None
 
     @cached_property
     def null(self) -> Components | None:
@@ -68,24 +68,24 @@ class Preconditioner:
 
     def apply(self, _pc: PETSc.PC | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y ≈ A⁻¹x, in the signature of a PCPYTHON context."""
-        if self._door is None:
+        if self._frame_map is None:
             return self.inverse.apply(x, y)
-        self._door.enter(x, self._door.work)
-        self.inverse.apply(self._door.work, y)
-        return self._door.leave(y)
+        self._frame_map.enter(x, self._frame_map.work)
+        self.inverse.apply(self._frame_map.work, y)
+        return self._frame_map.leave(y)
 
     def apply_transpose(self, _pc: PETSc.PC | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        if self._door is None:
+        if self._frame_map is None:
             return self.inverse.apply_transpose(x, y)
-        self._door.leave(x.copy(y))
-        self.inverse.apply(y, self._door.work)
-        return self._door.enter(self._door.work, y, transpose=True)
+        self._frame_map.leave(x.copy(y))
+        self.inverse.apply(y, self._frame_map.work)
+        return self._frame_map.enter(self._frame_map.work, y, transpose=True)
 
     def apply_block(self, X: np.ndarray) -> np.ndarray:
-        if self._door is None:
+        if self._frame_map is None:
             return self.inverse(X)
-        image = self.inverse(by_columns(self.layout, self._door.enter, X))
-        return image if self._door.leaving is None else image * self._door.leaving[:, None]
+        image = self.inverse(by_columns(self.layout, self._frame_map.enter, X))
+        return image if self._frame_map.leaving is None else image * self._frame_map.leaving[:, None]
 
     @cached_property
     def richardson_scale(self) -> float:
@@ -105,8 +105,8 @@ class Preconditioner:
 
     def without_inverse(self) -> Inverse:
         """Destroy all else, and hand the inverse on."""
-        if self._door is not None:
-            self._door.destroy()
+        if self._frame_map is not None:
+            self._frame_map.destroy()
         return self.inverse
 
     def destroy(self) -> None:

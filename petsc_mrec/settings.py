@@ -1,4 +1,4 @@
-"""What the user asked of a recovery, checked once for every front door."""
+"""What the user asked of a recovery, checked once for the API, the PC and the command."""
 
 import math
 import numbers

@@ -9,29 +9,29 @@ from support import ROOT
 PACKAGE = ROOT / "petsc_mrec"
 SOURCES = {".".join(path.relative_to(PACKAGE).with_suffix("").parts): path for path in sorted(PACKAGE.rglob("*.py"))}
 ROWS = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/architecture.md").read_text().split("\n## ")[0], re.M)
-LEVELS = {room: level for level, row in enumerate(ROWS) for room in re.findall(r"`(\w+)", row)}
-ROOMS = {name.split(".")[0] for name in SOURCES} - {"__init__", "__main__"}
+LEVELS = {layer: level for level, row in enumerate(ROWS) for layer in re.findall(r"`(\w+)", row)}
+LAYERS = {name.split(".")[0] for name in SOURCES} - {"__init__", "__main__"}
 
 
 def nodes(name):
     return ast.walk(ast.parse(SOURCES[name].read_text()))
 
 
-def imported_rooms(name):
+def imported_layers(name):
     for node in nodes(name):
         if isinstance(node, ast.ImportFrom) and node.level == name.count(".") + 1:
             yield from [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
 
 
-def test_every_room_is_in_the_table():
-    assert set(LEVELS) == ROOMS
+def test_every_layer_is_in_the_table():
+    assert set(LEVELS) == LAYERS
 
 
-@pytest.mark.parametrize("room", sorted(ROOMS))
-def test_a_room_imports_only_from_those_below_it(room):
-    used = {other for name in SOURCES if name.split(".")[0] == room for other in imported_rooms(name)} & ROOMS
+@pytest.mark.parametrize("layer", sorted(LAYERS))
+def test_a_layer_imports_only_from_those_below_it(layer):
+    used = {other for name in SOURCES if name.split(".")[0] == layer for other in imported_layers(name)} & LAYERS
     order = list(LEVELS)
-    assert [other for other in used - {room} if order.index(other) < order.index(room)] == []
+    assert [other for other in used - {layer} if order.index(other) < order.index(layer)] == []
 
 
 def test_no_module_reads_the_private_attributes_of_another():

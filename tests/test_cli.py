@@ -317,7 +317,7 @@ def test_demo(command):
 
 def test_progress_shows_on_a_terminal_and_is_erased(monkeypatch):
     screen, terminal = pty.openpty()
-    monkeypatch.setattr(progress, "_DELAY", 0.01)
+    monkeypatch.setattr(progress, "_SECONDS_BEFORE_SHOWING", 0.01)
     with open(terminal, "w") as stream, monkeypatch.context() as patch:
         patch.setattr(sys, "stderr", stream)
         shown = b""

@@ -23,7 +23,7 @@ NAMED = "-pc_type mrec -mrec_pc_type contraction"
 @pytest.fixture
 def deep(monkeypatch):
     """A small graph gets the levels of a large one, and keeps them distributed."""
-    monkeypatch.setattr(hierarchy, "_FACTORED", 6)
+    monkeypatch.setattr(hierarchy, "_MOST_FACTORED_VERTICES", 6)
     monkeypatch.setattr(hierarchy, "_LATENCY", 25)
     monkeypatch.setattr(hierarchy, "_COPIED_SHARE", 0)
 

@@ -263,7 +263,15 @@ def test_mixed_labels_and_remarks(text, note, reading):
 
 @pytest.mark.parametrize(
     ("first", "second", "is_noted"),
-    [("Oslo", "oslo", True), ("New York", "NewYork", True), ("bus 1", "Bus-1", True), ("n1-11", "n11-1", False)],
+    [
+        ("Oslo", "oslo", True),
+        ("New York", "NewYork", True),
+        ("bus 1", "Bus-1", True),
+        ("n1-11", "n11-1", False),
+        ("\uff21\uff11", "A1", True),
+        ("Malm\u00f6", "Malmo\u0308", True),
+        ("Malm\u00f6", "Malmo", False),
+    ],
 )
 def test_labels_that_look_alike(first, second, is_noted, reading):
     found = reading("A.csv", f"source,target\n{first},hub\n{second},hub\n")

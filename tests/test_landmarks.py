@@ -14,7 +14,7 @@ from petsc_mrec import gallery, recover
 from petsc_mrec.engines.probing.landmarks import codes
 from petsc_mrec.engines.probing.landmarks.search import Search
 from petsc_mrec.graphs import sparse
-from petsc_mrec.graphs.edges import Edges, Pairs
+from petsc_mrec.graphs.edges import EdgeSet, Pairs
 from petsc_mrec.parallel.layout import Layout
 
 MOST_PRODUCTS = 150
@@ -78,7 +78,7 @@ def test_the_graph_does_not_depend_on_the_ranks_nor_need_a_local_numbering():
     assert abs(graph - alone).sum() <= 0.01 * abs(alone).sum()  # rounding may tip an entry over its bar
 
 
-def test_products_do_not_grow_with_n():
+def test_135_products_do_for_a_mesh_sixteen_times_as_large_too():
     for cells in (6, 24):
         A = gallery.spectral_poisson(8, cells, 2)
         assert_as_good_as_from_the_entries(A, probed(A, most=135)[0])
@@ -226,7 +226,7 @@ def test_a_code_spells_its_name():
 @on_all_rank_counts
 def test_edges_from_any_rank_reach_both_of_their_rows():
     layout, rng = Layout.even(WORLD, 30), np.random.default_rng(WORLD.rank)
-    edges, expected = Edges(layout), np.zeros((30, 30))
+    edges, expected = EdgeSet(layout), np.zeros((30, 30))
     for _ in range(3):
         i = rng.integers(30, size=25)
         j = (i + rng.integers(1, 30, size=25)) % 30

@@ -76,7 +76,7 @@ def test_sparse_graphs_come_back_exactly(build, most):
     assert_same_graph(recovery, M)
 
 
-def test_products_do_not_grow_with_n():
+def test_a_stencil_takes_at_most_50_products_at_either_size():
     small, large = (counted(Shell(gallery.grid((side, side), 1e4))).products for side in (100, 400))
     assert max(small, large) <= 50
 

@@ -41,7 +41,7 @@ def test_obtuse_cells_keep_their_signs(ground):
 @pytest.mark.parametrize("twice", [False, True])
 @pytest.mark.parametrize("shear", [1, 30])
 def test_the_signed_cycle_is_symmetric_and_positive(shear, twice, monkeypatch):
-    for name, value in {"_FACTORED": 30, "_LATENCY": 100}.items():
+    for name, value in {"_MOST_FACTORED_VERTICES": 30, "_LATENCY": 100}.items():
         monkeypatch.setattr(hierarchy, name, value)
     matrix = obtuse(20, shear, 1e-3)
     A = as_operator(as_mat(matrix))
@@ -88,7 +88,7 @@ def test_far_edges_that_no_order_would_mend_are_left(A, tmp_path):
 
 @on_all_rank_counts
 def test_a_scattered_numbering_is_replaced_and_a_good_one_is_not(tmp_path, monkeypatch):
-    monkeypatch.setattr("petsc_mrec.solvers.contraction.renumbering._FAR", 500)
+    monkeypatch.setattr("petsc_mrec.solvers.contraction.renumbering._CACHED_DISTANCE", 500)
     A, runs = gallery.grid((120, 120), 100), np.array_split(np.arange(120**2), WORLD.size)
     order = np.concatenate([np.random.default_rng(0).permutation(run) for run in runs])
     good, poor = (cg(as_mat(each), OURS) for each in (A, A[order][:, order]))

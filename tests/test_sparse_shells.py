@@ -11,7 +11,7 @@ from petsc_mrec import InputError, compat, gallery, recover_sparse
 from petsc_mrec.engines.decoding import assembly
 from petsc_mrec.graphs import sparse
 from petsc_mrec.operators import as_operator
-from petsc_mrec.operators.copy import Gauge
+from petsc_mrec.operators.copy import Calibration
 
 GMRES = "-ksp_type gmres -pc_type mrec"
 FORMS = {
@@ -55,7 +55,7 @@ def test_the_matrix_comes_back_within_the_budget(build, form):
     assert shell.count <= 6 * np.diff(A.indptr).max() + 40
 
 
-def test_products_do_not_grow_with_n():
+def test_a_differenced_stencil_takes_at_most_50_products_at_either_size():
     for side in (30, 300):
         shell = shell_of(problems.convection(side), "differenced")
         recover_sparse(shell.mat)
@@ -223,5 +223,5 @@ def test_a_row_that_fails_is_mended_from_the_rows_of_other_ranks():
     A = as_operator(Shell(M).mat)
     layout, damaged = A.layout, M.tolil()
     damaged[70, [j for j in M[70].indices if j != 70]] = 0
-    mended = assembly.mirrored(Gauge(A, 0), sp.csr_matrix(damaged)[layout.lo : layout.hi])
+    mended = assembly.mirrored(Calibration(A, 0), sp.csr_matrix(damaged)[layout.lo : layout.hi])
     assert abs(sparse.gather(layout, mended) - M).max() < 1e-12

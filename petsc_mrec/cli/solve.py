@@ -2,16 +2,21 @@
 
 from argparse import Namespace
 from contextlib import ExitStack
+from functools import partial
 
 from ..compat import PETSc
 from ..io.inputs import read_vector
 from ..io.outputs import VECTOR_SUFFIXES, write_vector
+from ..parallel.communicators import private
+from ..parallel.jit import seconds_compiling
 from . import comparison, files, peers, plots, report
 from .progress import Progress
 
 # A peer is stopped once it has taken this many times as long as ours.
 _PEER_TIME_RATIO = 20
 _LEAST_PEER_SECONDS = 10
+# Our run is repeated if more than this share of its time went on kernels, which is paid only once.
+_MOST_COMPILING_SHARE = 0.02
 # What is asked of our solve is asked of all.
 _SHARED = ("ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_gmres_restart")
 
@@ -22,7 +27,14 @@ def _runs(arguments: Namespace, A: PETSc.Mat, b: PETSc.Vec, progress: Progress) 
         peers.warm(A.comm)
     chosen = {} if arguments.structure == "auto" else {"pc_type": f"mrec_{arguments.structure}"}
     tolerances = arguments.rtol, arguments.max_it
-    ours = peers.run("mrec", A, b, *tolerances, options=chosen, watcher=progress, live=not arguments.compare)
+    run_ours = partial(
+        peers.run, "mrec", A, b, *tolerances, options=chosen, watcher=progress, live=not arguments.compare
+    )
+    before, ours = seconds_compiling(), run_ours()
+    if arguments.compare and private(A.comm).allreduce(
+        seconds_compiling() - before > _MOST_COMPILING_SHARE * ours.total
+    ):
+        ours = run_ours()
     if ours.recovery is None:
         ours.name = f"{ours.types[1]} (as given)"
     runs, limit, given = [ours], max(_LEAST_PEER_SECONDS, _PEER_TIME_RATIO * ours.total), PETSc.Options()

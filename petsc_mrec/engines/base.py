@@ -50,7 +50,7 @@ class Cost:
 FREE = Cost()
 
 
-class Signs(NamedTuple):
+class Evidence(NamedTuple):
     """What a sample of A's entries shows."""
 
     structure: str
@@ -138,9 +138,11 @@ class Task:
     notes: list[str] = field(default_factory=list)
     """What the user should know about the result."""
 
-    detect: Callable[["Task"], Signs] = lambda task: Signs(task.asked, task.layout.n, task.layout.n, task.layout.n)
+    detect: Callable[["Task"], Evidence] = lambda task: Evidence(
+        task.asked, task.layout.n, task.layout.n, task.layout.n
+    )
     meter: Callable[[Cost, Cost], None] | None = None
-    """Both are the planner's: see `signs` and `spend`."""
+    """Both are the planner's: see `evidence` and `spend`."""
     best: Fit | None = None
     """So far, for the engines that improve on a fit."""
     settled: str | None = None
@@ -188,7 +190,7 @@ class Task:
         return self.A.stored or not self.A.frame.asymmetry
 
     @cached_property
-    def signs(self) -> Signs:
+    def evidence(self) -> Evidence:
         """Found on first use, which takes a shell a few products."""
         return self.detect(self)
 
@@ -225,14 +227,14 @@ class Task:
 
     @property
     def detected(self) -> bool:
-        return "signs" in vars(self)
+        return "evidence" in vars(self)
 
     @property
     def structure(self) -> str:
         """The one to fit."""
-        return self.settled or (self.signs.structure if self.asked == "auto" else self.asked)
+        return self.settled or (self.evidence.structure if self.asked == "auto" else self.asked)
 
-    def look_at(self, hastily: bool = False) -> None:
+    def run_survey(self, hastily: bool = False) -> None:
         """Survey A, and take what it reduces to."""
         self.survey = survey(self.A, self.stream, self.lenient, hastily)
         self.A = self.survey.operator
@@ -240,7 +242,7 @@ class Task:
     def about(self, other: Operator) -> "Task":
         """The same task for a reduction of A, or for a stored copy, whose products are outside the budget.
 
-        It has yet to `look_at` it.
+        It has yet to `run_survey` it.
         """
         is_copy = other.tally is not self.A.tally
         if is_copy and other.copy is None:  # or else it is of the operator as it was given

@@ -15,7 +15,7 @@ from ..operators.columns import unit_columns
 from ..operators.entries import StoredEntries
 from ..operators.neighbourhoods import neighbourhoods
 from ..parallel.layout import Halo, Layout
-from .base import FREE, Cost, Engine, Findings, Signs, Task
+from .base import FREE, Cost, Engine, Evidence, Findings, Task
 
 # Their signs decide.
 _SAMPLED_ROWS = 48
@@ -45,7 +45,7 @@ _STRAY = 0.2
 _LARGE_ENTRY = 0.01
 
 
-def signs(task: Task) -> Signs:
+def evidence(task: Task) -> Evidence:
     if task.dense is not None:
         return _of_dense(task, task.dense)
     return _by_products(task) if task.sparse is None else _of_sparse(task, task.sparse)
@@ -54,7 +54,7 @@ def signs(task: Task) -> Signs:
 def kind_of_shell(task: Task) -> str:
     if task.structure == "laplacian":
         return "local shell"
-    return "covariance shell" if task.factors == "first" and task.signs.smooth else "inverse shell"
+    return "covariance shell" if task.factors == "first" and task.evidence.smooth else "inverse shell"
 
 
 class Examine(Engine):
@@ -76,7 +76,7 @@ def _verdict(task: Task, skew: float) -> str:
     return "pinv" if task.survey.singular else "inverse"
 
 
-def _of_dense(task: Task, A: DenseOperator) -> Signs:
+def _of_dense(task: Task, A: DenseOperator) -> Evidence:
     layout, unit, n = A.layout, task.survey.unit, A.layout.n
     assert unit is not None
     sample = layout.spread(unit > 0, _SAMPLED_ROWS)
@@ -90,7 +90,7 @@ def _of_dense(task: Task, A: DenseOperator) -> Signs:
     graphless = near is not None and near.outside >= _GRAPHLESS_ROW_SHARE and skew > -_LAPLACIAN_SKEW * total
     if near is not None and mixed and near.peak > _LAPLACIAN_PEAK and near.mass < _LEAST_INVERSE_MASS:
         graphless = False  # it may be a Laplacian up to signs
-    return Signs(_verdict(task, skew), n, n, n, mixed=mixed, neighbourhoods=near, graphless=graphless)
+    return Evidence(_verdict(task, skew), n, n, n, mixed=mixed, neighbourhoods=near, graphless=graphless)
 
 
 def _dense_blocks(A: SparseOperator) -> bool:
@@ -113,16 +113,16 @@ def _dense_blocks(A: SparseOperator) -> bool:
     return not layout.count(Halo(layout, first).fetch(sizes) != np.maximum(lengths, 1))
 
 
-def _of_sparse(task: Task, A: SparseOperator) -> Signs:
+def _of_sparse(task: Task, A: SparseOperator) -> Evidence:
     layout, unit, length = A.layout, task.survey.unit, A.entries / A.layout.n
     assert unit is not None
     if not A.census.any_positive or not _dense_blocks(A):
-        return Signs("laplacian", length, length, length)
+        return Evidence("laplacian", length, length, length)
     i, j, correlations = sparse.entries(layout, sparse.scaled(layout, A.rows(), unit))
-    return Signs(_verdict(task, layout.sum((correlations[i != j] ** 3).sum())), length, length, length, blocks=True)
+    return Evidence(_verdict(task, layout.sum((correlations[i != j] ** 3).sum())), length, length, length, blocks=True)
 
 
-def _by_products(task: Task) -> Signs:
+def _by_products(task: Task) -> Evidence:
     """From a few columns, each relative to its own diagonal entry. Those of Dirichlet rows are the last choice."""
     layout = task.layout
     keys = np.where(task.survey.sizes > 0, 1 + task.stream.white(layout.rows, 1)[:, 0] ** 2 + 3 * ~task.survey.lone, 0)
@@ -146,7 +146,7 @@ def _by_products(task: Task) -> Signs:
     smooth = bool(far > 0 and 1 - first < _CUSP and middle - far > _SMOOTH_STEPS * (near - middle) > 0)
     finest = float(diagonal.mean() * (1 - first)) if is_peaked and not layout.count(ratios < -_LARGE_ENTRY) else 0.0
     stray = task.has_points and _is_stray(task, sample, reached, np.abs(ratios))
-    return Signs(structure, length, reach, large, inexact, smooth=smooth, flips=flips, stray=stray, finest=finest)
+    return Evidence(structure, length, reach, large, inexact, smooth=smooth, flips=flips, stray=stray, finest=finest)
 
 
 def _is_stray(task: Task, sample: np.ndarray, rows: np.ndarray, sizes: np.ndarray) -> bool:

@@ -69,7 +69,7 @@ def is_promising(task: Task) -> bool:
         systems = Halo(layout, members.ravel()).fetch(U).reshape(*members.shape, samples.count)
         if layout.count([_is_graph_row(*row, tolerance) for row in zip(systems, V[rows - layout.lo], strict=True)]):
             return True
-    return not (task.factors == "first" and task.signs.smooth) and is_coarse(task)
+    return not (task.factors == "first" and task.evidence.smooth) and is_coarse(task)
 
 
 def _is_graph_row(potentials: np.ndarray, currents: np.ndarray, tolerance: float) -> bool:

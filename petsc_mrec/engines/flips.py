@@ -50,13 +50,13 @@ class FullFlips(Engine):
     def applies(self, task: Task) -> bool:
         if task.sparse is not None or not _is_free(task):
             return False
-        return task.signs.mixed if task.dense is not None else task.signs.flips is not None
+        return task.evidence.mixed if task.dense is not None else task.evidence.flips is not None
 
     def cost(self, task: Task) -> Cost:
         return Cost(8) if task.dense is None else Cost(2, task.A.entries + 2 * _CLASSES * _ENTRY_WORK * task.layout.n)
 
     def fit(self, task: Task) -> Findings:
-        return _flipped(task, task.signs.flips if task.dense is None else _of_dense(task, task.dense))
+        return _flipped(task, task.evidence.flips if task.dense is None else _of_dense(task, task.dense))
 
 
 class SparseFlips(Engine):
@@ -67,7 +67,7 @@ class SparseFlips(Engine):
         diagonal, negative, positive, _ = A.totals
         if not A.census.any_positive or _ground(A, diagonal - negative - positive) > MASS_LIKE:
             return False
-        return (_ground(A, A.totals.sums) > MASS_LIKE or A.is_graph) and not task.signs.blocks
+        return (_ground(A, A.totals.sums) > MASS_LIKE or A.is_graph) and not task.evidence.blocks
 
     def cost(self, task: Task) -> Cost:
         assert task.sparse is not None

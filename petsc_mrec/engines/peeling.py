@@ -23,8 +23,8 @@ _NO_ENTRIES: _Entries = np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0
 @kernel
 def _chosen(rows: np.ndarray, sets: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> _Entries:
     """The non-zero entries of the rows that are `wanted`."""
-    room, count = np.count_nonzero(wanted) * sets.shape[1] + 1, 0
-    i, j, kept = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room)
+    capacity, count = np.count_nonzero(wanted) * sets.shape[1] + 1, 0
+    i, j, kept = np.empty(capacity, np.int64), np.empty(capacity, np.int64), np.empty(capacity)
     for t in np.flatnonzero(wanted):
         for k in range(sets.shape[1]):
             i[count], j[count], kept[count] = rows[t], sets[t, k], values[t, k]

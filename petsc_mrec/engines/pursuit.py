@@ -34,7 +34,7 @@ class Rule(NamedTuple):
     """The relative error of F."""
 
 
-class Rows(NamedTuple):
+class FittedRows(NamedTuple):
     values: np.ndarray
     """Mᵢⱼ for each place in the pool."""
     diagonal: np.ndarray
@@ -97,9 +97,9 @@ def choose(
     while size < len(use):
         best, gain, residual = -1, 0.0, _dot(r, r)
         for c in range(len(P)):
-            room = max(left[c], 1e-15 * full[c])
-            if full[c] > 0 and match[c] ** 2 > gain * room:
-                best, gain = c, match[c] ** 2 / room
+            capacity = max(left[c], 1e-15 * full[c])
+            if full[c] > 0 and match[c] ** 2 > gain * capacity:
+                best, gain = c, match[c] ** 2 / capacity
         if size == 0 and not rule.differences and full[0] > 0:
             best = 0
         elif best < 0 or residual <= goal or gain * (len(r) - size) < rule.significance**2 * (residual - gain):
@@ -117,7 +117,14 @@ def choose(
 
 @kernel
 def _pursue(
-    start: int, stop: int, F: np.ndarray, G: np.ndarray, floor: np.ndarray, slots: np.ndarray, rule: Rule, out: Rows
+    start: int,
+    stop: int,
+    F: np.ndarray,
+    G: np.ndarray,
+    floor: np.ndarray,
+    slots: np.ndarray,
+    rule: Rule,
+    out: FittedRows,
 ) -> None:
     """Row t of `slots` has the places in F of the row's own vertex and of its pool, padded with -1."""
     k, most = F.shape[1], rule.most + 1
@@ -167,7 +174,7 @@ def pursue(
     known: sp.csr_matrix,
     rule: Rule,
     stand_in: np.ndarray | None = None,
-) -> Rows:
+) -> FittedRows:
     """Fit the given global rows on their pools, after taking the `known` entries to the right-hand side.
 
     A `stand_in` is one more row of F, which joins every pool. A row that needs it is not done.
@@ -187,7 +194,9 @@ def pursue(
             target -= weight[:, None] * own
     if stand_in is not None:
         slots, extended = np.insert(slots, 1, len(extended), axis=1), np.vstack([extended, stand_in])
-    out = Rows(np.zeros(slots[:, 1:].shape), np.zeros(len(rows)), np.empty(target.shape), np.zeros(len(rows), bool))
+    out = FittedRows(
+        np.zeros(slots[:, 1:].shape), np.zeros(len(rows)), np.empty(target.shape), np.zeros(len(rows), bool)
+    )
     in_parallel(_pursue, len(rows), 10 * slots.size * F.shape[1], extended, target, floor, slots, rule, out)
     return out if stand_in is None else out._replace(values=out.values[:, 1:], done=out.done & (out.values[:, 0] == 0))
 

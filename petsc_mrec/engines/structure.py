@@ -32,7 +32,7 @@ def require_row_sums(task: Task) -> None:
 
 def require_signs(task: Task) -> None:
     """For a fit that has failed: blame the structure that the user named, if A's entries are those of another."""
-    if task.asked not in ("auto", found := task.signs.structure):
+    if task.asked not in ("auto", found := task.evidence.structure):
         evidence = f"its large off-diagonal entries are those of a matrix that is {_DESCRIPTIONS[found]}"
         raise StructureError(task.asked, evidence)
 

@@ -57,8 +57,8 @@ def _merged(old: _Listed, new: _Listed, m: int, size: int) -> _Listed:
     """Sorted by the first end, as `old` is. A repeated edge keeps its lowest bar, and its old value or else its
     lowest. That does not depend on their order, so both ranks that hold an edge agree on it.
     """
-    (starts, order), room = buckets(new.ends[:, 0], m), len(old.ends) + len(new.ends)
-    ends, values, bars = np.empty((room, 2), np.int32), np.empty(room), np.empty(room, np.float32)
+    (starts, order), capacity = buckets(new.ends[:, 0], m), len(old.ends) + len(new.ends)
+    ends, values, bars = np.empty((capacity, 2), np.int32), np.empty(capacity), np.empty(capacity, np.float32)
     place, count, e = np.full(size, -1, np.int32), 0, 0
     for i in range(m):
         before = count
@@ -113,7 +113,7 @@ def _compact(keep: np.ndarray, ends: np.ndarray, values: np.ndarray, bars: np.nd
     return count
 
 
-class Edges:
+class EdgeSet:
     """Every method is collective."""
 
     def __init__(self, layout: Layout) -> None:
@@ -135,8 +135,8 @@ class Edges:
         if len(ghosts):
             cut = self.ends[:, 1] >= layout.m
             self.ends[cut, 1] = self.halo.slots[self.ends[cut, 1] - layout.m]
-        count, room = len(i), len(i) + sum(len(pairs.i) for pairs, _ in batches)
-        new = _Listed(np.empty((room, 2), np.int32), np.empty(room), np.empty(room, np.float32))
+        count, capacity = len(i), len(i) + sum(len(pairs.i) for pairs, _ in batches)
+        new = _Listed(np.empty((capacity, 2), np.int32), np.empty(capacity), np.empty(capacity, np.float32))
         ends = np.sort(np.stack((i - layout.lo, self.halo.slots[len(ghosts) :]), axis=1))
         new.ends[:count], new.values[:count], new.bars[:count], named[ends[ends < layout.m]] = ends, values, bars, True
         while batches:

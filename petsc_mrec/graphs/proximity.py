@@ -75,9 +75,13 @@ def _neighbours(
 
     A candidate's key is its squared distance with its number in the last bits, so that one minimum finds both.
     """
-    n, leaves, room, mask = len(points), len(least) // 2, 1 << _CANDIDATE_BITS, np.int32((1 << _CANDIDATE_BITS) - 1)
-    near, steps, found = np.empty((3, room), np.float32), np.empty((4, room), np.float32), np.empty(room, np.int64)
-    keys, counts, kept, squares = np.empty(room, np.int32), np.zeros(n, np.int64), 0, steps[3].view(np.int32)
+    n, leaves, capacity, mask = len(points), len(least) // 2, 1 << _CANDIDATE_BITS, np.int32((1 << _CANDIDATE_BITS) - 1)
+    near, steps, found = (
+        np.empty((3, capacity), np.float32),
+        np.empty((4, capacity), np.float32),
+        np.empty(capacity, np.int64),
+    )
+    keys, counts, kept, squares = np.empty(capacity, np.int32), np.zeros(n, np.int64), 0, steps[3].view(np.int32)
     for leaf in range(leaves, 2 * leaves):
         unit = max(most[leaf, 0] - least[leaf, 0], most[leaf, 1] - least[leaf, 1], most[leaf, 2] - least[leaf, 2])
         count = _candidates(leaf, points, least, most, unit, near, found) if unit > 0 else 0

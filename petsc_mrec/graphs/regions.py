@@ -143,10 +143,10 @@ class Regions:
             heights, place = heights[is_inside], place[is_inside]
         return low
 
-    def around(self, points: np.ndarray, reach: np.ndarray, room: int) -> Iterator[tuple[np.ndarray, Delivery]]:
+    def around(self, points: np.ndarray, reach: np.ndarray, capacity: int) -> Iterator[tuple[np.ndarray, Delivery]]:
         """The places of the points that reach other ranks' regions, once for each; and their delivery there.
 
-        That is in as many parts as it takes for about no more to arrive at a time than this rank has `room` for.
+        That is in as many parts as it takes for about no more to arrive at a time than this rank has `capacity` for.
         """
         most = _NEAR_REGIONS + _REGIONS_A_LEVEL * self.count.bit_length()
         arguments = (
@@ -162,7 +162,7 @@ class Regions:
             _reached(*arguments, found := np.empty((count, 2), np.int64))
         places, ranks = found[:count].T
         whole = self._by_rank.delivery(ranks)
-        parts = self._layout.max(-(-whole.arrivals // room))
+        parts = self._layout.max(-(-whole.arrivals // capacity))
         for part in range(parts):
             yield places[part::parts].copy(), whole if parts == 1 else self._by_rank.delivery(ranks[part::parts])
 

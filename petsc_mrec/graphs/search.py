@@ -49,8 +49,8 @@ class Search:
         index, value = self._local(queries, k, before, slack)
         if self.regions is None or self.regions.count == 1:
             return index
-        floor, room = value[:, -1:].copy(), max(len(self.names) // 2, FEWEST_POINTS)
-        for asking, delivery in self.regions.around(queries, np.sqrt(-floor[:, 0]) / slack, room):
+        floor, capacity = value[:, -1:].copy(), max(len(self.names) // 2, FEWEST_POINTS)
+        for asking, delivery in self.regions.around(queries, np.sqrt(-floor[:, 0]) / slack, capacity):
             theirs, floors, *turns = delivery.send(
                 *(each[asking] for each in (queries, floor, before) if each is not None)
             )

@@ -1,6 +1,7 @@
 """Lists with two vertices, or a row and a column, and perhaps a value on each line."""
 
 import re
+import unicodedata
 from array import array
 from collections.abc import Sequence
 
@@ -43,15 +44,16 @@ def _vertices(table: Table, found: Columns) -> tuple[np.ndarray, Sequence[str]]:
 
 
 def _look_alikes(names: list[str]) -> list[str]:
-    """A note on labels that differ only by case, spacing or punctuation. A mark between digits tells numbers apart."""
+    """A note on labels that differ only in how they are written. A mark between digits tells numbers apart."""
     seen, pairs = dict[int, str](), list[tuple[str, str]]()
     for name in names:
-        plain = re.sub(r"(?<!\d)[\W_]+|[\W_]+(?![\W_\d])", "", name.casefold())
+        plain = re.sub(r"(?<!\d)[\W_]+|[\W_]+(?![\W_\d])", "", unicodedata.normalize("NFKC", name).casefold())
         if plain and (first := seen.setdefault(hash(re.sub(r"[\W_]+", ".", plain)), name)) != name:
             pairs.append((first, name))
     more = f", as do {len(pairs) - 1} more pairs" * (len(pairs) > 1)
     text = (
-        "the labels {!r} and {!r} differ only by case, spacing or punctuation{}, and are taken for different vertices"
+        "the labels {!r} and {!r} differ only by case, spacing, punctuation or their Unicode form{}, "
+        "and are taken for different vertices"
     )
     return [text.format(*pairs[0], more)] if pairs else []
 

@@ -16,7 +16,7 @@ from ..pencil import range_product
 from ..solvers import Inverse, Problem, Traits, accurate, table
 from ..solvers.traits import DIGITS, EXACT_ITERATIONS, PATCH_CONDITION
 from . import traits
-from .limits import HOPED_CONDITION, MARGIN, POOR, SMALL
+from .limits import EXPECTED_CONDITION, MARGIN, POOR, SMALL
 from .patch import Patch
 
 # An exact graph with no negative entries gives way to Jacobi if that has a condition number below this.
@@ -57,7 +57,7 @@ class Verdict:
         unmeasured = self.fit.spectrum is None and not self.fit.exact
         entries = traits.entries_of(self.fit.model) if isinstance(self.fit.model, Graph) else 0
         assert self.task is not None
-        condition = HOPED_CONDITION if unmeasured else self.condition
+        condition = EXPECTED_CONDITION if unmeasured else self.condition
         return self.patch or replace(traits.of(self.task), entries=entries, condition=condition)
 
     def take_solver(self) -> Inverse | None:
@@ -107,7 +107,7 @@ def _alone(task: Task, fit: Fit, inverse: BlockMap) -> Verdict:
     steps = int(min(CHECK_FACTOR, task.A.remaining))
     digits, taken = lanczos.digits(layout, task.A, inverse, b, steps, 1.0)
     if not taken:
-        return Verdict(fit, iterations=EXACT_ITERATIONS * HOPED_CONDITION**0.5)
+        return Verdict(fit, iterations=EXACT_ITERATIONS * EXPECTED_CONDITION**0.5)
     iterations = max(_LEAD * taken * DIGITS / max(digits, 1e-3), 2)
     task.report(f"check: it gains {digits:.2g} digits in {taken} steps")
     condition = max(iterations / EXACT_ITERATIONS, 1) ** 2

@@ -6,7 +6,7 @@ MARGIN = 2.0
 """A forecast is trusted within this factor."""
 DOUBT = 1.5
 """CG stalls late, so unless A is a graph, its forecasts as a rule fall short by this factor."""
-HOPED_CONDITION = 3.0
-"""What a fit is hoped to reach before it is made, unless it is to be exact."""
+EXPECTED_CONDITION = 3.0
+"""What a fit is expected to reach before it is made, unless it is to be exact."""
 POOR = 60
 """A fit with a condition number above this is called poor."""

@@ -1,4 +1,4 @@
-"""What the solvers' prices depend on: known of the operator, hoped of a graph, or measured on a patch."""
+"""What the solvers' prices depend on: known of the operator, expected of a graph, or measured on a patch."""
 
 import math
 import timeit
@@ -60,7 +60,7 @@ def of(task: Task) -> Traits:
     return replace(traits, is_mesh=is_mesh, is_banded=A.is_banded, is_symmetric=is_symmetric, system=task.system)
 
 
-def hoped(task: Task, condition: float) -> Traits:
+def expected(task: Task, condition: float) -> Traits:
     A, n = task.sparse, task.layout.n
     if A is None:
         return replace(

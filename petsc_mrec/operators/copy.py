@@ -28,7 +28,7 @@ _CHANGE_IN_NOISE = 10
 _DRIFT_IN_STANDARD_ERRORS = 4
 
 
-class Gauge:
+class Calibration:
     """Three products: with the constants, with a random vector, and with a mixture of them, which shows the noise.
 
     All are positive, so that a function with a kink at zero, as upwinding has, is linear on them.
@@ -62,7 +62,7 @@ class Gauge:
         beside = np.minimum(np.maximum(np.roll(shares, 1), np.roll(shares, -1)), _MOST_NOISE_FROM_NEIGHBOURS)
         return np.maximum(np.maximum(shares, beside), 2 * self.noise) * self.sizes
 
-    def differs_from(self, last: "Gauge") -> bool:
+    def differs_from(self, last: "Calibration") -> bool:
         """For the same probes, and the `last` one's sizes."""
         layout, errors, change = self.layout, self.errors() + last.errors(), self.images - last.images
         if layout.count(np.abs(change) > _CHANGE_IN_NOISE * errors[:, None]):
@@ -72,7 +72,7 @@ class Gauge:
 
 
 class Misses(NamedTuple):
-    """How many rows fail the gauge's probes: by more than their noise, by enough to matter, and by far."""
+    """How many rows fail the calibration's probes: by more than their noise, by enough to matter, and by far."""
 
     slight: int
     serious: int
@@ -122,7 +122,7 @@ class Copy:
 class CheckedCopy(Copy):
     """One that was meant to have every entry."""
 
-    gauge: Gauge
+    calibration: Calibration
     misses: Misses
     colouring: Colouring | None = None
     """Made when the operator first changes."""

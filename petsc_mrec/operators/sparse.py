@@ -234,12 +234,12 @@ class SparseOperator(Operator):
         layout, none, own = self.layout, np.empty(0, np.int64), self.parts[0]
         rule = float(factor), self.halo.extend(sizes), none if labels is None else self.halo.extend(labels), signed
         parts = own, self.parts[1] if len(self.parts) > 1 else own._replace(values=own.values[:0])
-        room = sum(len(part.values) for part in parts) + layout.m  # mostly untouched
-        kind: type = np.int32 if max(room, layout.n) < 2**31 else np.int64
-        out: tuple[np.ndarray, ...] = np.zeros(layout.m + 1, kind), np.empty(room, kind), np.empty(room)
+        capacity = sum(len(part.values) for part in parts) + layout.m  # mostly untouched
+        kind: type = np.int32 if max(capacity, layout.n) < 2**31 else np.int64
+        out: tuple[np.ndarray, ...] = np.zeros(layout.m + 1, kind), np.empty(capacity, kind), np.empty(capacity)
         indptr, columns, values = out
         names, kept = (layout.lo, self.halo.ghosts), 0
-        for start, stop, first, last in in_parallel(_select, layout.m, room, parts, rule, names, *out):
+        for start, stop, first, last in in_parallel(_select, layout.m, capacity, parts, rule, names, *out):
             if first > kept:  # each thread has begun where it could be sure of room
                 indptr[start + 1 : stop + 1] -= first - kept
                 for array in (columns, values):

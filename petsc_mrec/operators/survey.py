@@ -17,8 +17,9 @@ from .symmetry import ROUNDED_ENTRIES, ROUNDED_PRODUCTS, asymmetries, not_symmet
 
 # The largest relative error of a product: several times that of an inner solve to 1e-3.
 _NOISIEST = 5e-3
-# ‖A·1‖ below this fraction of a typical product marks the constants as null; the second if it is one-sided.
+# ‖A·1‖ below this fraction of a typical product marks the constants as null.
 _NULL = 1e-4
+# If A·1 has one sign it may be a weak ground, and must be below this fraction.
 _WEAK_GROUND = 1e-8
 # In a singular dense matrix, a diagonal entry this far below the largest is a rounded zero.
 _ZERO_DIAGONAL = 1e-12

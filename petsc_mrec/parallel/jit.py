@@ -3,6 +3,7 @@
 import fcntl
 import os
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, cached_property, update_wrapper
@@ -76,7 +77,11 @@ class _GuardedCache:
         with global_compiler_lock, ExitStack() as stack:
             self._held.append(stack)
             stack.callback(self._held.pop)
-            return self._compile(signature)
+            start = time.perf_counter()
+            try:
+                return self._compile(signature)
+            finally:
+                _seconds[0] += time.perf_counter() - start
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         if (found := self._load(signature, context)) is None:
@@ -104,6 +109,12 @@ class _GuardedCache:
 
 
 _announced: list[bool] = []
+_seconds = [0.0]
+
+
+def seconds_compiling() -> float:
+    """How long this process has spent on compiling and loading kernels. One that another calls may count twice."""
+    return _seconds[0]
 
 
 def keep_quiet() -> None:

@@ -172,11 +172,11 @@ class Layout:
             yield
         except Exception as error:
             failure = error
-        culprit = self.min(self.comm.size if failure is None else self.comm.rank)
-        if culprit < self.comm.size:
+        failed_rank = self.min(self.comm.size if failure is None else self.comm.rank)
+        if failed_rank < self.comm.size:
             cause = failure.__cause__ or failure if isinstance(failure, PETSc.Error) else failure
             text = str(cause) if isinstance(cause, MrecError) else f"{doing} raised {type(cause).__name__}: {cause}"
-            raise InputError(self.comm.bcast(text, root=culprit)) from failure
+            raise InputError(self.comm.bcast(text, root=failed_rank)) from failure
 
 
 class Halo:

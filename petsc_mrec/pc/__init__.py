@@ -1,1 +1,1 @@
-"""The PETSc front door: PC classes, their options, and their registration by name."""
+"""The interface to PETSc: PC classes, their options, and their registration by name."""

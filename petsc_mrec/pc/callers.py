@@ -36,9 +36,9 @@ class Callers:
             self._is_loop = on_every_rank(pc, any(name in _LOOPS for name in callers()))
         return self._is_loop
 
-    def transposes(self, pc: PETSc.PC, looks: bool) -> bool:
-        """Whether a solve has been seen to be with the transpose. Only if it `looks` is the present one among them."""
-        self._transposes = self._transposes or (looks and on_every_rank(pc, is_in_transposed_solve()))
+    def transposes(self, pc: PETSc.PC, reads_stack: bool) -> bool:
+        """Whether any solve has been with the transpose. The present one counts only if it `reads_stack`."""
+        self._transposes = self._transposes or (reads_stack and on_every_rank(pc, is_in_transposed_solve()))
         return self._transposes
 
     def solve_follows(self, pc: PETSc.PC) -> bool:

@@ -21,11 +21,13 @@ from ..strategy.outcome import Outcome
 from ..strategy.usage import LONG_SOLVE, Usage
 from .callers import is_in_transposed_solve
 
-_Reason, _Type = PETSc.KSP.ConvergedReason, PETSc.KSP.Type
+_Reason = PETSc.KSP.ConvergedReason
+_Type = PETSc.KSP.Type
 _CONJUGATE_METHODS = re.compile(r"(gropp|pipe|pipel|pipepr|f|pipef)?cg(rr|2)?|(pipe)?cr")
 _INDEFINITE_METHODS = ("minres", "symmlq", "nash", "stcg", "gltr", "qcg")
-# A solution is refined if the roundoff in its image is more than this share of b, by at most the next share of itself.
+# A solution is refined if the roundoff in its image is more than this share of b.
 _MOST_ROUNDOFF = 0.01
+# A correction of more than this share of the solution is no refinement, and is dropped.
 _MOST_CORRECTION = 0.01
 
 

@@ -32,10 +32,10 @@ class Price(NamedTuple):
     """Work, in units of one entry of a sparse product: to build the inverse, and to apply it once."""
     iterations: float
     """Of CG, to gain `DIGITS` digits."""
-    is_hope: bool = False
+    is_optimistic: bool = False
     """Whether it is the least that the solver may cost, and `Solver.counted` can tell more."""
     once: float = 0.0
-    """Work that only the first set-up adds. It is negative if that closer look has done the set-up already."""
+    """Work that only the first set-up adds. It is negative if the analysis or trial has done the set-up already."""
 
 
 @dataclass(frozen=True)
@@ -232,9 +232,9 @@ class Solver(ABC):
         """From the traits alone, at no cost."""
 
     def counted(self, problem: Problem, traits: Traits, budget: float) -> "tuple[Solver, Price] | None":
-        """For a hope that would win: its price after a closer look, and the solver to go on with, or None for none.
+        """Replace an optimistic price that would win, by an analysis or a trial. Returns the solver to go on with too.
 
-        It may be a hope again if it is above the `budget`, which is the work of the next best offer.
+        None drops the offer. The price may stay optimistic if it is above the `budget`: the next best offer's work.
         """
         raise NotImplementedError
 
@@ -258,8 +258,8 @@ def say(viewer: PETSc.Viewer, line: str) -> None:
 def aligned(*shape: int) -> np.ndarray:
     """Zeros that begin a cache line, so that no row of a block straddles two."""
     count, spare = int(np.prod(shape)), _CACHE_LINE // 8
-    room = np.zeros(count + spare)
-    return room[-room.ctypes.data % _CACHE_LINE // 8 :][:count].reshape(shape)
+    capacity = np.zeros(count + spare)
+    return capacity[-capacity.ctypes.data % _CACHE_LINE // 8 :][:count].reshape(shape)
 
 
 def read_only(array: np.ndarray) -> np.ndarray:

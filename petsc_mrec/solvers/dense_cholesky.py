@@ -29,7 +29,7 @@ class DenseCholesky(Solver):
             traits.n**2 * (_CUBIC_SETUP_WORK * traits.n + _QUADRATIC_SETUP_WORK),
             DENSE_ENTRY * traits.n**2,
             1.5,
-            is_hope=True,
+            is_optimistic=True,
         )
 
     def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:

@@ -27,7 +27,7 @@ _PLAIN = 1e-12, 1e12
 _NEAR = 16
 
 
-class Rows(NamedTuple):
+class Adjacency(NamedTuple):
     start: np.ndarray
     ends: np.ndarray
     weights: np.ndarray
@@ -43,7 +43,7 @@ def single_scale(extremes: tuple[float, float]) -> float:
 
 @scalar_kernel
 def _pack(
-    W: Rows, heads: np.ndarray, sizes: np.ndarray, start: np.ndarray, ends: np.ndarray, weights: np.ndarray
+    W: Adjacency, heads: np.ndarray, sizes: np.ndarray, start: np.ndarray, ends: np.ndarray, weights: np.ndarray
 ) -> None:
     """A zero is put in a column that is near, but was not just written."""
     kept, one = np.uint64(0), np.uint64(1)
@@ -150,10 +150,10 @@ def _backward(
             p += four
 
 
-def _packed(m: int, W: Rows) -> tuple[np.ndarray, ...]:
-    room = int(W.start[m]) + 4  # a tail is padded by no more than its head has taken
+def _packed(m: int, W: Adjacency) -> tuple[np.ndarray, ...]:
+    capacity = int(W.start[m]) + 4  # a tail is padded by no more than its head has taken
     heads, sizes, start = np.empty((m, 3), INDEX), np.empty((m, 4), np.float32), np.zeros(m + 1, INDEX)
-    _pack(W, heads, sizes, start, ends := np.empty(room, INDEX), weights := np.empty(room, np.float32))
+    _pack(W, heads, sizes, start, ends := np.empty(capacity, INDEX), weights := np.empty(capacity, np.float32))
     return heads.reshape(-1), sizes.reshape(-1), start, ends, weights
 
 
@@ -184,7 +184,7 @@ class GaussSeidel:
     """
 
     def __init__(
-        self, layout: Layout, W: Rows, diagonal: np.ndarray, ghosts: np.ndarray, C: tuple[np.ndarray, ...]
+        self, layout: Layout, W: Adjacency, diagonal: np.ndarray, ghosts: np.ndarray, C: tuple[np.ndarray, ...]
     ) -> None:
         """C is a list of entries: the local row, the place among the `ghosts`, and the value."""
         self._W, self.raised, self.copies = _packed(layout.m, W), np.empty(0, INDEX), None

@@ -20,8 +20,8 @@ _SETUP_ENTRY_WORK = 12
 # More for each entry, for each other in its row.
 _SETUP_PAIR_WORK = 0.08
 _USE_ENTRY_WORK = 1.7
-# It is hoped to take this share of Jacobi's iterations.
-HOPED_SHARE = 0.2
+# It is expected to take this share of Jacobi's iterations.
+EXPECTED_SHARE = 0.2
 
 
 def work(traits: Traits) -> tuple[float, float]:
@@ -39,7 +39,7 @@ class IncompleteCholesky(Solver):
 
     def price(self, traits: Traits) -> Price:
         """A band that has no gaps leaves nothing out, so the factor is complete."""
-        return Price(*work(traits), 2 if traits.is_banded else HOPED_SHARE * traits.jacobi, is_hope=True)
+        return Price(*work(traits), 2 if traits.is_banded else EXPECTED_SHARE * traits.jacobi, is_optimistic=True)
 
     def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
         """The patch has no cuts between ranks. With those, even exact blocks would only take the root of Jacobi's κ."""

@@ -66,8 +66,8 @@ class Multigrid(Solver):
         if not self.on_operator:
             return Price(fill * setup, math.sqrt(fill) * use, traits.multigrid_iterations)
         if system.fields == 1:
-            hoped = EXACT_ITERATIONS * math.sqrt(1 if traits.has_graph else PATCH_CONDITION)
-            return Price(fill * setup, math.sqrt(fill) * use, hoped, is_hope=traits.condition > 1)
+            expected = EXACT_ITERATIONS * math.sqrt(1 if traits.has_graph else PATCH_CONDITION)
+            return Price(fill * setup, math.sqrt(fill) * use, expected, is_optimistic=traits.condition > 1)
         iterations = max(_SYSTEM_ITERATIONS, EXACT_ITERATIONS * math.sqrt(traits.condition))
         return Price(setup, use, iterations * (1 if self.takes_modes and system.modes is not None else traits.bending))
 

@@ -16,7 +16,7 @@ from ..operators.totals import Part
 from ..parallel.indices import distinct
 from ..parallel.jit import scalar_kernel
 from .base import Around, Inverse, Price, Problem, Solver, read_only, say, scaled
-from .gauss_seidel import INDEX, GaussSeidel, Rows, blend, single_scale
+from .gauss_seidel import INDEX, Adjacency, GaussSeidel, blend, single_scale
 from .traits import CALL, Traits
 
 SMALL = 0.005
@@ -58,18 +58,18 @@ class Smoother(Around):
 
     def __init__(self, A: SparseOperator, inner: Inverse, correction: float) -> None:
         super().__init__(inner)
-        layout, diagonal, room = A.layout, A.diagonal(), len(A.parts[0].values) + 1  # mostly untouched
+        layout, diagonal, capacity = A.layout, A.diagonal(), len(A.parts[0].values) + 1  # mostly untouched
         strongest = A.totals.strongest
         self._correction, self._scale = correction, single_scale(sparse.extremes(layout, strongest[strongest > 0]))
         cut, sums = A.halo.extend(SMALL * diagonal), np.empty(layout.m)
-        start, ends, weights = np.zeros(layout.m + 1, INDEX), np.empty(room, INDEX), np.empty(room, np.float32)
+        start, ends, weights = np.zeros(layout.m + 1, INDEX), np.empty(capacity, INDEX), np.empty(capacity, np.float32)
         _lower(A.parts[0], cut, self._scale, start, ends, weights, sums)
         ghosts, across = np.empty(0, np.int64), tuple[np.ndarray, ...]()
         if layout.comm.size > 1:
             ghosts, across = self._across(A, cut)
             sums += np.bincount(across[0], across[2], layout.m)
         lumped = np.where(diagonal > 0, np.maximum(self._scale * A.totals.sums + sums, self._scale * diagonal / 2), 1)
-        self._sweep = GaussSeidel(layout, Rows(start, ends, weights), lumped, ghosts, across)
+        self._sweep = GaussSeidel(layout, Adjacency(start, ends, weights), lumped, ghosts, across)
         self._spaces: dict[tuple[int, ...], list[np.ndarray]] = {}
 
     def _across(self, A: SparseOperator, cut: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
@@ -125,12 +125,12 @@ class Smoothed(Solver):
         return self._around(self.inner.price(traits), traits)
 
     def _around(self, price: Price, traits: Traits) -> Price:
-        setup, use, iterations, is_hope, _ = price
+        setup, use, iterations, is_optimistic, _ = price
         return Price(
             setup + _SETUP_ENTRY_WORK * traits.stored,
             use + CALL + _USE_ENTRY_WORK * traits.smoothed,
             _ITERATION_SHARE * iterations,
-            is_hope,
+            is_optimistic,
         )
 
     def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:

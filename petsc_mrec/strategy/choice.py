@@ -116,9 +116,9 @@ def _comparison(ledger: Ledger) -> str:
     count, is_plain = done or round(ledger.solves), rival.solver is table.ON_DIAGONAL and not rival.verdict
     solves = f"{'after' if done else 'for'} {count} solve{'s' * (count > 1)}"
     mine, theirs = (f"{ledger.expected_iterations(offer):.0f}" for offer in (ledger.choice, rival))
-    if rival is ledger.choice or (is_plain and not ledger.look.is_consulted):
+    if rival is ledger.choice or (is_plain and not ledger.pilot.is_consulted):
         return f"it needs about {mine} iterations, and no other route pays {solves}"
-    bound = "about" if not is_plain else "at least" if ledger.look.steps else "an assumed"
+    bound = "about" if not is_plain else "at least" if ledger.pilot.steps else "an assumed"
     names = {"none": "no preconditioner", "factor": "a factor"}
     names["graph"] = f"the graph by {rival.engine} and {rival.solver.name}"
     name = names.get(_route(ledger, rival), rival.solver.name)
@@ -127,7 +127,7 @@ def _comparison(ledger: Ledger) -> str:
 
 def _route(ledger: Ledger, offer: Offer) -> str:
     if offer.solver is table.ON_DIAGONAL:
-        return "jacobi" if ledger.look.has_diagonal or offer.verdict else "none"
+        return "jacobi" if ledger.pilot.has_diagonal or offer.verdict else "none"
     return offer.solver.route
 
 

@@ -40,7 +40,7 @@ def classify(task: Task, request: Request, known: Experience, is_general: bool) 
         return Classification(general, "named" if request.host.names_stock_pc else kind, known.defect)
     surveyed = task if task.A.stored or task.A.copy is None else task.about(task.A.copy.operator(task.A))
     try:
-        surveyed.look_at(hastily=request.is_free and not usage.needs_symmetry and task.layout.n > SMALL)
+        surveyed.run_survey(hastily=request.is_free and not usage.needs_symmetry and task.layout.n > SMALL)
         if usage.needs_positive and request.is_free and surveyed.A.frame.has_negative_rows(task.layout):
             raise indefinite("it is negative")
     except NotDefinite as defect:
@@ -56,7 +56,7 @@ def kind_of(task: Task) -> str:
         return "general sparse" if task.A.sparse else "general dense" if task.A.dense else "general shell"
     if task.settings.method == "barrier" or isinstance(task.dictionary, Dictionary):
         return "barrier" if task.settings.method == "barrier" else "dictionary"
-    if task.asked == "factor" or task.entries or (task.dense and task.factors == "first" and task.signs.graphless):
+    if task.asked == "factor" or task.entries or (task.dense and task.factors == "first" and task.evidence.graphless):
         return "covariance"
     if task.dense is not None:
         return "dense laplacian" if task.structure == "laplacian" else "dense inverse"

@@ -1,8 +1,8 @@
 """What has been spent, and which offer is the cheapest.
 
-An *offer* costs its set-ups plus `solves` solves, in work, and must beat the standing choice. Its first price is a
-hope. Only an offer that would win at that price is looked at more closely, by an analysis or a trial, and it must then
-win again. What has been spent is not counted again.
+An *offer* costs its set-ups plus `solves` solves, in work, and must beat the standing choice. Its first price is
+optimistic. Only an offer that would win at that price is priced again, by an analysis or a trial, and it must then win
+again. What has been spent is not counted again.
 
 Between solves, `solves` is a few more than those done, so a route is bought about when the savings forgone would have
 paid for it: rent, then buy. Over many solves that costs at most about twice the better of the two, if the prices are
@@ -17,7 +17,7 @@ from ..engines.budgets import CHECK_GRAPH
 from ..measures import traits
 from ..measures.judge import Verdict
 from ..measures.limits import DOUBT, MARGIN, SMALL
-from ..measures.look import GeneralLook, Look
+from ..measures.pilot import GeneralPilotSolve, PilotSolve
 from ..operators import Operator
 from ..solvers import Price, Solver, Traits, table
 from ..solvers.traits import CALL, CG_VECTORS, DIGITS, EXACT_ITERATIONS, GMRES_VECTORS
@@ -28,7 +28,7 @@ from .request import Host
 from .usage import Experience, Usage
 
 # The most products that one solve may cost a shell unasked: enough for an inverse with hubs and its trial, or for
-# all the columns of a small operator and so many beyond them, for the checks and a short look.
+# all the columns of a small operator and so many beyond them, for the checks and a short pilot solve.
 _MOST_PRODUCTS = 320
 _BEYOND_COLUMNS = 12
 # No recovery of a shell takes fewer products than these: from the last one or from points, and from nothing.
@@ -57,14 +57,14 @@ class Ledger:
         )
         self._is_gmres = task.is_general or frame.fixed is not None or frame.is_skew(task.layout)
         self._limit_products()
-        self.look = GeneralLook(task.A) if task.is_general else Look(task)
+        self.pilot = GeneralPilotSolve(task.A) if task.is_general else PilotSolve(task)
         self._recall(task)
         self._plain = Offer(table.ON_DIAGONAL, Price(0, self._n, 0), task, self._traits(task))
         self.choice = self.beaten = self._paid = self._plain
         """`beaten` is the best offer that the choice has beaten."""
         self._offers, self._offered = [self._plain], set[tuple[int, str]]()
         self._declined: dict[Route, Offer] = {}
-        """The hopes of the routes that have not been run."""
+        """The optimistic offers of the routes that have not been run."""
         self.stopped: dict[Route, Cost] = {}
         """What those that have overspent are now expected to cost. They may run again when more is asked of the PC."""
         self._running: tuple[Route, Task, Cost] | None = None
@@ -76,7 +76,7 @@ class Ledger:
         known, smoothness = self.experience, task.sparse.smoothness if task.sparse and not task.is_general else 0.0
         is_alike = known.smoothness / MARGIN < smoothness < known.smoothness * MARGIN
         if known.traits is not None and known.traits.stored == task.A.entries and is_alike:
-            self.look.expect_at_least(known.traits.jacobi)
+            self.pilot.expect_at_least(known.traits.jacobi)
         else:
             known.smoothness, known.traits = smoothness, None
 
@@ -87,13 +87,13 @@ class Ledger:
         A.tally.budget = given or (math.inf if A.stored or self.solves > 1 or self._task.is_general else cap)
 
     def _traits(self, task: Task) -> Traits:
-        return replace(traits.of(task), jacobi=self.look.forecast, transposes=self.experience.usage.transposes)
+        return replace(traits.of(task), jacobi=self.pilot.forecast, transposes=self.experience.usage.transposes)
 
     # ---- Comparing offers
 
     def expected_iterations(self, offer: Offer) -> float:
         restarts = MARGIN if self._is_gmres else 1
-        forecast = restarts * self.look.forecast if offer is self._plain else offer.price.iterations
+        forecast = restarts * self.pilot.forecast if offer is self._plain else offer.price.iterations
         return forecast * self.experience.corrections.get(offer.key, 1) * self.experience.digits / DIGITS
 
     def _total(self, offer: Offer) -> float:
@@ -113,9 +113,9 @@ class Ledger:
         return step * steps * self.solves + max(self.solves / lifetime, 1) * offer.price.setup + first
 
     def _plain_exceeds(self, work: float) -> bool:
-        """After looking on for as long as that is in doubt."""
+        """After more steps of the pilot, for as long as that is in doubt."""
         ratio = work / self._total(self._plain)
-        return self.look.reaches(self.look.forecast * (math.sqrt(ratio) if self.experience.is_strong else ratio))
+        return self.pilot.reaches(self.pilot.forecast * (math.sqrt(ratio) if self.experience.is_strong else ratio))
 
     def _wins(self, offer: Offer) -> bool:
         # A host that cannot iterate, or hardly may, counts on an exact inverse if there is one.
@@ -125,37 +125,40 @@ class Ledger:
             return self._plain_exceeds(self._total(offer))
         return self._total(offer) < self._total(self.choice)
 
-    def review(self, hope: Offer | None = None) -> None:
-        """Make the cheapest offer the choice. The `hope` of a route that has not run spares counting what it beats."""
+    def review(self, optimistic: Offer | None = None) -> None:
+        """Make the cheapest offer the choice. What the `optimistic` offer of an untried route beats is not counted."""
         while others := [offer for offer in self._offers if offer is not self.choice]:
             best = min(others, key=self._total)
-            if hope is not None and self._total(best) >= self._total(hope):
+            if optimistic is not None and self._total(best) >= self._total(optimistic):
                 return
             wins = self._wins(best)
             if self._plain_is_in_doubt and (best if wins else self.choice) is self._plain:
                 self._count_plain()
             elif not wins:
                 return
-            elif best.price.is_hope:
-                self._count(best, hope)
+            elif best.price.is_optimistic:
+                self._count(best, optimistic)
             else:
                 is_kin = self.choice.engine == best.engine is not None and self.choice is not self._paid
                 self.choice, self.beaten, self._counts = best, self.beaten if is_kin else self.choice, []
 
-    def _count(self, offer: Offer, hope: Offer | None) -> None:
+    def _count(self, offer: Offer, optimistic: Offer | None) -> None:
         self._offers.remove(offer)
-        rivals = [self.choice, *(other for other in (*self._offers, hope) if other and not other.price.is_hope)]
+        rivals = [
+            self.choice,
+            *(other for other in (*self._offers, optimistic) if other and not other.price.is_optimistic),
+        ]
         counted = offer.counted(min(map(self._total, rivals)), self._host)
         self._offers += [counted] if counted else []
         if offer.task.is_general:
             self.experience.prices[offer.solver.name] = counted.price if counted else None
 
     def _count_plain(self) -> None:
-        """Where no graph fits, CG stalls late, and the look's forecast is only a lower bound."""
+        """Where no graph fits, CG stalls late, and the pilot's forecast is only a lower bound."""
         self._plain_is_in_doubt = False
         if self._task.sparse is not None and "jacobi" not in self.experience.corrections:
             counted = self._plain.counted(math.inf, self._host)
-            self.look.expect_at_least(counted.price.iterations if counted else 0)
+            self.pilot.expect_at_least(counted.price.iterations if counted else 0)
 
     def withdraw(self) -> None:
         """The choice could not be built."""
@@ -181,15 +184,15 @@ class Ledger:
     def _work(self, task: Task, cost: Cost) -> float:
         return cost.work + cost.products * (self._product if task.A.tally is self._given.tally else task.A.entries)
 
-    def _hope(self, route: Route, task: Task, cost: Cost) -> Offer:
-        """If its engine costs this much, and gives the graph that is hoped for."""
-        assert route.hope is not None
-        if not task.stored and route.hope > 1:
+    def _optimistic_offer(self, route: Route, task: Task, cost: Cost) -> Offer:
+        """If its engine costs this much, and gives the graph that is expected."""
+        assert route.expected_condition is not None
+        if not task.stored and route.expected_condition > 1:
             cost += Cost(CHECK_GRAPH)
         solvers = (table.ON_INVERSE,) if route.engine.starts_from_inverse(task) else route.solvers
         iterative = tuple(solver for solver in solvers if not solver.is_direct)
-        hoped = replace(traits.hoped(task, route.hope), jacobi=self.look.forecast)
-        return min(offers.quoted(iterative, task, hoped, upfront=self._work(task, cost)), key=self._total)
+        expected = replace(traits.expected(task, route.expected_condition), jacobi=self.pilot.forecast)
+        return min(offers.quoted(iterative, task, expected, upfront=self._work(task, cost)), key=self._total)
 
     def _can_afford(self, task: Task, ahead: Cost) -> bool:
         """Whether all the searches of a shell, should this one fail too, cost less than doing without any."""
@@ -201,13 +204,13 @@ class Ledger:
         cost = self.stopped.get(route) or route.engine.cost(task)
         if cost.products > task.A.remaining and not task.settings.max_products:
             return False
-        hope = self._declined[route] = self._hope(route, task, cost)
+        optimistic = self._declined[route] = self._optimistic_offer(route, task, cost)
         # A search may cost more than a stock method would, unless the ranks cut that into blocks.
         if task.sparse is not None and not (task.is_general or task.sparse.is_graph) and task.layout.comm.size == 1:
             doubting = replace(self._traits(task), has_graph=False)
             self._add([each for each in offers.quoted(table.UNGUIDED, task, doubting) if each.price.setup < cost.work])
-        self.review(hope)
-        if not (self._wins(hope) and self._can_afford(task, cost * DOUBT)):
+        self.review(optimistic)
+        if not (self._wins(optimistic) and self._can_afford(task, cost * DOUBT)):
             return False
         del self._declined[route]
         self._running, self._unreported = (route, task, FREE), cost.work
@@ -223,21 +226,24 @@ class Ledger:
         self._running = route, task, (spent := spent + cost)
         self._searching, self._unreported = self._searching + cost.work, max(self._unreported - cost.work, 0)
         costs = ahead, (spent + ahead) * (1 / MARGIN)
-        if not (all(self._wins(self._hope(route, task, each)) for each in costs) and self._can_afford(task, ahead)):
+        if not (
+            all(self._wins(self._optimistic_offer(route, task, each)) for each in costs)
+            and self._can_afford(task, ahead)
+        ):
             self.stopped[route] = spent * MARGIN + ahead
-            self._declined[route] = self._hope(route, task, self.stopped[route])
+            self._declined[route] = self._optimistic_offer(route, task, self.stopped[route])
             raise Overspent
 
     # ---- The offers
 
     def _add(self, found: list[Offer]) -> None:
-        """A general operator's solver is hoped to cost what it was last counted at."""
+        """A general operator's solver is expected to cost what it was last counted at."""
         for offer in found:
             last = self.experience.prices.get(offer.solver.name, offer.price) if offer.task.is_general else offer.price
             if last and (key := (id(offer.task.A), offer.solver.name)) not in self._offered:
                 self._offered.add(key)
                 self._offers.append(
-                    replace(offer, price=last._replace(is_hope=offer.price.is_hope, once=offer.price.once))
+                    replace(offer, price=last._replace(is_optimistic=offer.price.is_optimistic, once=offer.price.once))
                 )
 
     def offer(self, solvers: tuple[Solver, ...], task: Task) -> None:
@@ -252,12 +258,12 @@ class Ledger:
             return
         self.offer((table.DIRECT_DENSE if task.dense else table.DIRECT_SPARSE,), task)
         if task.sparse is not None and self._n > SMALL and not guide.fit.inverse:
-            known = replace(guide.traits, jacobi=self.look.forecast, transposes=self.experience.usage.transposes)
+            known = replace(guide.traits, jacobi=self.pilot.forecast, transposes=self.experience.usage.transposes)
             self._add(offers.quoted(table.ON_SPARSE, task, known))
 
     def enter(self, route: Route, verdict: Verdict) -> None:
         """Take the offers that a fit makes."""
-        fit, task, found = verdict.fit, verdict.task, replace(verdict.traits, jacobi=self.look.forecast)
+        fit, task, found = verdict.fit, verdict.task, replace(verdict.traits, jacobi=self.pilot.forecast)
         assert task is not None
         self._searching, self._unreported = self._searching + self._unreported, 0.0
         self._plain_is_in_doubt = not found.has_graph
@@ -276,7 +282,7 @@ class Ledger:
         corrections, choice, self._is_news = self.experience.corrections, self.choice, True
         self._counts, self._paid = [*self._counts[1 - _MOST_AHEAD :], int(iterations)], choice
         if choice is self._plain:
-            self.look.stop()
+            self.pilot.stop()
         error = max(sum(self._counts) / len(self._counts), 1) / self.expected_iterations(choice)
         corrections[choice.key] = corrections.get(choice.key, 1) * error
 
@@ -301,6 +307,6 @@ class Ledger:
         return True
 
     def lead(self) -> float:
-        """The next best total over the choice's, at the prices that are known or hoped for. It takes no product."""
+        """The next best total over the choice's, at the prices that are known or expected. It takes no product."""
         others = (offer for offer in (*self._offers, *self._declined.values()) if offer is not self.choice)
         return min(map(self._total, others), default=math.inf) / self._total(self.choice)

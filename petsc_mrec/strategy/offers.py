@@ -38,7 +38,7 @@ class Offer:
         return self.task.is_general or (self.verdict is not None and self.verdict.fit.is_guess)
 
     def counted(self, budget: float, host: Host) -> "Offer | None":
-        """After the solver's closer look: see `Solver.counted`."""
+        """After the solver's analysis or trial: see `Solver.counted`."""
         task = self.task
         model = self.verdict.fit.model if self.verdict else Graph.diagonal(task.layout, task.survey.ones)
         problem = Problem(

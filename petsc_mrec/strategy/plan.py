@@ -148,11 +148,11 @@ class Plan:
         return (is_poor or not route.is_second_choice) and route.engine.applies(task)
 
     def _try(self, route: Route) -> None:
-        task, ledger = self.task, self.ledger if route.hope else None
+        task, ledger = self.task, self.ledger if route.expected_condition else None
         task.meter = ledger.spend if ledger else None
         try:
             if self._is_wanted(route) and (ledger is None or ledger.admits(route, task)):
-                self._tried |= {route} if route.hope else set()
+                self._tried |= {route} if route.expected_condition else set()
                 self._run(route)
         except Overspent:
             self._tried.remove(route)
@@ -183,7 +183,7 @@ class Plan:
             self.kind = self.kind if self.kind == "indefinite" else kind_of(self.task)
             return
         try:
-            (other := task.about(A)).look_at(hastily=task.is_general)
+            (other := task.about(A)).run_survey(hastily=task.is_general)
         except NotDefinite as defect:
             if not task.is_general:
                 raise

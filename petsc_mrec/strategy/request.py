@@ -179,5 +179,5 @@ class Request:
             lenient=host.is_pc and (A.stored or not optimises),
             factors=factors,
             entries=(self.entries or A.oracle) if has_oracle else None,
-            detect=detect.signs,
+            detect=detect.evidence,
         )

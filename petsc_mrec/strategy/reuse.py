@@ -37,10 +37,10 @@ Source = Callable[[], tuple[Operator, Request]]
 
 # A probe that has changed by more than this since the last solve shows a sudden change.
 _SUDDEN_CHANGE = 0.5
-# The interpreter's work in a refresh: of a general operator's solver, and of one that needs the survey too. The
-# checks of the new entries, and the new probe, add the third for each entry.
+# The interpreter's work in a refresh. A definite operator needs the survey too.
 _GENERAL_REFRESH_WORK = 1e6
 _DEFINITE_REFRESH_WORK = 2e6
+# For each entry: the checks of the new values, and the new probe.
 _CHECK_WORK = 15
 # Where no price was quoted: the work of a set-up and of one use, for each entry.
 _UNWEIGHED_WORK = Price(50, 5, 0)

@@ -1,4 +1,4 @@
-"""From entries that were found to a `Copy`: summed, checked on the gauge's probes, and rid of their noise."""
+"""From entries that were found to a `Copy`: summed, checked on the calibration's probes, and rid of their noise."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from ...graphs import sparse
 from ...graphs.edges import buckets
 from ...operators import SparseOperator
-from ...operators.copy import EPS, CheckedCopy, Gauge, Misses
+from ...operators.copy import EPS, Calibration, CheckedCopy, Misses
 from ...parallel.jit import scalar_kernel
 from ...parallel.layout import Halo
 from .cells import EMPTY, Found
@@ -60,24 +60,26 @@ def _merge(
         indptr[i + 1] = count
 
 
-def assembled(gauge: Gauge, found: Found, sizes: np.ndarray) -> sp.csr_matrix:
-    layout, room = gauge.layout, len(found.rows) + gauge.layout.m
-    sparse.require_indexable(layout, room)
-    indptr, columns, values = np.zeros(layout.m + 1, sparse.INDEX), np.empty(room, sparse.INDEX), np.empty(room)
+def assembled(calibration: Calibration, found: Found, sizes: np.ndarray) -> sp.csr_matrix:
+    layout, capacity = calibration.layout, len(found.rows) + calibration.layout.m
+    sparse.require_indexable(layout, capacity)
+    indptr, columns, values = np.zeros(layout.m + 1, sparse.INDEX), np.empty(capacity, sparse.INDEX), np.empty(capacity)
     _merge(*buckets(found.rows, layout.m), found, layout.lo, sizes, indptr, columns, values)
     return sparse.csr(values[: indptr[-1]], columns[: indptr[-1]], indptr, layout.n)
 
 
-def _misses(gauge: Gauge, rows: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's on the gauge's probes, and its noise. The gauge gets the rows' sizes."""
-    gauge.sizes = sparse.row_sums(rows, np.abs(rows.data)) + np.abs(gauge.images[:, 1])
-    miss = np.abs(SparseOperator(gauge.layout, rows).uncounted(gauge.probes) - gauge.images).max(axis=1, initial=0.0)
-    return miss, gauge.errors() * np.sqrt(np.diff(rows.indptr))
+def _misses(calibration: Calibration, rows: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's on the calibration's probes, and its noise. The calibration gets the rows' sizes."""
+    calibration.sizes = sparse.row_sums(rows, np.abs(rows.data)) + np.abs(calibration.images[:, 1])
+    miss = np.abs(SparseOperator(calibration.layout, rows).uncounted(calibration.probes) - calibration.images).max(
+        axis=1, initial=0.0
+    )
+    return miss, calibration.errors() * np.sqrt(np.diff(rows.indptr))
 
 
-def mirrored(gauge: Gauge, rows: sp.csr_matrix) -> sp.csr_matrix:
+def mirrored(calibration: Calibration, rows: sp.csr_matrix) -> sp.csr_matrix:
     """For a symmetric operator: a row that fails the probes takes its entries from the rows that pass."""
-    layout, (miss, errors) = gauge.layout, _misses(gauge, rows)
+    layout, (miss, errors) = calibration.layout, _misses(calibration, rows)
     if not layout.count(fails := miss > _SLIGHT_MISS_IN_NOISE * errors):
         return rows
     i, j, values = sparse.entries(layout, rows)
@@ -85,22 +87,24 @@ def mirrored(gauge: Gauge, rows: sp.csr_matrix) -> sp.csr_matrix:
     kept, given = (i != j) & (theirs | ~mine), theirs & ~mine
     own, received = (i[kept], j[kept], values[kept]), layout.route(j[given], i[given], values[given])
     off = sparse.from_entries(layout, *map(np.concatenate, zip(own, received, strict=True)))
-    diagonal = np.where(fails, gauge.images[:, 0] - sparse.row_sums(off, off.data), sparse.diagonal(layout, rows))
+    diagonal = np.where(fails, calibration.images[:, 0] - sparse.row_sums(off, off.data), sparse.diagonal(layout, rows))
     return sparse.with_diagonal(layout, off, diagonal)
 
 
-def checked(gauge: Gauge, rows: sp.csr_matrix) -> CheckedCopy:
+def checked(calibration: Calibration, rows: sp.csr_matrix) -> CheckedCopy:
     """For sorted rows that have their diagonal. They are changed within their noise, towards symmetry and zero sums."""
-    layout, lengths, expected = gauge.layout, np.diff(rows.indptr), gauge.sizes
-    miss, errors = _misses(gauge, rows)
+    layout, lengths, expected = calibration.layout, np.diff(rows.indptr), calibration.sizes
+    miss, errors = _misses(calibration, rows)
     is_slight = miss > _SLIGHT_MISS_IN_NOISE * errors
-    is_serious = is_slight & (miss > _SERIOUS_MISS_SHARE * gauge.sizes)
-    is_broken = is_serious & (miss > _BROKEN_ROW_SHARE * gauge.sizes)
+    is_serious = is_slight & (miss > _SERIOUS_MISS_SHARE * calibration.sizes)
+    is_broken = is_serious & (miss > _BROKEN_ROW_SHARE * calibration.sizes)
     misses = Misses(*map(layout.count, (is_slight, is_serious, is_broken)))
     is_diagonal = rows.indices == np.repeat(layout.rows.astype(rows.indices.dtype), lengths)
-    if gauge.is_noisy:
-        _even_out(gauge, rows, lengths)
-    sums = np.where(np.abs(gauge.images[:, 0]) > _ZERO_SUM_IN_NOISE * gauge.errors(), gauge.images[:, 0], 0)
+    if calibration.is_noisy:
+        _even_out(calibration, rows, lengths)
+    sums = np.where(
+        np.abs(calibration.images[:, 0]) > _ZERO_SUM_IN_NOISE * calibration.errors(), calibration.images[:, 0], 0
+    )
     defect, diagonal = sums - sparse.row_sums(rows, rows.data), rows.data[is_diagonal]
     rows.data[is_diagonal] += np.where(
         ~is_slight
@@ -111,16 +115,16 @@ def checked(gauge: Gauge, rows: sp.csr_matrix) -> CheckedCopy:
     )
     if misses.broken:  # a row that is far from whole could make the matrix singular, so it is made dominant
         sign = np.sign(layout.sum(np.sign(diagonal).sum())) or 1
-        least = np.maximum(gauge.sizes - np.abs(diagonal), np.maximum(expected, np.abs(diagonal)))
+        least = np.maximum(calibration.sizes - np.abs(diagonal), np.maximum(expected, np.abs(diagonal)))
         rows.data[np.flatnonzero(is_diagonal)[is_broken]] = (np.where(diagonal == 0, sign, np.sign(diagonal)) * least)[
             is_broken
         ]
-    return CheckedCopy(layout, rows, gauge.block_size, gauge.is_noisy, misses.serious, gauge, misses)
+    return CheckedCopy(layout, rows, calibration.block_size, calibration.is_noisy, misses.serious, calibration, misses)
 
 
-def _even_out(gauge: Gauge, rows: sp.csr_matrix, lengths: np.ndarray) -> None:
+def _even_out(calibration: Calibration, rows: sp.csr_matrix, lengths: np.ndarray) -> None:
     """Mirror images both take the value of the row with less noise, or their mean."""
-    layout, errors = gauge.layout, gauge.errors()
+    layout, errors = calibration.layout, calibration.errors()
     transpose = sparse.transpose(layout, rows)
     mirrors = np.zeros(rows.nnz)
     _look_up(

@@ -46,8 +46,8 @@ class Found(NamedTuple):
     """Of their errors."""
 
     @classmethod
-    def empty(cls, room: int) -> "Found":
-        return cls(np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room), np.empty(room))
+    def empty(cls, capacity: int) -> "Found":
+        return cls(np.empty(capacity, np.int64), np.empty(capacity, np.int64), np.empty(capacity), np.empty(capacity))
 
     @classmethod
     def joined(cls, pieces: list["Found"]) -> "Found":

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from ...graphs import sparse
 from ...operators import Operator
-from ...operators.copy import Gauge
+from ...operators.copy import Calibration
 from ...parallel.layout import Halo
 from ...parallel.threads import in_parallel
 from ..base import Cost, Task
@@ -94,13 +94,19 @@ class Decoder:
         self,
         task: Task,
         A: Operator,
-        gauge: Gauge,
+        calibration: Calibration,
         hints: sp.csr_matrix | None = None,
         is_symmetric: bool = False,
         faint: float = 0.0,
     ) -> None:
         """`hints` has places where entries are expected. A row is finished with a `faint` share of its size left."""
-        self._task, self._A, self._gauge, self._is_symmetric, self._faint = task, A, gauge, is_symmetric, faint
+        self._task, self._A, self._calibration, self._is_symmetric, self._faint = (
+            task,
+            A,
+            calibration,
+            is_symmetric,
+            faint,
+        )
         layout = self.layout = A.layout
         self._open(np.arange(layout.m))
         self._cells, self._left = np.empty((layout.m, 0)), np.zeros((layout.m, 2))
@@ -116,13 +122,13 @@ class Decoder:
         self._slots[rows] = np.arange(len(rows))
 
     def _take_sizes(self, sizes: np.ndarray) -> None:
-        self._gauge.sizes, self._has_sizes = sizes, True
-        self._is_noisy, self.sizes = self._gauge.is_noisy, np.where(sizes > 0, sizes, 1)
-        self._errors = np.where(sizes > 0, self._gauge.errors(), 1)
+        self._calibration.sizes, self._has_sizes = sizes, True
+        self._is_noisy, self.sizes = self._calibration.is_noisy, np.where(sizes > 0, sizes, 1)
+        self._errors = np.where(sizes > 0, self._calibration.errors(), 1)
 
     def start_from(self, measured: sp.csr_matrix, is_open: np.ndarray) -> None:
         """Seek only what some rows have beyond their `measured` entries."""
-        self._take_sizes(np.maximum(sparse.row_sums(measured, np.abs(measured.data)), self._gauge.sizes))
+        self._take_sizes(np.maximum(sparse.row_sums(measured, np.abs(measured.data)), self._calibration.sizes))
         self._open(np.flatnonzero(is_open))
         self._cells, self._left = self._cells[is_open], self._left[is_open]
         rows, places = sparse.places(measured.indptr, self._rows)
@@ -132,11 +138,13 @@ class Decoder:
     def run(self, entries: float, open_rows: float = 0, persists: bool = False) -> Found:
         """For rows of about so many entries, until so few are open. The result need not be complete."""
         layout, buckets, task = self.layout, max(_buckets(entries), 3), self._task
-        digits, widths = digits_for(layout.n, self._gauge.noise), [buckets] * cells.ROUNDS
+        digits, widths = digits_for(layout.n, self._calibration.noise), [buckets] * cells.ROUNDS
         nameable, before, idle = _DIGIT_MARGIN_IN_NOISE * 2 ** (math.log2(layout.n) / _MOST_DIGITS), layout.n + 1, 0
         most, longest = self._A.remaining, layout.n if self._A.remaining < math.inf else min(_LONGEST_ROW, layout.n)
         if not persists:
-            most = min(most, _OVERRUN_RATIO * cost(layout.n, entries, self._gauge.noise).products + _OVERRUN_PRODUCTS)
+            most = min(
+                most, _OVERRUN_RATIO * cost(layout.n, entries, self._calibration.noise).products + _OVERRUN_PRODUCTS
+            )
         while (products := (sum(widths) - len(widths) + (not len(self._rounds))) * (1 + digits)) <= most:
             self._probe(widths, digits)
             self._settle()
@@ -160,7 +168,7 @@ class Decoder:
                 break
             digits = _digits(layout.n, math.exp(logs / count) / _DIGIT_MARGIN_IN_NOISE)
             spent = Cost(products, products * layout.n * _ROW_WORK)
-            task.spend(spent, ahead=cost(layout.n, lacking, self._gauge.noise) * (count / layout.n))
+            task.spend(spent, ahead=cost(layout.n, lacking, self._calibration.noise) * (count / layout.n))
         return Found.joined(self._found)
 
     def _probe(self, widths: list[int], digits: int) -> None:
@@ -244,10 +252,10 @@ class Decoder:
 
     def _take(self, find: Callable[..., int], *arguments: object) -> None:
         """Run a kernel on the open rows, keep what it finds, and forget the rows that it has finished."""
-        layout, room = self.layout, self._cells.shape[1]
+        layout, capacity = self.layout, self._cells.shape[1]
 
         def run(start: int, stop: int) -> list[Found]:
-            pieces, found = list[Found](), Found.empty(room * min(stop - start, _PIECE))  # mostly untouched
+            pieces, found = list[Found](), Found.empty(capacity * min(stop - start, _PIECE))  # mostly untouched
             for first in range(start, stop, _PIECE):
                 count = find(
                     first, min(first + _PIECE, stop), found, self._cells, self._rows, self._rounds, layout.n, *arguments

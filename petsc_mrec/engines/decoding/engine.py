@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from ...errors import NotSparse
 from ...graphs import sparse
 from ...operators.columns import read_columns
-from ...operators.copy import CheckedCopy, Copy, Gauge, Misses
+from ...operators.copy import Calibration, CheckedCopy, Copy, Misses
 from ...parallel.random import Stream
 from ...recovery import INVERSE_STRUCTURES
 from ...solvers.traits import GRID_ROW
@@ -23,10 +23,10 @@ _MOST_NOISE = 3e-4
 _MOST_UNFINISHED_SHARE = 0.05
 # With more noise than this, landmarks are the cheaper way to a graph.
 _NOISY = 3e-6
-# The products of the gauge, and of the estimate of the rows' lengths.
-GAUGE_PRODUCTS = 3
-_LOOKING = GAUGE_PRODUCTS + 2
-# A faint entry is below this many times its row's noise, and below the next share of its size.
+# The products of the calibration, and of the estimate of the rows' lengths.
+CALIBRATION_PRODUCTS = 3
+_ESTIMATING_PRODUCTS = CALIBRATION_PRODUCTS + 2
+# A faint entry is below this many times its row's noise, and is small beside the row too.
 _FAINT_ENTRY_IN_NOISE = 1e5
 _FAINT_ENTRY_SHARE = 1e-4
 # With more than this share of them, all are measured again.
@@ -41,30 +41,30 @@ _NARROW_ROW_ENTRIES = 40
 _MEAN_SHARE = 0.8
 
 
-def gauge_of(task: Task) -> Gauge:
+def calibration_of(task: Task) -> Calibration:
     """With the same probes at every set-up, which no other part of it draws."""
-    return Gauge(task.given, Stream(task.settings.seed ^ 1).key())
+    return Calibration(task.given, Stream(task.settings.seed ^ 1).key())
 
 
-def require_linear(gauge: Gauge) -> None:
-    if gauge.noise > _MOST_NOISE * 10:
-        raise NotSparse(f"it is not linear, as A(x + y) and Ax + Ay differ by a relative {gauge.noise:.0e}")
+def require_linear(calibration: Calibration) -> None:
+    if calibration.noise > _MOST_NOISE * 10:
+        raise NotSparse(f"it is not linear, as A(x + y) and Ax + Ay differ by a relative {calibration.noise:.0e}")
 
 
-def require_sparse(estimate: Sparsity, gauge: Gauge, may_fade: bool = False) -> None:
+def require_sparse(estimate: Sparsity, calibration: Calibration, may_fade: bool = False) -> None:
     if estimate.large > _MOST_MEAN_ENTRIES:
         raise NotSparse("its rows are full", is_lasting=True)
     if estimate.entries > _MOST_MEAN_ENTRIES or (estimate.has_tail and not may_fade):
         raise NotSparse(
             "its rows are full, though their entries fade"
-            + f" into noise of {gauge.noise:.0e}" * (gauge.noise > 1e-12),
+            + f" into noise of {calibration.noise:.0e}" * (calibration.noise > 1e-12),
             is_lasting=True,
         )
 
 
 def copied(
     task: Task,
-    gauge: Gauge | None = None,
+    calibration: Calibration | None = None,
     hints: sp.csr_matrix | None = None,
     is_symmetric: bool = False,
     is_worth: Callable[[Sparsity, Cost], bool] = lambda *_: True,
@@ -75,45 +75,48 @@ def copied(
     If it `persists`, it goes on for as long as it gains and ``max_products`` allows.
     """
     A, layout = task.given, task.layout
-    if gauge is None and A.remaining < _LOOKING + 1:
+    if calibration is None and A.remaining < _ESTIMATING_PRODUCTS + 1:
         raise NotSparse(f"max_products leaves only {A.remaining:.0f}")
-    gauge = gauge or gauge_of(task)
+    calibration = calibration or calibration_of(task)
     colours = None
     if layout.n <= min(budgets.PROBING / 2, A.remaining):
         rows = sparse.with_whole_diagonal(layout, read_columns(A))
     else:
-        require_linear(gauge)
-        estimate = sparsity(A, task.stream, gauge)
-        first = decoder.cost(layout.n, estimate.entries, gauge.noise)
+        require_linear(calibration)
+        estimate = sparsity(A, task.stream, calibration)
+        first = decoder.cost(layout.n, estimate.entries, calibration.noise)
         if not is_worth(estimate, first):
             raise NotSparse("that would not pay")
         if layout.n <= min(first.products / 0.8, budgets.COLUMNS, A.remaining):
             rows = sparse.with_whole_diagonal(layout, read_columns(A))
         else:
-            require_sparse(estimate, gauge, may_fade=persists and not gauge.is_noisy)
+            require_sparse(estimate, calibration, may_fade=persists and not calibration.is_noisy)
             if first.products > A.remaining:
                 task.note_budget()
                 raise NotSparse(
                     f"its rows have about {estimate.entries:.0f} entries, which take {first.products:.0f} products"
                 )
             task.spend(FREE, ahead=first)
-            search = decoder.Decoder(task, A, gauge, hints, is_symmetric)
+            search = decoder.Decoder(task, A, calibration, hints, is_symmetric)
             found = search.run(estimate.entries, persists=persists)
-            rows = assembly.assembled(gauge, found, search.sizes)
-            rows = assembly.mirrored(gauge, rows) if is_symmetric and gauge.is_noisy else rows
-            if _has_faint_entries(gauge, rows, is_symmetric):
+            rows = assembly.assembled(calibration, found, search.sizes)
+            rows = assembly.mirrored(calibration, rows) if is_symmetric and calibration.is_noisy else rows
+            if _has_faint_entries(calibration, rows, is_symmetric):
                 colours = colouring.coloured(layout, rows)
                 rows = colouring.measured(A, colours) if colours and colours.total <= A.remaining else rows
-    copy = replace(assembly.checked(gauge, rows), colouring=colours)
+    copy = replace(assembly.checked(calibration, rows), colouring=colours)
     if copy.misses.serious > _MOST_UNFINISHED_SHARE * layout.n:
         raise NotSparse(f"{copy.misses.serious} of its {layout.n} rows fail a check, so it is not sparse or not linear")
     A.copy = copy
     return copy
 
 
-def _has_faint_entries(gauge: Gauge, rows: sp.csr_matrix, is_symmetric: bool) -> bool:
+def _has_faint_entries(calibration: Calibration, rows: sp.csr_matrix, is_symmetric: bool) -> bool:
     """As where one field dominates another. They show well only in products that meet nothing else in their row."""
-    layout, faint = gauge.layout, np.minimum(_FAINT_ENTRY_IN_NOISE * gauge.errors(), _FAINT_ENTRY_SHARE * gauge.sizes)
+    layout, faint = (
+        calibration.layout,
+        np.minimum(_FAINT_ENTRY_IN_NOISE * calibration.errors(), _FAINT_ENTRY_SHARE * calibration.sizes),
+    )
     count = 0 if is_symmetric else layout.count(np.abs(rows.data) < np.repeat(faint, np.diff(rows.indptr)))
     return (
         count > _MOST_FAINT_ENTRIES * layout.sum(rows.nnz)
@@ -126,27 +129,27 @@ def followed(task: Task, last: Copy) -> Copy | None:
     A, layout = task.given, task.layout
     if not (isinstance(last, CheckedCopy) and np.array_equal(last.layout.ranges, layout.ranges)):
         return None
-    if A.remaining < _LOOKING:
+    if A.remaining < _ESTIMATING_PRODUCTS:
         return None
-    gauge = gauge_of(task)
-    gauge.sizes = last.gauge.sizes
-    if not gauge.differs_from(last.gauge):
+    calibration = calibration_of(task)
+    calibration.sizes = last.calibration.sizes
+    if not calibration.differs_from(last.calibration):
         task.report("decoding: nothing has changed")
         A.copy = last
         return last
     colours = last.colouring or colouring.coloured(layout, last.rows)
     if colours is None or colours.total > A.remaining:
         return None
-    copy = assembly.checked(gauge, colouring.measured(A, colours))
+    copy = assembly.checked(calibration, colouring.measured(A, colours))
     few = _FEW * layout.n  # with noise, the faintest entries were never in the pattern
-    spare = Misses(round(few), round(few) * gauge.is_noisy, 0)
+    spare = Misses(round(few), round(few) * calibration.is_noisy, 0)
     if all(now <= 2 * before + more for now, before, more in zip(copy.misses, last.misses, spare, strict=True)):
         task.report(f"decoding: the pattern holds, in {colours.total} colours")
         A.copy, copy.colouring = copy, colours
         return copy
     task.report(f"decoding: the pattern has grown in {copy.misses.slight} rows")
     try:
-        copy = copied(task, gauge, colours.pattern)
+        copy = copied(task, calibration, colours.pattern)
     except NotSparse:
         return None
     # Entries that come and go stay in the pattern, unless it has become another.
@@ -163,22 +166,24 @@ class Decoded(Engine):
 
     def applies(self, task: Task) -> bool:
         is_noisy = task.survey.noise > (_NOISY if task.is_symmetric else _MOST_NOISE)
-        if task.stored or task.asked in INVERSE_STRUCTURES or is_noisy or task.A.remaining <= _LOOKING:
+        if task.stored or task.asked in INVERSE_STRUCTURES or is_noisy or task.A.remaining <= _ESTIMATING_PRODUCTS:
             return False
-        if self.wide and not (task.meter is not None and task.signs.inexact):
+        if self.wide and not (task.meter is not None and task.evidence.inexact):
             return False
         # An operator that looks like an inverse may still be sparse, in blocks.
-        return task.signs.structure == "laplacian" or task.signs.row_length <= budgets.PROBING
+        return task.evidence.structure == "laplacian" or task.evidence.row_length <= budgets.PROBING
 
     def cost(self, task: Task) -> Cost:
-        return decoder.cost(task.layout.n, _MEAN_SHARE * task.signs.row_length, task.survey.noise) + Cost(_LOOKING)
+        return decoder.cost(task.layout.n, _MEAN_SHARE * task.evidence.row_length, task.survey.noise) + Cost(
+            _ESTIMATING_PRODUCTS
+        )
 
     def fit(self, task: Task) -> Findings:
         frame = task.A.frame
 
         def is_worth(estimate: Sparsity, first: Cost) -> bool:
             is_cheap = first.products <= budgets.PROBING and estimate.entries <= _NARROW_ROW_ENTRIES
-            is_narrow = is_cheap or not (task.signs.inexact and task.is_symmetric)
+            is_narrow = is_cheap or not (task.evidence.inexact and task.is_symmetric)
             return is_narrow != self.wide and first.products <= budgets.EXACT
 
         if self.cost(task).products > 2 * budgets.EXACT:
@@ -189,8 +194,8 @@ class Decoded(Engine):
             task.report(f"decoding: {reason}")
             return
         stored = copy.operator(task.given)
-        has_gaps = task.layout.count((stored.diagonal() == 0) & (copy.gauge.sizes > 0))
-        is_wrong = copy.misses.broken if copy.gauge.is_noisy else copy.misses.serious
+        has_gaps = task.layout.count((stored.diagonal() == 0) & (copy.calibration.sizes > 0))
+        is_wrong = copy.misses.broken if copy.calibration.is_noisy else copy.misses.serious
         if not (is_wrong or has_gaps) or not task.is_symmetric:
             yield stored
         else:  # its graph would be wrong in those rows
@@ -204,7 +209,7 @@ class AllEntries(Engine):
         return not task.A.stored and task.not_sparse is None
 
     def cost(self, task: Task) -> Cost:
-        first = decoder.cost(task.layout.n, GRID_ROW, _NOISY) + Cost(_LOOKING)
+        first = decoder.cost(task.layout.n, GRID_ROW, _NOISY) + Cost(_ESTIMATING_PRODUCTS)
         return Cost(task.layout.n) if task.layout.n <= budgets.PROBING / 2 else first
 
     def fit(self, task: Task) -> Findings:

@@ -10,14 +10,14 @@ import scipy.sparse as sp
 from ...errors import NotSparse
 from ...graphs import sparse
 from ...operators import BudgetSpent, Operator
-from ...operators.copy import Copy, Gauge
+from ...operators.copy import Calibration, Copy
 from ...operators.residual import ScaledJacobian, scaled_jacobian
 from ...parallel.layout import Layout
 from .. import budgets
 from ..base import Task
 from . import compressed, low_rank
 from .compressed import FEW_ROWS, Coloured, Measurement
-from .engine import gauge_of
+from .engine import calibration_of
 from .search import Search
 
 HostPattern = Callable[[Layout], tuple[sp.csr_matrix, np.ndarray | None] | None]
@@ -44,7 +44,7 @@ class Jacobian(Copy):
     has_low_rank: bool
     is_seen: np.ndarray
     """The pattern's places whose nodes have met. Only those are stored, as the others would fill a factor."""
-    gauge: Gauge | None = None
+    calibration: Calibration | None = None
     """Of the host's products, where nothing else would show that they have not changed."""
 
     @property
@@ -61,10 +61,10 @@ def approximated(task: Task, last: Copy | None, host_pattern: HostPattern | None
     A = task.given
     last = last if isinstance(last, Jacobian) and np.array_equal(last.layout.ranges, A.layout.ranges) else None
     try:
-        gauge = gauge_of(task) if compares else None
-        if not (gauge and last and last.gauge) or gauge.differs_from(last.gauge):
+        calibration = calibration_of(task) if compares else None
+        if not (calibration and last and last.calibration) or calibration.differs_from(last.calibration):
             last = _found(task, last, host_pattern)
-            last.gauge = gauge
+            last.calibration = calibration
     except BudgetSpent:
         raise NotSparse(f"that takes more than max_products = {A.tally.budget:.0f}") from None
     A.copy = last
@@ -103,7 +103,7 @@ def _without_search(J: Operator, host_pattern: HostPattern | None) -> Coloured |
 def _measured(task: Task, J: ScaledJacobian, search: Search, coloured: Coloured) -> Measurement:
     if coloured.total + compressed.CHECKS > J.remaining:
         raise BudgetSpent
-    A = low_rank.sparse_part(J, task.stream, Gauge(J, task.stream.key()).errors()) if search.has_low_rank else J
+    A = low_rank.sparse_part(J, task.stream, Calibration(J, task.stream.key()).errors()) if search.has_low_rank else J
     found = compressed.measured(A, coloured, task.stream.key())
     task.report(f"decoding: {coloured.total} colours leave {found.unexplained} rows unexplained")
     return found

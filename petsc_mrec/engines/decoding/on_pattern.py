@@ -8,7 +8,7 @@ from ...operators.hints import pattern_rows
 from ...recovery import INVERSE_STRUCTURES, parts
 from ..base import Cost, Engine, Findings, Task
 from . import assembly, colouring
-from .engine import GAUGE_PRODUCTS, gauge_of
+from .engine import CALIBRATION_PRODUCTS, calibration_of
 
 # The colours for each entry of a row, and the work for each entry.
 _COLOURS_AN_ENTRY = 1.5
@@ -29,16 +29,16 @@ class OnPattern(Engine):
         pattern = _pattern(task)
         assert pattern is not None
         entries = task.layout.sum(pattern.nnz)
-        return Cost(GAUGE_PRODUCTS + _COLOURS_AN_ENTRY * entries / task.layout.n, _ENTRY_WORK * entries)
+        return Cost(CALIBRATION_PRODUCTS + _COLOURS_AN_ENTRY * entries / task.layout.n, _ENTRY_WORK * entries)
 
     def fit(self, task: Task) -> Findings:
         A, layout = task.given, task.layout
         colours = colouring.coloured(
             layout, sparse.with_diagonal(layout, pattern_rows(layout, _pattern(task)), np.ones(layout.m))
         )
-        if colours is None or GAUGE_PRODUCTS + colours.total > A.remaining:
+        if colours is None or CALIBRATION_PRODUCTS + colours.total > A.remaining:
             return
-        copy = assembly.checked(gauge_of(task), colouring.measured(A, colours))
-        if not (copy.misses.serious if copy.gauge.is_noisy else copy.misses.slight):
+        copy = assembly.checked(calibration_of(task), colouring.measured(A, colours))
+        if not (copy.misses.serious if copy.calibration.is_noisy else copy.misses.slight):
             A.copy, copy.colouring = copy, colours
             yield copy.operator(A)

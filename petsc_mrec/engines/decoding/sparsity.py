@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...operators import Operator
-from ...operators.copy import Gauge
+from ...operators.copy import Calibration
 from ...parallel.random import Stream, uniform
 
 _DENSITIES = (1 / 14, 1 / 100, 1 / 600)
@@ -24,11 +24,11 @@ class Sparsity:
         return self.entries > max(12, 1.25 * self.large)
 
 
-def sparsity(A: Operator, stream: Stream, gauge: Gauge) -> Sparsity:
+def sparsity(A: Operator, stream: Stream, calibration: Calibration) -> Sparsity:
     """From probes on random subsets: a subset of density p misses a row of d entries with probability e^(-pd)."""
-    layout, found, (sums, image) = A.layout, np.full(2, np.inf), gauge.images.T
-    row_size, noise = gauge.sizes, gauge.noise
-    linked = np.abs(image - gauge.probes[:, 1] * sums) > 30 * noise * np.abs(sums)
+    layout, found, (sums, image) = A.layout, np.full(2, np.inf), calibration.images.T
+    row_size, noise = calibration.sizes, calibration.noise
+    linked = np.abs(image - calibration.probes[:, 1] * sums) > 30 * noise * np.abs(sums)
     if not layout.count(linked):
         return Sparsity(1, 1)
     levels = np.maximum([1e-13, 1e-5], 30 * noise)

@@ -15,7 +15,7 @@ from . import steps
 from .dictionary import over_dictionary
 
 REFINED_CONDITION = 5.0
-"""What a secant fit is hoped to reach."""
+"""What a secant fit is expected to reach."""
 # With a smaller budget not one round could be taken and measured.
 _LEAST_PRODUCTS = 32
 # A dense product with a block costs about this much a column, beside one with a vector.

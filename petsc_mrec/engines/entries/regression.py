@@ -36,8 +36,9 @@ from .shortlist import shortlist
 # The first scan keeps this many columns a row, which are tried in these instalments.
 _SHORTLIST = 48
 _INSTALMENTS = (10, 12, 16, 16)
-# Candidates that a residual scan adds to a row, and the most that a row carries from one round to the next.
+# The candidates that a residual scan adds to a row.
 _ADDED = 10
+# The most that a row carries into the next round.
 _KEPT = 64
 _ROUNDS = 60
 # Residual rounds in a row that may each leave nine tenths of the open rows open.
@@ -145,7 +146,7 @@ def _scaled(task: Task, structure: str) -> _Scaled:
 
 def _may_be_sparse(task: Task, C: _Scaled) -> bool:
     """Whether any sampled row can be finished. A single-layer operator is the inverse of a dense M-matrix."""
-    layout, near = task.layout, task.signs.neighbourhoods
+    layout, near = task.layout, task.evidence.neighbourhoods
     if near is None or layout.n <= _ALWAYS:
         return True
     sets, sample = (
@@ -257,13 +258,13 @@ def _components(A: DenseOperator, unit: np.ndarray) -> np.ndarray:
         labels = merged
 
 
-def _gathered(layout: Layout, rows: sp.csr_matrix, run: slice = slice(None)) -> kernels.Rows:
+def _gathered(layout: Layout, rows: sp.csr_matrix, run: slice = slice(None)) -> kernels.SparseRows:
     """A run of every rank's rows."""
     start, stop, _ = run.indices(rows.shape[0])
     indptr = rows.indptr[start : stop + 1].astype(np.int64)
     lengths, entries = layout.gather(np.diff(indptr)), slice(indptr[0], indptr[-1])
     columns, values = layout.gather(rows.indices[entries].astype(np.int64)), layout.gather(rows.data[entries])
-    return kernels.Rows(np.append(0, np.cumsum(lengths)), columns, values)
+    return kernels.SparseRows(np.append(0, np.cumsum(lengths)), columns, values)
 
 
 def _violators(C: _Scaled, peeling: Peeling, centre: np.ndarray) -> np.ndarray:
@@ -289,7 +290,7 @@ def _fit(C: _Scaled, peeling: Peeling, sets: np.ndarray) -> tuple[np.ndarray, np
         mine, shares = slice(begin, begin + batch), np.clip(counts - begin, 0, batch)
         everyone, edges = layout.gather(members[mine]), _gathered(layout, known, mine)
 
-        def append(*read: np.ndarray, sets: np.ndarray = everyone, edges: kernels.Rows = edges) -> None:
+        def append(*read: np.ndarray, sets: np.ndarray = everyone, edges: kernels.SparseRows = edges) -> None:
             in_parallel(kernels.targets, len(sets), 20 * width * len(edges.values), view, sets, edges, *read)
 
         read, places = records(C.A, everyone, shares, append)

@@ -33,7 +33,7 @@ class View(NamedTuple):
     pseudo: bool
 
 
-class Rows(NamedTuple):
+class SparseRows(NamedTuple):
     indptr: np.ndarray
     columns: np.ndarray
     values: np.ndarray
@@ -89,7 +89,7 @@ def violators(
     C: View,
     rows: np.ndarray,
     columns: np.ndarray,
-    fitted: Rows,
+    fitted: SparseRows,
     centre: np.ndarray,
     index: np.ndarray,
     value: np.ndarray,
@@ -122,7 +122,7 @@ def violators(
 
 @scalar_kernel
 def targets(
-    start: int, stop: int, C: View, sets: np.ndarray, known: Rows, places: np.ndarray, records: np.ndarray
+    start: int, stop: int, C: View, sets: np.ndarray, known: SparseRows, places: np.ndarray, records: np.ndarray
 ) -> None:
     """Append tᵢ[c] to the record of each member c that this rank owns."""
     sources, sums = np.empty(sets.shape[1], np.uint64), np.empty(sets.shape[1])
@@ -182,7 +182,7 @@ def fit(
     sets: np.ndarray,
     places: np.ndarray,
     records: np.ndarray,
-    known: Rows,
+    known: SparseRows,
     first: int,
     probes: np.ndarray,
     images: np.ndarray,

@@ -53,14 +53,14 @@ class FromEntries(Engine):
         return task.dense is not None
 
     def cost(self, task: Task) -> Cost:
-        rank = _most_rank(task, task.signs.neighbourhoods)
+        rank = _most_rank(task, task.evidence.neighbourhoods)
         return Cost(
             work=0.5 * task.A.entries
             + task.layout.n * (_SPARSE_ROW_WORK + rank * (_RANK_WORK + _SQUARED_RANK_WORK * rank))
         )
 
     def fit(self, task: Task) -> Findings:
-        A, sample = task.dense, task.signs.neighbourhoods
+        A, sample = task.dense, task.evidence.neighbourhoods
         assert A is not None and task.survey.unit is not None
         points, unit = agreeing_points(task, sample), task.survey.unit
 

@@ -23,7 +23,7 @@ class Columns(Engine):
         # What the engines after this one would take; more if trying them would leave too little to read the columns.
         rival = budgets.EXACT if self.last_chance or task.A.remaining < n + _TRYING else budgets.PROBING
         affordable = not task.stored and n <= min(rival, task.A.remaining)
-        return affordable and not (self.last_chance and (hinted or task.signs.inexact))
+        return affordable and not (self.last_chance and (hinted or task.evidence.inexact))
 
     def cost(self, task: Task) -> Cost:
         return Cost(task.layout.n, 10 * task.layout.n**2)

@@ -17,7 +17,7 @@ from ...graphs import search
 from ...parallel.layout import Layout
 from ..base import Cost, Task
 from ..peeling import Peeling
-from ..pursuit import Rows
+from ..pursuit import FittedRows
 
 _SMOOTH_DIMENSIONS = 8
 _NEAREST_CANDIDATES = 32
@@ -55,7 +55,7 @@ class Proposer(Protocol):
     def most(self, probes: int) -> int:
         """How many of its candidates a row may choose."""
 
-    def next(self, F: np.ndarray, peeling: Peeling, fitted: Rows | None) -> Proposal | None:
+    def next(self, F: np.ndarray, peeling: Peeling, fitted: FittedRows | None) -> Proposal | None:
         """None if another round is not worth it. `fitted` has the open rows' residuals in the last round."""
 
 
@@ -68,7 +68,7 @@ class Listed:
     def most(self, probes: int) -> int:
         return probes - 3
 
-    def next(self, F: np.ndarray, peeling: Peeling, fitted: Rows | None) -> Proposal | None:
+    def next(self, F: np.ndarray, peeling: Peeling, fitted: FittedRows | None) -> Proposal | None:
         before, self._before = self._before, peeling.open_count
         return None if _stalled(before, self._before) else Proposal(peeling.open_lists(self._pattern, F.shape[1]))
 
@@ -83,7 +83,7 @@ class Searching:
     def most(self, probes: int) -> int:
         return probes // 2
 
-    def next(self, F: np.ndarray, peeling: Peeling, fitted: Rows | None) -> Proposal | None:
+    def next(self, F: np.ndarray, peeling: Peeling, fitted: FittedRows | None) -> Proposal | None:
         task, layout, rows, count = self._task, self._task.layout, peeling.rows, peeling.open_count
         if fitted is None and task.coordinates is None and _VERY_FEW_OPEN_ROWS < count <= _TOO_MANY:
             self._centre = _centre_if_scattered(layout, F)
@@ -126,7 +126,7 @@ def _normalised(X: np.ndarray) -> np.ndarray:
     return X / np.maximum(np.linalg.norm(X, axis=1), 1e-300)[:, None]
 
 
-def _explaining(layout: Layout, deviations: np.ndarray, rows: np.ndarray, fitted: Rows) -> np.ndarray:
+def _explaining(layout: Layout, deviations: np.ndarray, rows: np.ndarray, fitted: FittedRows) -> np.ndarray:
     """Over all pairs of open rows: the deviations that are the most opposed to each residual."""
     R, U = (_normalised(X).astype(np.float32) for X in (fitted.residuals, -deviations))
     return search.best_pairs(layout, len(U), rows, (U,), lambda t, _, theirs: R[t] @ theirs.T, _QUICK_MATCHES)[0]
@@ -141,7 +141,7 @@ def _nearest(task: Task, F: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return search.nearest(layout, rows, centred[local] @ axes, _NEAREST_CANDIDATES)
 
 
-def _matches(layout: Layout, F: np.ndarray, rows: np.ndarray, fitted: Rows | None) -> np.ndarray:
+def _matches(layout: Layout, F: np.ndarray, rows: np.ndarray, fitted: FittedRows | None) -> np.ndarray:
     """Over all pairs of open rows: the closest potentials and, after a fit, the best explanations of its residuals.
 
     A missing edge (i, j) leaves a residual along Fᵢ - Fⱼ in row i, and the opposite in row j.

@@ -40,7 +40,11 @@ class Points(Engine):
         """An exact graph, which may be there to find, is owed to whoever asks for a graph."""
         if task.stored or not (task.has_points and task.may_guess) or task.settings.optimises:
             return False
-        return task.A.remaining > 2 * BLOCK and not task.signs.stray and (task.signs.inexact or task.meter is not None)
+        return (
+            task.A.remaining > 2 * BLOCK
+            and not task.evidence.stray
+            and (task.evidence.inexact or task.meter is not None)
+        )
 
     def cost(self, task: Task) -> Cost:
         assert task.coordinates is not None

@@ -18,7 +18,7 @@ from ...parallel.layout import Halo, Layout
 from ..base import FREE, Cost, Engine, Findings, Fit, Task
 from ..exactness import is_promising
 from ..peeling import Peeling
-from ..pursuit import ROUNDING, Rows, Rule, pursue, work
+from ..pursuit import ROUNDING, FittedRows, Rule, pursue, work
 from ..structure import pseudoinverse_graph, require_positive, require_row_sums, require_signs
 from .neighbours import Listed, Proposer, Searching
 
@@ -53,7 +53,7 @@ class Potentials(Engine):
         return is_wanted and task.dense is None and task.structure != "laplacian"
 
     def cost(self, task: Task) -> Cost:
-        if self.if_promising and _can_look(task):  # a cheaper engine can take over the probes of that look
+        if self.if_promising and _can_sample(task):  # a cheaper engine can take over the probes of that sample
             return Cost(_PROBES[0], _ON_PATTERN * _ROW_WORK * task.layout.n)
         return _usual_cost(task) * (_ON_PATTERN if task.stored else 1)
 
@@ -61,7 +61,7 @@ class Potentials(Engine):
         require_row_sums(task)
         if task.sparse is not None:  # a block-separable inverse, whose M lies within its own pattern
             require_signs(task)
-        may_leave = self.if_promising and _can_look(task)
+        may_leave = self.if_promising and _can_sample(task)
         if may_leave and task.pattern is None:
             if not is_promising(task):
                 return
@@ -86,7 +86,7 @@ def refitted(task: Task, graph: Graph, structure: str) -> Findings:
     yield [_recover(task, structure, pattern_rows(task.layout, graph.off))]
 
 
-def _can_look(task: Task) -> bool:
+def _can_sample(task: Task) -> bool:
     return not task.stored and task.settings.method != "probing" and task.A.remaining >= FEW
 
 
@@ -176,7 +176,7 @@ def _peel(task: Task, probes: _Probes, peeling: Peeling, proposer: Proposer) -> 
         task.report(f"probing, inverse, round {peeling.round}: {peeling.open_count} of {layout.n} rows open")
 
 
-def _round_cost(layout: Layout, pools: np.ndarray, fitted: Rows, rule: Rule) -> Cost:
+def _round_cost(layout: Layout, pools: np.ndarray, fitted: FittedRows, rule: Rule) -> Cost:
     """Without a test of significance, a row that does not finish goes on choosing for as long as it may."""
     candidates = np.count_nonzero(pools >= 0, axis=1)
     chosen = np.where(
@@ -187,7 +187,7 @@ def _round_cost(layout: Layout, pools: np.ndarray, fitted: Rows, rule: Rule) -> 
     return Cost(work=work(layout, pools, chosen, fitted.residuals.shape[1]) + _SEARCH_WORK * layout.sum(len(pools)))
 
 
-def _noise_floor(layout: Layout, fitted: Rows, G: np.ndarray, rows: np.ndarray) -> float:
+def _noise_floor(layout: Layout, fitted: FittedRows, G: np.ndarray, rows: np.ndarray) -> float:
     """Products that hide an iterative solve leave a residual in every row. The best rows show how much."""
     if layout.count(fitted.done) > 0.02 * layout.sum(len(rows)):
         return 0.0

@@ -39,7 +39,7 @@ def applies(task: Task) -> bool:
     enough = task.A.remaining >= task.samples.missing(FEW) + _FIRST_ROUND_PAIRS + budgets.CHECK_FACTOR
     if task.stored or task.settings.method not in ("auto", "descent") or not (task.is_symmetric and enough):
         return False
-    return task.structure == task.signs.structure != "laplacian"
+    return task.structure == task.evidence.structure != "laplacian"
 
 
 def cost(task: Task) -> Cost:

@@ -15,7 +15,7 @@ from .factor import Factor
 DIRECT_LIMIT = 40_000
 """Up to this order the factor of a graph is cheap even in three dimensions."""
 # Shifts of the unit diagonal, which keep a factor definite: at any contrast, on a null space that is not known, and
-# where the entries were stored to few digits. The operator itself starts from the second.
+# where the entries were stored to few digits. The operator itself starts from 1e-12.
 _SHIFTS = 1e-14, 1e-12, 1e-7
 _ANALYSIS_ENTRY_WORK = 15
 _ANALYSIS_ROW_WORK = 300
@@ -59,7 +59,7 @@ class Cholesky(Solver):
     def price(self, traits: Traits) -> Price:
         entries = traits.stored if self.on_operator else traits.entries
         price = self._price(as_if_planar(traits.n, entries), entries, traits)
-        return price._replace(setup=price.setup + _analysis(traits.n, entries), is_hope=True)
+        return price._replace(setup=price.setup + _analysis(traits.n, entries), is_optimistic=True)
 
     def _price(self, counts: Counts, entries: float, traits: Traits) -> Price:
         """Ranks share a factor's work less well than a product's."""
@@ -71,27 +71,27 @@ class Cholesky(Solver):
         return Price(share * setup, share * _SOLVE_ENTRY_WORK * counts.entries, iterations)
 
     def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
-        S, hope = self._matrix(problem), self.price(traits)
-        room, worth_a_look = (
+        S, optimistic = self._matrix(problem), self.price(traits)
+        capacity, worth_counting = (
             problem.memory - _BYTES_A_MATRIX_ENTRY * S.entries / traits.ranks,
             _analysis(traits.n, S.entries) / _SHARE,
         )
-        if room <= 0:
+        if capacity <= 0:
             return None
-        if budget < worth_a_look:
+        if budget < worth_counting:
             widest = S.layout.max(widest_separator(S.parts[0], (_AHEAD * budget / _DENSE_OPERATION_WORK) ** (1 / 3)))
-            if (least := min(hope.setup + _DENSE_OPERATION_WORK * widest**3, worth_a_look)) > budget:
-                return self, hope._replace(setup=least)
+            if (least := min(optimistic.setup + _DENSE_OPERATION_WORK * widest**3, worth_counting)) > budget:
+                return self, optimistic._replace(setup=least)
         factor, affordable = (
             Factor(S, _SHIFTS[self.on_operator], self._package(traits.ranks)),
             _AHEAD * budget / _FACTORISATION_ENTRY_WORK,
         )
-        counts = factor.counts(min(room / _BYTES_A_FACTOR_ENTRY, affordable))
-        if (factor.own_memory() or _BYTES_A_FACTOR_ENTRY * counts.entries) <= room:
+        counts = factor.counts(min(capacity / _BYTES_A_FACTOR_ENTRY, affordable))
+        if (factor.own_memory() or _BYTES_A_FACTOR_ENTRY * counts.entries) <= capacity:
             return replace(self, analysed=[factor]), self._price(counts, S.entries, traits)
         factor.destroy()
-        is_cut_short = counts.entries == math.inf and affordable < room / _BYTES_A_FACTOR_ENTRY
-        return (self, hope._replace(setup=_AHEAD * budget)) if is_cut_short else None
+        is_cut_short = counts.entries == math.inf and affordable < capacity / _BYTES_A_FACTOR_ENTRY
+        return (self, optimistic._replace(setup=_AHEAD * budget)) if is_cut_short else None
 
     def build(self, problem: Problem) -> Inverse:
         *shifts, last = _SHIFTS[self.on_operator :]

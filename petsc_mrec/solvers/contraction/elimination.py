@@ -13,7 +13,7 @@ from ...parallel.lanes import at, put, times
 from ...parallel.layout import Layout
 from ..gauss_seidel import add_product
 from .level import Level
-from .triangle import INDEX, SKIP, Edges, Rows, Triangle, merged
+from .triangle import INDEX, SKIP, Adjacency, RelabelledEdges, Triangle, merged
 
 # Up to three edges leave no more than they were. Four leave six, which pays only where they are uneven.
 _MOST_EDGES = 4
@@ -25,7 +25,7 @@ _SHARE = 0.1
 
 class Choice(NamedTuple):
     gone: np.ndarray
-    rows: Rows
+    rows: Adjacency
     ghosts: np.ndarray
     """Both of the graph for which it was made."""
 
@@ -135,10 +135,14 @@ class Elimination(Level):
         spokes = np.empty(total + 1, INDEX), np.empty(total + 1, INDEX), np.empty(total + 1)
         _spokes(*graph.rows, labels, np.cumsum(counts, dtype=INDEX) - counts, *spokes)
         self._hubs, self._rims, self._shares = hubs, rims, shares = tuple(array[:-1] for array in spokes)
-        room = total * (_MOST_EDGES - 1) // 2
-        fill = np.empty(room, INDEX), np.empty(room, INDEX), np.empty(room, np.float32)
+        capacity = total * (_MOST_EDGES - 1) // 2
+        fill = np.empty(capacity, INDEX), np.empty(capacity, INDEX), np.empty(capacity, np.float32)
         count = _cliques(hubs, rims, shares, self._inverse, *fill)
-        rows = merged(size, Edges(graph.rows, labels, labels), Edges.listed(*(array[:count] for array in fill)))
+        rows = merged(
+            size,
+            RelabelledEdges(graph.rows, labels, labels),
+            RelabelledEdges.listed(*(array[:count] for array in fill)),
+        )
         add_product(rims, hubs, shares, graph.ground, ground := graph.ground[kept])
         ghosts = graph.halo.remote(labels[: graph.layout.m]) + layout.ranges[graph.layout.owner(graph.ghosts)]
         return Triangle(layout, rows, ground, ghosts)

@@ -8,7 +8,7 @@ import numpy as np
 from ...parallel.jit import scalar_kernel
 from ...parallel.lanes import add, at, put
 from ...parallel.layout import Halo, Layout
-from .triangle import INDEX, NO_ROWS, Edges, Triangle, is_mine, joined, slotted
+from .triangle import INDEX, NO_ROWS, RelabelledEdges, Triangle, is_mine, joined, slotted
 
 
 @scalar_kernel
@@ -28,8 +28,8 @@ def prolong(slots: np.ndarray, factor: float, e: np.ndarray, x: np.ndarray) -> N
 @scalar_kernel
 def touching(start: np.ndarray, ends: np.ndarray, weights: np.ndarray, marked: np.ndarray) -> tuple[np.ndarray, ...]:
     """The edges within a rank that have a marked end."""
-    room, kept = start[len(marked)] + 1, np.uint64(0)  # mostly untouched
-    later, earlier, sizes = np.empty(room, INDEX), np.empty(room, INDEX), np.empty(room, np.float32)
+    capacity, kept = start[len(marked)] + 1, np.uint64(0)  # mostly untouched
+    later, earlier, sizes = np.empty(capacity, INDEX), np.empty(capacity, INDEX), np.empty(capacity, np.float32)
     for i in range(len(marked)):
         p = np.uint64(start[i])
         while p < start[i + 1]:
@@ -86,7 +86,9 @@ class Groups:
 
     def contracted(self, graph: Triangle) -> Triangle:
         """PᵀLP, where P is constant on each group and zero on the vertices that went to the ground."""
-        within = Edges(graph.rows._replace(start=graph.rows.start[: graph.layout.m + 1]), self.slots, self.slots)
+        within = RelabelledEdges(
+            graph.rows._replace(start=graph.rows.start[: graph.layout.m + 1]), self.slots, self.slots
+        )
         others = self._leaving(graph) if self.layout.comm.size > 1 else ()
         return joined(self.layout, self.sums(graph.ground), within, *others)
 

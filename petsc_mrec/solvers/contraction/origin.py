@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...parallel.jit import scalar_kernel
-from ..gauss_seidel import Rows
+from ..gauss_seidel import Adjacency
 from .groups import Groups
 from .pairing import GROUNDED
 from .triangle import Triangle
@@ -53,7 +53,7 @@ class Origin(NamedTuple):
     """Groups, and the graph for which they were made. Every later graph is compared with that one."""
 
     groups: Groups
-    rows: Rows
+    rows: Adjacency
     inverse: np.ndarray
     ghosts: np.ndarray
 

@@ -14,7 +14,7 @@ from ...parallel.jit import scalar_kernel
 from ...parallel.layout import Layout
 from ...parallel.random import unit
 from .groups import Groups
-from .triangle import INDEX, NO_ROWS, Rows, Triangle, is_mine
+from .triangle import INDEX, NO_ROWS, Adjacency, Triangle, is_mine
 
 # A mass is at most this many heaviest edges.
 _MASS = 3.0
@@ -173,7 +173,7 @@ class _Round:
         self.light, self.flaws = np.float32(1) / self.masses.astype(np.float32), np.float32(_INHERITED) * self.reached
         self.leader, best = np.full(graph.size, _FREE, np.int32), np.full(graph.size, _NO_FRIEND)
         m, (start, ends, weights) = graph.layout.m, graph.rows
-        self.within = Rows(start[: m + 1], ends, weights)
+        self.within = Adjacency(start[: m + 1], ends, weights)
         _befriend(0, *self.within, self.light, self.flaws, best)
         if len(graph.ghosts):
             ghosts, vertices, cut = graph.cut

@@ -7,7 +7,7 @@ from ...parallel.jit import scalar_kernel
 from ...parallel.lanes import at, put
 from .elimination import select
 from .level import Level
-from .triangle import INDEX, Edges, Triangle, merged
+from .triangle import INDEX, RelabelledEdges, Triangle, merged
 
 # An entry is scattered if its column is further than this from its row.
 _CACHED_DISTANCE = 8_192
@@ -81,7 +81,7 @@ class Renumbering(Level):
         labels[self._order] = np.arange(layout.m, dtype=INDEX)
         ghosts = graph.halo.remote(labels[: layout.m]) + layout.ranges[layout.owner(graph.ghosts)]
         labels[layout.m + ghosts.argsort()] = np.arange(layout.m, graph.size)
-        rows = merged(graph.size, Edges(graph.rows, labels, labels))
+        rows = merged(graph.size, RelabelledEdges(graph.rows, labels, labels))
         return Triangle(layout, rows, graph.ground[self._order], np.sort(ghosts))
 
     def describe(self) -> str:

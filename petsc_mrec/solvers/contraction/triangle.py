@@ -19,7 +19,7 @@ from ...graphs.graph import Graph
 from ...parallel.indices import distinct, owner
 from ...parallel.jit import scalar_kernel
 from ...parallel.layout import Halo, Layout
-from ..gauss_seidel import INDEX, Rows, inverted
+from ..gauss_seidel import INDEX, Adjacency, inverted
 
 SKIP = 2**32 - 1
 """The label of a vertex whose edges are left out."""
@@ -28,19 +28,19 @@ _LEAST_WEIGHT = 1e-30
 _RAISED = 4e-6
 
 
-class Edges(NamedTuple):
+class RelabelledEdges(NamedTuple):
     """For `merged`: rows, and the new labels of their vertices and of their ends."""
 
-    rows: Rows
+    rows: Adjacency
     row_labels: np.ndarray
     end_labels: np.ndarray
     limit: int = SKIP
     """An edge that reaches a label from this one on is left out."""
 
     @classmethod
-    def listed(cls, i: np.ndarray, j: np.ndarray, weights: np.ndarray) -> "Edges":
+    def listed(cls, i: np.ndarray, j: np.ndarray, weights: np.ndarray) -> "RelabelledEdges":
         counter = np.arange(len(i) + 1, dtype=INDEX)
-        return cls(Rows(counter, counter, weights), i.astype(INDEX, copy=False), j.astype(INDEX, copy=False))
+        return cls(Adjacency(counter, counter, weights), i.astype(INDEX, copy=False), j.astype(INDEX, copy=False))
 
 
 class Tally(NamedTuple):
@@ -156,7 +156,7 @@ def _add_repeats(start: np.ndarray, ends: np.ndarray, weights: np.ndarray, after
         start[i + 1] = kept
 
 
-def merged(size: int, *lists: Edges) -> Rows:
+def merged(size: int, *lists: RelabelledEdges) -> Adjacency:
     """The edges under their new labels, of which there are `size`. Loops are dropped, and repeats add up."""
     start = np.zeros(size + 2, INDEX)
     for (indptr, ends, _), *labels in lists:
@@ -167,10 +167,10 @@ def merged(size: int, *lists: Edges) -> Rows:
     for rows, *labels in lists:
         _deal(*rows, *labels, start[1:], ends, weights)
     _add_repeats(start[:-1], ends, weights, np.zeros(size, INDEX))
-    return Rows(start[:-1], ends[: start[size]], weights[: start[size]])
+    return Adjacency(start[:-1], ends[: start[size]], weights[: start[size]])
 
 
-def entries(rows: Rows, first: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def entries(rows: Adjacency, first: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Both ends and the weight of each edge, in the rows from `first` on."""
     start, ends, weights = rows
     later = np.repeat(np.arange(first, len(start) - 1, dtype=INDEX), np.diff(start[first:]))
@@ -204,7 +204,7 @@ def slotted(layout: Layout, names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return slots, remote
 
 
-def joined(layout: Layout, ground: np.ndarray, within: Edges, *others: np.ndarray) -> "Triangle":
+def joined(layout: Layout, ground: np.ndarray, within: RelabelledEdges, *others: np.ndarray) -> "Triangle":
     """The graph of the edges `within` this rank, and of others with global ends, which go to the owners of both.
 
     The label after this rank's vertices, and the global end -1, are the ground. Two owners add their repeats in the
@@ -214,18 +214,18 @@ def joined(layout: Layout, ground: np.ndarray, within: Edges, *others: np.ndarra
     if layout.comm.size > 1:
         i, j, weights = layout.route(*addressed(layout.ranges, *others))
         labels, ghosts = slotted(layout, j)
-        lists.append(Edges.listed(i - layout.lo, labels, weights))
+        lists.append(RelabelledEdges.listed(i - layout.lo, labels, weights))
     start, ends, weights = merged(m + 1 + len(ghosts), *lists)
     first, last, count = int(start[m]), int(start[m + 1]), int(start[-1] - start[m + 1] + start[m])
     ground[ends[first:last]] += weights[first:last]
     ends[first:count], weights[first:count], start[m:-1] = ends[last:], weights[last:], start[m + 1 :] - (last - first)
-    return Triangle(layout, Rows(start[:-1], ends[:count], weights[:count]), ground, ghosts)
+    return Triangle(layout, Adjacency(start[:-1], ends[:count], weights[:count]), ground, ghosts)
 
 
 @dataclass
 class Triangle:
     layout: Layout
-    rows: Rows
+    rows: Adjacency
     ground: np.ndarray
     ghosts: np.ndarray
     """Their global numbers, ascending."""
@@ -239,17 +239,17 @@ class Triangle:
         _lower(off.indptr, off.indices, off.data, layout.lo, scale, raised, start, ends, weights)
         inner, ground = int(start[-1]), graph.ground if scale == 1 else scale * graph.ground
         if layout.comm.size == 1:
-            return cls(layout, Rows(start, ends[:inner], weights[:inner]), ground, NO_ROWS)
+            return cls(layout, Adjacency(start, ends[:inner], weights[:inner]), ground, NO_ROWS)
         t, places = graph.cut()
         mine = np.flatnonzero(is_mine(i := t + layout.lo, j := off.indices[places].astype(np.int64)))
         sizes = -scale * off.data[places[mine]]
         sizes = np.where(sizes < 0, (1 - raised) * sizes, np.maximum((1 + raised) * sizes, _LEAST_WEIGHT)).astype("f")
-        outer = joined(layout, np.empty(0), Edges.listed(NO_ROWS, NO_ROWS, sizes), i[mine], j[mine], sizes)
+        outer = joined(layout, np.empty(0), RelabelledEdges.listed(NO_ROWS, NO_ROWS, sizes), i[mine], j[mine], sizes)
         start = np.append(start[:-1], outer.rows.start[layout.m :] + INDEX(inner))
         if start[-1] > len(ends):  # the pattern is not quite symmetric
             ends, weights = np.resize(ends, start[-1]), np.resize(weights, start[-1])
         ends[inner : start[-1]], weights[inner : start[-1]] = outer.rows[1:]
-        return cls(layout, Rows(start, ends[: start[-1]], weights[: start[-1]]), ground, outer.ghosts)
+        return cls(layout, Adjacency(start, ends[: start[-1]], weights[: start[-1]]), ground, outer.ghosts)
 
     @property
     def size(self) -> int:
@@ -301,5 +301,5 @@ class Triangle:
 
     def gathered(self, alone: Layout) -> "Triangle":
         """All of it, on each rank."""
-        edges = Edges.listed(*map(self.layout.gather, self._global()))
+        edges = RelabelledEdges.listed(*map(self.layout.gather, self._global()))
         return Triangle(alone, merged(alone.n, edges), self.layout.gather(self.ground), NO_ROWS)

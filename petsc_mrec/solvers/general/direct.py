@@ -39,11 +39,13 @@ _ORDERING_SHARE = 0.1
 _BYTES_AN_ENTRY_OF_L = 28
 # With fewer operations than this for each entry of L there are no dense blocks, and plain loops are the quickest.
 _SPARSE_OPERATIONS = 60
-# A sound factor leaves at most this share of a residual. If it is the last resort, the next will do.
+# A sound factor leaves at most this share of a residual.
 _SOUND_RESIDUAL = 1e-8
+# This share will do for the last package that can be tried.
 _USEFUL_RESIDUAL = 0.1
-# One that errs by more than this share of a solution, and magnifies noise by the next factor, has met a null space.
+# A factor that errs by more than this share of a solution may have met a null space.
 _SOUND_ERROR = 1e-2
+# It has, if it magnifies noise by this factor.
 _SINGULAR_GROWTH = 1e11
 # Entries that were differenced leave a null space this much less singular, and its pivots at most this large.
 _NOISY_SINGULAR_GROWTH = 1e7
@@ -89,7 +91,7 @@ class LU(General):
     def price(self, traits: Traits) -> Price:
         """A chain, or a tree, fills in nothing."""
         least = Counts(traits.stored / 2 + traits.n / 2, 2 * traits.stored)
-        return self._price(least, traits)._replace(is_hope=True)
+        return self._price(least, traits)._replace(is_optimistic=True)
 
     def _price(self, counts: Counts, traits: Traits) -> Price:
         """Ranks share a factor's work less well than a product's."""
@@ -101,15 +103,15 @@ class LU(General):
 
     def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
         """From the widths of a breadth-first search, which hubs inflate; or else from an ordering, on one rank."""
-        A, room = problem.sparse, problem.memory * traits.ranks / _BYTES_AN_ENTRY_OF_L
+        A, capacity = problem.sparse, problem.memory * traits.ranks / _BYTES_AN_ENTRY_OF_L
         width = A.layout.max(widest_separator(A.parts[0], traits.n))
         counts = by_separator(as_if_planar(traits.n, traits.stored), traits.n, width)
-        is_in_doubt = counts.entries > room or self._price(counts, traits).setup > budget
-        if is_in_doubt and room and traits.ranks == 1 and _ORDERING_WORK * traits.stored < _ORDERING_SHARE * budget:
+        is_in_doubt = counts.entries > capacity or self._price(counts, traits).setup > budget
+        if is_in_doubt and capacity and traits.ranks == 1 and _ORDERING_WORK * traits.stored < _ORDERING_SHARE * budget:
             pattern = abs(A.rows())
             pattern = SparseOperator(A.layout, pattern + sparse.transpose(A.layout, pattern))
-            counts = min(counts, by_minimum_degree(pattern, min(room, counts.entries)))
-        if counts.entries > room:
+            counts = min(counts, by_minimum_degree(pattern, min(capacity, counts.entries)))
+        if counts.entries > capacity:
             return None
         return replace(self, packages=_packages(traits, counts)), self._price(counts, traits)
 
@@ -162,12 +164,12 @@ class DenseLU(General):
     def price(self, traits: Traits) -> Price:
         order = traits.n / traits.ranks
         setup, use = _DENSE_CUBIC_WORK * traits.n * order**2, DENSE_ENTRY * traits.n * order
-        return Price(setup, use, 2 if traits.ranks == 1 else traits.jacobi / 2, is_hope=True)
+        return Price(setup, use, 2 if traits.ranks == 1 else traits.jacobi / 2, is_optimistic=True)
 
     def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
         layout = problem.model.layout
         return (
-            (self, self.price(traits)._replace(is_hope=False))
+            (self, self.price(traits)._replace(is_optimistic=False))
             if 8 * layout.max(layout.m) ** 2 <= problem.memory
             else None
         )

@@ -15,9 +15,9 @@ from .trial import forecasts
 # A trial ends when it has taken this share of the iterations that it forecasts.
 _TRIAL_SHARE = 0.1
 _MOST_TRIAL_STEPS = 15
-# The iterations that a method is hoped to take: as a rule, and where the diagonal has zeros.
-_HOPED_ITERATIONS = 10
-_HOPED_ITERATIONS_WITH_ZEROS = 300
+# The iterations that a method is expected to take: as a rule, and where the diagonal has zeros.
+_EXPECTED_ITERATIONS = 10
+_EXPECTED_ITERATIONS_WITH_ZEROS = 300
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,12 @@ class _Tried(General):
         """Of its set-up, and of one use."""
 
     def price(self, traits: Traits) -> Price:
-        """The trial takes a whole set-up and may fail, so a hope must save as much again."""
-        hoped, (setup, use) = min(_HOPED_ITERATIONS, incomplete.HOPED_SHARE * traits.jacobi), self._work(traits)
-        return Price(setup, use, _HOPED_ITERATIONS_WITH_ZEROS if traits.zero_diagonal else hoped, True, setup)
+        """The trial takes a whole set-up and may fail, so an optimistic price must save as much again."""
+        expected, (setup, use) = (
+            min(_EXPECTED_ITERATIONS, incomplete.EXPECTED_SHARE * traits.jacobi),
+            self._work(traits),
+        )
+        return Price(setup, use, _EXPECTED_ITERATIONS_WITH_ZEROS if traits.zero_diagonal else expected, True, setup)
 
     def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
         try:
@@ -73,8 +76,8 @@ class IncompleteLU(_Tried):
 
     def price(self, traits: Traits) -> Price:
         """It does little for smooth modes."""
-        hope, least = super().price(traits), incomplete.HOPED_SHARE * least_iterations(traits.smoothness)
-        return hope._replace(iterations=max(hope.iterations, least))
+        optimistic, least = super().price(traits), incomplete.EXPECTED_SHARE * least_iterations(traits.smoothness)
+        return optimistic._replace(iterations=max(optimistic.iterations, least))
 
     def options(self, problem: Problem) -> dict[str, str]:
         if problem.sparse.layout.comm.size == 1:

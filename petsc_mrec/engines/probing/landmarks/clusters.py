@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....graphs.edges import Edges
+from ....graphs.edges import EdgeSet
 from ....parallel.jit import kernel, scalar_kernel
 from ....parallel.random import scramble, unit
 from ...base import Task
@@ -74,7 +74,7 @@ def _numbered(task: Task, spacing: float, base: float, slack: float | None = Non
 
 def _graded(task: Task) -> Round | None:
     """The round with different heights, if it may work and is needed."""
-    noise, signs = task.survey.noise, task.signs
+    noise, signs = task.survey.noise, task.evidence
     if signs.reach > _DECAYING * signs.row_length or noise > (_SINGLE_NOISE if signs.reach > _SHORT else _DOUBLE_NOISE):
         return None
     reach, double = max(signs.reach, _SHORT), noise <= _DOUBLE_NOISE
@@ -89,8 +89,8 @@ def _graded(task: Task) -> Round | None:
 
 def _equal(task: Task) -> list[Round]:
     """The rounds with equal heights, to be taken in turn."""
-    length = max(task.signs.row_length, _LEAST_SPACING)
-    decays = task.signs.reach > _DECAYING * length  # the nearest landmark then drowns the others, if only just
+    length = max(task.evidence.row_length, _LEAST_SPACING)
+    decays = task.evidence.reach > _DECAYING * length  # the nearest landmark then drowns the others, if only just
     spacings = [min(length, _MOST_SPACING) * factor for factor in _LONG_ROW_SPACINGS] if length > _SHORT else [length]
     return [
         _numbered(task, each, _MOST_FAINT_BASE, _MOST_DIGIT_SLACK) if decays else _numbered(task, each, math.inf)
@@ -179,7 +179,7 @@ def _marks(key: int, names: np.ndarray, n: int) -> np.ndarray:
     return marks
 
 
-def grown(edges: Edges, near: list[Groups], key: int) -> np.ndarray:
+def grown(edges: EdgeSet, near: list[Groups], key: int) -> np.ndarray:
     """Labels of larger clusters, without products: for each row, the first in a random order that a few steps reach."""
     marks = _marks(key, edges.layout.rows, edges.layout.n)
     for turn in range(min(len(near), _STEPS)):

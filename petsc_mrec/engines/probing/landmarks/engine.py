@@ -45,15 +45,17 @@ class Landmarks(Engine):
 
     def cost(self, task: Task) -> Cost:
         products = self._probes(task) + (0 if _is_hinted(task) else clusters.products(task))
-        work = _NARROW_ROW_WORK if task.signs.large <= _NARROW_LARGE_ENTRIES else _WIDE_ROW_WORK
-        if _is_full(task) and not task.signs.inexact:  # a tail of true edges never runs out
+        work = _NARROW_ROW_WORK if task.evidence.large <= _NARROW_LARGE_ENTRIES else _WIDE_ROW_WORK
+        if _is_full(task) and not task.evidence.inexact:  # a tail of true edges never runs out
             work = MOST_ROUNDS * ROUND_WORK
         return Cost(products, task.layout.n * (work + _PROBE_ROW_WORK * products))
 
     def _probes(self, task: Task) -> int:
         if _is_full(task):
             return _PROBES[1 if _is_hinted(task) else 2]
-        return _PROBES[int(task.signs.large > _STENCIL_LARGE_ENTRIES) + int(task.signs.large > _NARROW_LARGE_ENTRIES)]
+        return _PROBES[
+            int(task.evidence.large > _STENCIL_LARGE_ENTRIES) + int(task.evidence.large > _NARROW_LARGE_ENTRIES)
+        ]
 
     def fit(self, task: Task) -> Findings:
         layout, hinted, full = task.layout, _is_hinted(task), _is_full(task)
@@ -129,7 +131,7 @@ def _is_full(task: Task) -> bool:
 
     In any other that would hide the edges between a soft material and a stiff one.
     """
-    return task.signs.row_length > task.layout.n / 2
+    return task.evidence.row_length > task.layout.n / 2
 
 
 def _hint(task: Task) -> Groups:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....graphs.bits import LANES, SIGNS, add_signs, ones, pack_below, signed_sum
-from ....graphs.edges import Edges, Incidence, Pairs
+from ....graphs.edges import EdgeSet, Incidence, Pairs
 from ....parallel.jit import kernel, scalar_kernel
 from ....parallel.threads import in_parallel
 from ...base import Task
@@ -31,7 +31,7 @@ _KEPT = 0.61
 _POSITIVE_BAR = 3.8
 
 
-class Rows(NamedTuple):
+class RowEstimates(NamedTuple):
     """What is known of each local row. All but its `size` is relative to that."""
 
     size: np.ndarray
@@ -130,7 +130,7 @@ def _measure(
     near: Incidence,
     names: np.ndarray,
     values: np.ndarray,
-    rows: Rows,
+    rows: RowEstimates,
     left: np.ndarray,
     table: np.ndarray,
 ) -> None:
@@ -194,8 +194,10 @@ class Estimate:
         if scale is None:  # this keeps the squares of the entries in range
             scale = np.full(m, np.exp(-0.5 * self.layout.sum(np.log(sizes[live]).sum()) / self.layout.count(live)))
         self.scale = scale
-        self.edges = Edges(self.layout)
-        self.rows = Rows(np.where(live, sizes * scale**2, 1), np.zeros(m), np.ones(m), np.zeros((m, 8), np.uint64))
+        self.edges = EdgeSet(self.layout)
+        self.rows = RowEstimates(
+            np.where(live, sizes * scale**2, 1), np.zeros(m), np.ones(m), np.zeros((m, 8), np.uint64)
+        )
         self.near = self.edges.incidence()
         """Of the last step, with the edges that it dropped."""
         self.keys = np.empty(0, np.int64)

@@ -29,7 +29,7 @@ def by_fields(task: Task) -> tuple[Task, int]:
     A component is known by its constants, on which the rows of the others vanish. A wrong guess takes one product.
     """
     layout, survey, given = task.layout, task.survey, task.A.block_size
-    for count in ([given] if given > 1 else GUESSES) if task.signs.inexact else ():
+    for count in ([given] if given > 1 else GUESSES) if task.evidence.inexact else ():
         if layout.n % count or task.A.remaining < 10 * count or (given == 1 and not _may_share_nodes(task, count)):
             continue
         labels, sums, linked = layout.rows % count, survey.ones.copy(), ~survey.lone

@@ -113,10 +113,12 @@ def _across(
     return stop, count
 
 
-def _collect(start: int, stop: int, test: Callable[..., tuple[int, int]], room: int, *arguments: Any) -> Pairs:
+def _collect(start: int, stop: int, test: Callable[..., tuple[int, int]], capacity: int, *arguments: Any) -> Pairs:
     pieces: list[Pairs] = []
     while start < stop or not pieces:
-        found = Pairs(np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room))  # mostly untouched
+        found = Pairs(
+            np.empty(capacity, np.int64), np.empty(capacity, np.int64), np.empty(capacity)
+        )  # mostly untouched
         start, count = test(start, stop, found, *arguments)
         pieces.append(Pairs(*(array[:count].copy() for array in found)))
     return _joined(pieces)

@@ -61,7 +61,7 @@ class Search:
     def __init__(self, estimate: Estimate, near: list[Groups]) -> None:
         """`near` are the sets in which neighbours are expected."""
         self.estimate, self.task, self.layout, self.near = estimate, estimate.task, estimate.layout, near
-        self._may_be_exact = not (self.task.detected and self.task.signs.inexact)
+        self._may_be_exact = not (self.task.detected and self.task.evidence.inexact)
         self._found: list[tuple[Pairs, float]] = []
         self._noise = 3 * self.task.survey.noise * self.layout.sum(self.task.survey.sizes.sum()) / self.layout.n
         self._open = self._active = self._gained = np.ones(self.layout.m, bool)

@@ -19,19 +19,19 @@ from ..solvers.general.trial import forecasts
 from ..solvers.traits import DIGITS, EXACT_ITERATIONS, least_iterations
 from .limits import MARGIN
 
-# Before any step: few operators take fewer iterations than this, and few dense ones fewer than the next.
+# Before any step: few operators take fewer iterations than these.
 _PRIOR_ITERATIONS = 15
 _PRIOR_DENSE_ITERATIONS = 40
-# So many steps keep the look within a sixth of a shell's budget.
+# So many steps keep the pilot within a sixth of a shell's budget.
 _MOST_STEPS = 48
-# The look ends when it has cost this fraction of the solve that it forecasts.
-_LOOK_SHARE = 0.1
-# Early forecasts are erratic, so no route is bought until the look has cost this fraction of its price.
+# The pilot ends when it has cost this fraction of the solve that it forecasts.
+_PILOT_SHARE = 0.1
+# Early forecasts are erratic, so no route is bought until the pilot has cost this fraction of its price.
 _CONFIRMING_SHARE = 0.04
 # A curvature pᵀAp this small, beside the first, is rounding.
 _FLAT = 1e-10
 # The iterations of a method that is taken never to converge.
-_HOPELESS = 1e6
+_UNCONVERGED_ITERATIONS = 1e6
 
 
 @kernel
@@ -81,7 +81,7 @@ def _bump_smoothness(task: Task) -> float:
     return energy / mass if energy > _FLAT * mass > 0 else 1.0
 
 
-class Look:
+class PilotSolve:
     """Takes only the steps that the questions put to it need. The first is free: it is a product of the survey."""
 
     is_consulted = True
@@ -89,7 +89,7 @@ class Look:
     def __init__(self, task: Task) -> None:
         spare = task.A.remaining - task.layout.n + 1  # a small shell must be left enough to read its columns
         most_steps = min(_MOST_STEPS, spare if spare >= FEWEST_STEPS else math.inf)
-        may_hide_graph = task.A.dense is not None and not (task.stored and task.signs.graphless)
+        may_hide_graph = task.A.dense is not None and not (task.stored and task.evidence.graphless)
         self.forecast: float = _PRIOR_DENSE_ITERATIONS if may_hide_graph else _PRIOR_ITERATIONS
         if may_hide_graph and (ground := _least_ground(task)) > 0:  # then a Laplacian has κ ≤ 2 / ground
             self.forecast = min(self.forecast, max(EXACT_ITERATIONS * math.sqrt(2 / ground), _PRIOR_ITERATIONS))
@@ -99,7 +99,7 @@ class Look:
         self._has_points = task.has_points and not task.A.stored
         self.has_diagonal = task.A.sparse is not None or usable_diagonal(task) is not None
         self._key = 0 if self.has_diagonal == (task.survey.unit is not None) else task.stream.key()
-        self._most = MARGIN * task.layout.n  # rounding can delay CG many times over, but no look shows that
+        self._most = MARGIN * task.layout.n  # rounding can delay CG many times over, but no pilot shows that
         if task.sparse is not None and task.sparse.smoothness:
             self.expect_at_least(least_iterations(task.sparse.smoothness))
         elif not self.has_diagonal and _dwarfs_the_rest(task):
@@ -123,11 +123,11 @@ class Look:
         return max(len(self._norms) - 1, 0)
 
     def reaches(self, iterations: float) -> bool:
-        """Whether the forecast is above this many iterations, after looking on for as long as that is in doubt."""
+        """Whether the forecast is above this many iterations, after more steps for as long as that is in doubt."""
         task = self._task
-        if task.detected and task.signs.finest > 0 and self._most_steps and not self.has_diagonal:
+        if task.detected and task.evidence.finest > 0 and self._most_steps and not self.has_diagonal:
             # Such an operator has eigenvalues all the way from that quotient to the constants'.
-            condition = max(task.layout.sum(task.survey.ones.sum()), 0) / task.layout.n / task.signs.finest
+            condition = max(task.layout.sum(task.survey.ones.sum()), 0) / task.layout.n / task.evidence.finest
             self.expect_at_least(EXACT_ITERATIONS / MARGIN * math.sqrt(condition))
         if self._has_points and self._most_steps and self._A.remaining >= 1 and self.forecast <= iterations:
             self._has_points = False
@@ -143,10 +143,10 @@ class Look:
             return True
         if self.forecast > iterations:
             return self._least <= iterations and 0 < self.steps < _CONFIRMING_SHARE * iterations
-        # A cluster of eigenvalues makes the forecast dip for a few steps, so it is the recent peak that ends the look.
+        # A cluster of eigenvalues makes the forecast dip for a few steps, so it is the recent peak that ends the pilot.
         peak = max([self.forecast, *self._forecasts[self.steps // 2 :]])
         within_reach = peak * self._most_steps > iterations * self.steps  # on a mesh it grows with the steps
-        return not self.steps or (within_reach and self.steps < _LOOK_SHARE * peak)
+        return not self.steps or (within_reach and self.steps < _PILOT_SHARE * peak)
 
     def expect_at_least(self, iterations: float) -> None:
         """From other evidence. White noise hardly shows the few modes that make a stiff problem slow."""
@@ -181,23 +181,23 @@ class Look:
         self._forecasts.append(self.forecast)
 
 
-class GeneralLook:
-    """The same for GMRES with no preconditioner. Sparse entries need no look, as a factor of theirs always pays."""
+class GeneralPilotSolve:
+    """The same for GMRES with no preconditioner. Sparse entries need no pilot, as a factor of theirs always pays."""
 
     has_diagonal = False
 
     def __init__(self, A: Operator) -> None:
         self.is_consulted, self.steps = A.sparse is None, 0
-        self.forecast: float = _PRIOR_ITERATIONS if self.is_consulted else _HOPELESS
+        self.forecast: float = _PRIOR_ITERATIONS if self.is_consulted else _UNCONVERGED_ITERATIONS
         self._forecasts = forecasts(A, np.asarray) if self.is_consulted else iter(())
 
     def reaches(self, iterations: float) -> bool:
         while self.steps < 2 * FEWEST_STEPS or (
-            self.forecast <= iterations and self.steps < min(_LOOK_SHARE * MARGIN * self.forecast, _MOST_STEPS)
+            self.forecast <= iterations and self.steps < min(_PILOT_SHARE * MARGIN * self.forecast, _MOST_STEPS)
         ):
             if (forecast := next(self._forecasts, None)) is None:
                 break
-            self.forecast, self.steps = min(forecast, _HOPELESS), max(self.steps + 1, FEWEST_STEPS)
+            self.forecast, self.steps = min(forecast, _UNCONVERGED_ITERATIONS), max(self.steps + 1, FEWEST_STEPS)
         return self.forecast > iterations
 
     def expect_at_least(self, iterations: float) -> None:
