@@ -1,4 +1,4 @@
-"""`recover` and `solve`."""
+"""The Python interface: `recover` finds an operator's graph, `recover_sparse` its entries, and `solve` solves with it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -62,7 +62,8 @@ def recover(
     eps           optimise to within 1 + O(eps) of the best condition number; None aims at the least total time
     max_products  the most products with A to spend
     max_degree    the most that the average vertex degree may be
-    max_factor_memory  the most MB on a rank for a Cholesky factor that helps to find or to judge the graph
+    max_factor_memory  the most MB on a rank for a stock factor; a recovery is a graph or our own factor, so only `solve`
+                  and the PC weigh one
     solves        how many right-hand sides to expect, when weighing set-up time against solve time
     monitor       True to print a line a round, or a function that takes the line
 
@@ -128,8 +129,8 @@ def solve(
 ) -> Any:
     """Solve A x = b by CG, preconditioned by `recovery` or else as ``-pc_type mrec`` would be.
 
-    The `options` are the keywords of `recover`, `max_factor_memory`: the most MB a rank for a Cholesky factor,
-    and `product_cost`: what a shell's product costs in sparse entries a row, which is otherwise timed.
+    The `options` are the keywords of `recover`, and
+    `product_cost`: what a shell's product costs in sparse entries a row, which is otherwise timed.
 
     b is a Vec, or an array of one or several columns with all the rows or this rank's; x has the same form.
     Raises `ConvergenceError` unless the true residual meets ‖b - A x‖ ≤ rtol·‖b‖, and nearly so with every row

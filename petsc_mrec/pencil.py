@@ -1,4 +1,4 @@
-"""How close a recovered matrix is to its target."""
+"""The generalised eigenvalues of a recovered matrix and its target, whose spread is the condition number."""
 
 from typing import Any
 

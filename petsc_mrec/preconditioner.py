@@ -1,4 +1,4 @@
-"""An `Inverse` of the reduced operator as an approximate inverse of the one that was given, on PETSc's vectors."""
+"""Apply a solver for the scaled and reduced operator as a preconditioner for the operator that the user gave."""
 
 from functools import cached_property
 

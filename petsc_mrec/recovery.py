@@ -1,4 +1,4 @@
-"""The result of a recovery."""
+"""`Recovery`, the object that `recover` returns; and loading one from a file."""
 
 from collections.abc import Sequence
 from functools import cached_property

@@ -10,7 +10,7 @@ from support import ROOT
 
 import petsc_mrec
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def snippets(page):
@@ -18,11 +18,30 @@ def snippets(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
-def test_snippets_run(page, tmp_path, monkeypatch):
+def test_snippets_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {}
-    for snippet in snippets(page):
+    for snippet, shown in re.findall(
+        r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", page.read_text(), re.M | re.S
+    ):
         exec(compile(snippet, page.name, "exec"), namespace)
+        assert_alike(capsys.readouterr().out, shown) if shown else capsys.readouterr()
+
+
+def assert_alike(printed, shown):
+    """The same words, with numbers that are within half of each other."""
+    words, numbers = (
+        [pattern(r"\d[\d.]*", text.strip()) for text in (printed, shown)] for pattern in (re.split, re.findall)
+    )
+    assert words[0] == words[1], printed
+    assert [float(each) for each in numbers[0]] == pytest.approx([float(each) for each in numbers[1]], rel=0.5), printed
+
+
+def test_the_tutorial_in_c(launch, compiled):
+    page = (ROOT / "docs/tutorials/newton.md").read_text()
+    for command, shown in re.findall(r"^```console\n\$ mpiexec -n 2 (.*?)\n(.*?)^```", page, re.M | re.S):
+        words = [compiled("residual_only.c") if word == "./residual_only" else word for word in command.split()]
+        assert_alike(launch(*words, *["-pc_mrec_product_cost", 16] * ("mrec" in words), ranks=2), shown)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -262,6 +262,27 @@ def test_mixed_labels_and_remarks(text, note, reading):
 
 
 @pytest.mark.parametrize(
+    ("head", "labels"),
+    [
+        ("", "abc"),
+        ("a,b,c,name\n", "abc"),
+        (",a,b,c\n", "abc"),
+        ("a,b,c,id\n", "123"),
+        (",a,b,c\n", "123"),
+        ("7,5,9\n", "759"),
+    ],
+)
+def test_row_labels_may_stand_in_the_last_column(head, labels, reading):
+    rows = "".join(f"{','.join(map(str, row))},{name}\n" for row, name in zip(MATRIX, labels, strict=True))
+    found = reading("A.csv", head + rows)
+    assert found.values.tolist() == MATRIX and len(found.labels) == 3
+
+
+def test_a_last_column_that_happens_to_count_is_not_taken_for_labels(reading):
+    assert reading("A.csv", "9,0,0,0\n0,9,0,1\n0,0,9,2\n0,1,2,3\n").values.shape == (4, 4)
+
+
+@pytest.mark.parametrize(
     ("first", "second", "is_noted"),
     [
         ("Oslo", "oslo", True),

@@ -1,4 +1,4 @@
-"""From the command line to a command that runs under PETSc."""
+"""Start PETSc with the options of the command line, and run the command that it names."""
 
 import importlib
 import json

@@ -1,4 +1,4 @@
-"""``petsc-mrec recover A``."""
+"""``petsc-mrec recover A``: find the graph in a file's matrix, report on it, and write it."""
 
 import inspect
 import time

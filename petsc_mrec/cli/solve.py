@@ -1,4 +1,4 @@
-"""``petsc-mrec solve A [b]``."""
+"""``petsc-mrec solve A [b]``: solve a system from files, alone or beside the stock solvers."""
 
 from argparse import Namespace
 from contextlib import ExitStack

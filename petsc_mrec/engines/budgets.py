@@ -1,4 +1,4 @@
-"""The products that the engines for shells take, which each must know of the others."""
+"""How many products each engine for a matrix-free operator may take, and how many are kept back to judge its result."""
 
 PROBING = 120
 """What decoding or inverse probing usually takes, with a second round. Landmarks take about as many."""

@@ -1,4 +1,4 @@
-"""Which pairs of vertices should become edges: those whose drop in one block is large beside that in another.
+"""Find the pairs of vertices that should become edges, by the ratio of their differences in two blocks of vectors.
 
 Every vertex prices its neighbours' neighbours and its hints. Where a missing edge may lead anywhere, the rows that fit
 worst are compared with each other too. That is all of them up to `ALL_PAIRS`, and beyond it linear work.

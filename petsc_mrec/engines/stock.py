@@ -1,4 +1,4 @@
-"""What a stock method has in place of a recovery: A's diagonal, with A's null space."""
+"""The `Fit` that stands for a stock method, which recovers nothing: A's diagonal, with A's null space."""
 
 import numpy as np
 

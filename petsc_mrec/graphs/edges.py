@@ -1,4 +1,4 @@
-"""A changing set of off-diagonal places of a symmetric matrix, each with a value and a bar.
+"""A changing set of off-diagonal entries of a symmetric matrix, each with the threshold that it must stay above.
 
 A place is held once if both of its rows are local, and otherwise by both ranks.
 """

@@ -1,4 +1,4 @@
-"""What a reader is asked for, and what it returns."""
+"""The options that a file reader takes, and the matrix or vector with labels and notes that it returns."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

@@ -64,6 +64,29 @@ def drop_remarks(table: Table) -> list[str]:
     return [f"the column {name!r} is taken for remarks, and ignored" for name in names]
 
 
+def lead_with_last_labels(table: Table) -> None:
+    """If a square matrix has its row labels in one more column at its end, put that column first.
+
+    Labels are all different, and are mostly text, or count the rows, or are the cells of the line above.
+    """
+    n = table.width - 1
+    if not 1 < n <= len(table) or len(table[len(table) - 1]) != n + 1:
+        return
+    top = len(table) - n
+    first, last = zip(*((cells[0], cells[-1]) for cells in map(table.__getitem__, range(top, len(table)))), strict=True)
+    line_above = table[top - 1] if top else []
+    if len(line_above) == n + 1 and all(map(is_number, line_above)):  # it is one more row of a larger matrix
+        return
+    above = set(_meanings(line_above))
+
+    def are_labels(column: list[str]) -> bool:
+        is_marked = _has_text(column) or is_numbering(column) or set(_meanings(column)) <= above
+        return is_marked and len(set(column)) == n
+
+    if are_labels(list(last)) and not are_labels(list(first)) and all(map(is_number, first)):
+        table.lead_with(n)
+
+
 def read_matrix(table: Table) -> Contents:
     start, width = _first_data_row(table), table.width
     top = table[start]

@@ -1,4 +1,4 @@
-"""What every format needs of the machine: errors that name the file, room in memory, and atomic writes."""
+"""Helpers for every file format: errors that name the file, a check of free memory, and atomic writes."""
 
 import os
 import uuid

@@ -75,6 +75,8 @@ def _read_text(path: FilePath, request: Request) -> Contents:
         contents = edge_list.read_list(table, request, listed)
         contents.notes += notes
         return contents
+    if not request.vector:
+        dense_text.lead_with_last_labels(table)
     notes = [] if request.vector else dense_text.drop_remarks(table)
     table.lead_with_labels()
     contents = dense_text.read_vector(table, request) if request.vector else dense_text.read_matrix(table)

@@ -1,4 +1,4 @@
-"""Between the first rank, which reads or writes a whole file, and the ranks that own its rows."""
+"""Scatter a file's rows from the first rank to their owners, and gather them back for writing."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar

@@ -111,8 +111,12 @@ class Table:
     def lead_with_labels(self) -> None:
         """If the last rows have text in just one column, put that column first."""
         texts = [[p for p, cell in enumerate(self[k]) if cell and not is_number(cell)] for k in range(len(self))[-2:]]
-        if len(texts) == 2 and texts[0] == texts[1] and len(texts[0]) == 1:
+        if not self._leader and len(texts) == 2 and texts[0] == texts[1] and len(texts[0]) == 1:
             self._leader = texts[0][0]
+
+    def lead_with(self, place: int) -> None:
+        """Put this column first, in the rows that have it."""
+        self._leader = place
 
     def _cells(self, rows: range, columns: slice) -> Iterator[tuple[int, str]]:
         return ((self.lines[k], cell) for k in rows for cell in self[k][columns])

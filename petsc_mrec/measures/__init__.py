@@ -1,1 +1,1 @@
-"""What the decision goes by: forecasts, trials, patches, the traits behind a price, and the change in an operator."""
+"""The measurements behind the choice of a solver: forecasts of iterations, trials, and the change in an operator."""

@@ -1,4 +1,4 @@
-"""How good is a candidate? A patch shows that for almost nothing; a trial costs a short solve."""
+"""Estimate a candidate graph's condition number, on a patch of the operator or by a short trial solve."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""What the solvers' prices depend on: known of the operator, expected of a graph, or measured on a patch."""
+"""Collect the properties of an operator or a graph on which the solvers' prices depend."""
 
 import math
 import timeit

@@ -1,4 +1,4 @@
-"""What is kept of a shell whose entries were found, for the next set-up to start from."""
+"""The stored entries of a matrix-free operator, with its rows' sizes and noise, which the next set-up starts from."""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple

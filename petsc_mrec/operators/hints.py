@@ -1,4 +1,4 @@
-"""What the user knows beside the operator, checked and cut to this rank's rows."""
+"""Check the coordinates, patterns and vectors that the user gives, and cut them to this rank's rows."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""What one pass over a sparse operator's entries shows: of each row, and of all of them together."""
+"""Row sums and counts of a sparse operator's entries, by sign, from one pass over them."""
 
 from typing import NamedTuple
 

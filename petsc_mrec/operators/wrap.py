@@ -1,4 +1,4 @@
-"""From whatever the user passed to an `Operator`."""
+"""Wrap a PETSc Mat, a NumPy array, a SciPy matrix or a LinearOperator as an `Operator`."""
 
 import copy
 from typing import Any

@@ -1,4 +1,4 @@
-"""The exchange that a solver repeats in every application, by a star forest of PETSc's."""
+"""Ghost values that a solver needs in every application, exchanged by a PETSc star forest."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

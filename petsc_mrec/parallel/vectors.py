@@ -1,4 +1,4 @@
-"""Between blocks and PETSc's vectors and dense matrices."""
+"""Convert between NumPy blocks of local rows and PETSc's vectors and dense matrices."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,4 @@
-"""The PCPYTHON context: PETSc's callbacks and options, in front of a `Keeper`."""
+"""The context of ``-pc_type mrec``. It reads the options, and passes PETSc's calls on to the strategy."""
 
 from collections.abc import Callable
 from functools import partial

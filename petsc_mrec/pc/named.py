@@ -1,4 +1,4 @@
-"""The PC types that name what Pmat is."""
+"""The PC types that say what Pmat is: ``mrec_laplacian``, ``mrec_inverse`` and the others."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The host's solves: what they ask of the PC, where they start, and how one is stopped and done again."""
+"""Watch the host's Krylov solves: read their settings, set their guess, and stop and repeat one that goes badly."""
 
 import math
 import re

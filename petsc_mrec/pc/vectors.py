@@ -1,4 +1,4 @@
-"""The host's vectors, which may be of any type and may have a null space: ours for its products, and ours from them."""
+"""Work vectors of the host's own type for its products, and the PC's application within its null space."""
 
 from ..compat import PETSc, dm_of
 from ..operators.base import has_plain_vectors

@@ -1,4 +1,4 @@
-"""The inner PC that the user's ``-mrec_`` options describe."""
+"""Build the inner PC that the user's ``-mrec_`` options describe."""
 
 from ..compat import PETSc
 from .approximate import ApproximateCholesky

@@ -1,4 +1,4 @@
-"""What was recovered is close to A⁻¹ already, and is only multiplied by: a sparse matrix, or a factor."""
+"""Apply a recovered approximation of A⁻¹, which needs no solve: a product with a sparse matrix or with a factor."""
 
 import math
 

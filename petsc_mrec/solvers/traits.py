@@ -1,4 +1,4 @@
-"""What the solvers' prices depend on."""
+"""The properties of an operator on which the solvers' prices depend, and the constants that they share."""
 
 import math
 from dataclasses import dataclass, field

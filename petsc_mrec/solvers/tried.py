@@ -1,4 +1,4 @@
-"""The inverse that was built for a trial, so that none is built twice."""
+"""A solver that hands on the preconditioner of a trial solve, so that it is not built twice."""
 
 from .base import Inverse, Price, Problem, Solver
 from .traits import Traits

@@ -1,4 +1,4 @@
-"""Which route to take to a preconditioner, and for how long to keep it: see `plan` and `reuse`."""
+"""Choose a preconditioner for an operator, and decide how long to keep it. Start at `plan`, and then `reuse`."""
 
 from .choice import recovered
 from .outcome import built, precondition

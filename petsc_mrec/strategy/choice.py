@@ -1,4 +1,4 @@
-"""What a plan has chosen, the line that explains it, and the `Recovery` that the user gets."""
+"""Turn a finished plan into the chosen route, the line that explains it, and the user's `Recovery`."""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,4 @@
-"""From the first products or entries of an operator to its reductions and its kind."""
+"""Classify an operator by its first products or entries: stored or not, symmetric or not, near a graph or an inverse."""
 
 import math
 from typing import NamedTuple

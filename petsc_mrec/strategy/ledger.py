@@ -1,4 +1,4 @@
-"""What has been spent, and which offer is the cheapest.
+"""Compare the prices of all the ways to solve, and stop a search that costs more than it can save.
 
 An *offer* costs its set-ups plus `solves` solves, in work, and must beat the standing choice. Its first price is
 optimistic. Only an offer that would win at that price is priced again, by an analysis or a trial, and it must then win

@@ -1,4 +1,4 @@
-"""The ways to solve that stand open, each with what its solver says that it costs."""
+"""An offer is one way to solve: a solver on a graph or on the operator, with its price."""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,4 @@
-"""From a choice to a preconditioner: built anew, or refreshed from the last one."""
+"""Build the preconditioner that was chosen, or give the last one new values."""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,4 @@
-"""All that the user and the host have said about one recovery, and what follows from that."""
+"""The user's keywords and the host's settings for one recovery, checked and turned into a `Task`."""
 
 import math
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""How the host uses the preconditioner, and what its solves have shown."""
+"""What the host's Krylov method needs of its preconditioner, and what earlier solves have shown."""
 
 import math
 from dataclasses import dataclass, field

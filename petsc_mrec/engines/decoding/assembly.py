@@ -1,4 +1,4 @@
-"""From entries that were found to a `Copy`: summed, checked on the calibration's probes, and rid of their noise."""
+"""Assemble the entries that the decoder has found into a matrix, check it on fresh products, and even out its noise."""
 
 import numpy as np
 import scipy.sparse as sp

@@ -1,4 +1,4 @@
-"""A stored copy of a shell: found afresh, or followed from the last set-up's."""
+"""Find all the entries of a matrix-free operator, or measure them again on the last set-up's pattern."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

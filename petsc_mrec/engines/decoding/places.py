@@ -1,4 +1,4 @@
-"""The places of an operator's entries where its pattern is symmetric, whatever their sizes. Heuristic.
+"""The sparsity pattern of a matrix-free operator, if that is symmetric, whatever its entries' sizes. Heuristic.
 
 The columns are hashed into buckets, several times, and each bucket is probed. Whether a row answers at all does not
 depend on linearity: the answers are a Bloom filter of the row's columns. In one round the probes also carry the digits

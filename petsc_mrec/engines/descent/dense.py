@@ -1,4 +1,4 @@
-"""descent with exact gradients, for an order so small that the sketches would be wider than the matrix.
+"""Minimise the condition number by exact gradients, where the matrix is smaller than its sketches would be.
 
 The potential is that of `descent`. With wᵢ = uᵢ²/trace(B⁻¹Mᵢ) it is smooth and unconstrained in u, so L-BFGS minimises
 it, for a power p that rises until the potential is within about eps of log κ. Every rank holds the n×n algebra.

@@ -1,4 +1,4 @@
-"""descent over a dictionary whose entries are listed."""
+"""Minimise the condition number over the weights of a dictionary whose matrices are listed."""
 
 import numpy as np
 

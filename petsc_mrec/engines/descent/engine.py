@@ -1,4 +1,4 @@
-"""What descent starts from, and how far it goes.
+"""The engine that optimises a graph's weights: the graph that it starts from, and when it stops.
 
 It always begins with a secant fit. If an accuracy was asked for, the multiplicative `steps` go on from there.
 """

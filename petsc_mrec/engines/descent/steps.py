@@ -1,4 +1,4 @@
-"""descent: multiplicative steps on a two-sided potential, for any dictionary and from products alone.
+"""Multiplicative steps that lower a two-sided potential, for any dictionary and from products alone.
 
 Let θ be the eigenvalues of L⁻¹B, where L = Σ wᵢMᵢ and B is the target. The potential is log Σθᵖ + log Σθ⁻ᵖ, which over
 p tends to log κ. Samples X ~ N(0, L⁻¹) are drawn through the dictionary's root, and a few Lanczos steps give

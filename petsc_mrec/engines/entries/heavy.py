@@ -1,4 +1,4 @@
-"""entries, forward: a sparse graph from a dense matrix that is close to a Laplacian. Two passes over A.
+"""A sparse graph from the heavy entries of a dense matrix that is close to a Laplacian, in two passes over it.
 
 If the off-diagonal entries are negative (a nonlocal operator, a kernel graph), each is sampled with probability
 min(1, K·w·(1/dᵢ + 1/dⱼ)) and reweighted: sampling by effective resistance, with degrees standing in for it. If they

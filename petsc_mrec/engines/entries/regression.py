@@ -1,4 +1,4 @@
-"""entries, inverse: rows of M = A⁻¹ (or A⁺) as small regressions in the entries of A.
+"""The rows of M = A⁻¹ (or A⁺) as small regressions in the entries of a dense A.
 
 Row i of M A = I reads  μ Aᵢ - Σₐ wₐ Aₐ = tᵢ,  where a runs over the open neighbours of i and
 tᵢ = eᵢ + Σⱼ wⱼ (Aⱼ - Aᵢ) collects the known edges. Restricted to the columns of a set that holds those neighbours,

@@ -1,4 +1,4 @@
-"""entries, forward: the graph of a sparse matrix's strong negative entries.
+"""The graph of a sparse matrix's strong negative entries, as in algebraic multigrid.
 
 An entry aᵢⱼ < 0 is an edge of weight -aᵢⱼ if it is above θ times the strongest in row i or in row j. The grounding
 is A·1, so that the graph and A agree on the constants. A matrix that is SDD, or has no positive off-diagonal

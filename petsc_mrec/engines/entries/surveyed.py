@@ -1,4 +1,4 @@
-"""The survey as an engine, for a sparse operator that stock methods may solve for less than it takes."""
+"""Check a sparse operator for symmetry and definiteness only if a graph might beat LU and its like."""
 
 from copy import copy
 

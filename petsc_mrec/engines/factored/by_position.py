@@ -1,4 +1,4 @@
-"""The order and the groups of `groups`, for unknowns that have points.
+"""Order unknowns that have points from coarse to fine, in groups, and find each group's earlier neighbours.
 
 Every fourth point along a k-d tree goes to the next level. The others join the nearest of a few leaders. When a level
 has too few points for a region to hold their neighbours, the rest move to fewer ranks, as a new *stage*.

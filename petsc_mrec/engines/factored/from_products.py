@@ -1,5 +1,4 @@
-"""A⁻¹ ≈ GᵀG from products alone: a `low_rank` part if that leaves only a floor, and otherwise a `stand_in`'s factor,
-which the low-rank part joins where there is noise."""
+"""A factor GᵀG ≈ A⁻¹ from products alone: of low rank if that is enough, and otherwise sparse, or both."""
 
 import numpy as np
 import scipy.sparse as sp

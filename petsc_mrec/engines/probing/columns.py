@@ -1,4 +1,4 @@
-"""probing: all the entries of a small operator, from its products with the n columns of the identity."""
+"""All the entries of a small operator, from its products with the n columns of the identity."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""Candidates for the open rows of `potentials`, round by round.
+"""Propose candidate columns, round by round, for the rows of an inverse that are not yet known.
 
 On a mesh, neighbours have similar potentials. The smoothest few components of F then serve as coordinates, and a k-d
 tree finds the candidates. All pairs of open rows are compared only when few are left, or the tree has stopped helping.

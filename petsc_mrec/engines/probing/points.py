@@ -1,4 +1,4 @@
-"""probing, forward: a guess at a shell's graph from where its unknowns are, and the sizes of its rows. Heuristic.
+"""Guess a matrix-free operator's graph from the positions of its unknowns and the sizes of its rows. Heuristic.
 
 Neighbouring points are joined by one over their squared distance, and each row's edges are then scaled to its size.
 That is the shell's own diagonal, or else the root mean square of a few white probes. The ground is A·1.

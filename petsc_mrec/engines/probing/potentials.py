@@ -1,4 +1,4 @@
-"""probing, inverse: M from products with A = M⁻¹ or M⁺.
+"""Recover a sparse M-matrix M from products with its inverse or pseudoinverse A.
 
 Y = A Z gives M Y = Z. With x = A·1, the potentials F = X⁻¹Y satisfy Lap(w) F = X (Z - F), so each row of w is a
 sparse non-negative regression on one block of probes; for a pseudoinverse, Lap(w) Y is Z less its means. The

@@ -1,4 +1,4 @@
-"""Secant fits that start from a graph: the last set-up's, or the best so far where many solves make that pay."""
+"""Secant fits that start from a known graph: the last set-up's, or the best so far if many solves will follow."""
 
 import numpy as np
 

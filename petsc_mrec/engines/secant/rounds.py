@@ -1,4 +1,4 @@
-"""How many pairs are drawn and when, and which edges come and go between the steps. Heuristic.
+"""The rounds of a secant fit: when it takes more products, and which edges it adds and drops. Heuristic.
 
 Pairs are drawn from the graph so far, so the early rounds are small and soon forgotten. They find the edges. The last
 round is large, and sets the weights, whose error falls as the root of the number of pairs.

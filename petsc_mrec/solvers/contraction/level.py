@@ -1,4 +1,4 @@
-"""What the levels of a hierarchy have in common."""
+"""The base class of the levels of a multigrid hierarchy, and their work space."""
 
 from abc import ABC, abstractmethod
 

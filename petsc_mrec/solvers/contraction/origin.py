@@ -1,4 +1,4 @@
-"""Whether groups that were made for one graph are still good for the next. Heuristic."""
+"""Test whether the aggregates of one graph are still good for the same graph with new weights. Heuristic."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""How many probes of each kind are sent, and in what order."""
+"""The landmark engine: how many sparse probes and white probes it sends, and in what order."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""Where to look for entries next, and when to stop.
+"""Choose the pairs of rows to test for an entry in each round, and decide when the search has finished.
 
 Each round proposes pairs from several sources and then takes one step of the estimate. As entries are subtracted the
 noise falls, and smaller ones show in the same places. The more pairs a source tests, and the farther apart they may be,

@@ -1,4 +1,4 @@
-"""From estimated entries to a graph.
+"""Turn the estimated entries of a matrix-free operator into the weights of a graph.
 
 The edges are chosen as from stored entries. But some have been missed, and a row that lacks weight gives a large
 eigenvalue. So the edges are rescaled, until every row's add up to about the same share of its diagonal.
