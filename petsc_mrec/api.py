@@ -1,4 +1,4 @@
-"""The Python interface: `recover` finds an operator's graph, `recover_sparse` its entries, and `solve` solves with it."""
+"""The Python interface: `recover` finds an operator's graph, `recover_sparse` its entries, and `solve` solves."""
 
 from collections.abc import Callable
 from typing import Any
@@ -62,8 +62,8 @@ def recover(
     eps           optimise to within 1 + O(eps) of the best condition number; None aims at the least total time
     max_products  the most products with A to spend
     max_degree    the most that the average vertex degree may be
-    max_factor_memory  the most MB on a rank for a stock factor; a recovery is a graph or our own factor, so only `solve`
-                  and the PC weigh one
+    max_factor_memory
+                  the most MB on a rank for a stock factor. Only `solve` and the PC ever choose one
     solves        how many right-hand sides to expect, when weighing set-up time against solve time
     monitor       True to print a line a round, or a function that takes the line
 

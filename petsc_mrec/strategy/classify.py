@@ -1,4 +1,4 @@
-"""Classify an operator by its first products or entries: stored or not, symmetric or not, near a graph or an inverse."""
+"""Classify an operator by its first products or entries: symmetric or not, and near a graph or an inverse."""
 
 import math
 from typing import NamedTuple
