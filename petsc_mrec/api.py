@@ -1,4 +1,4 @@
-"""`recover` and `solve`."""
+"""The Python interface: `recover` finds an operator's graph, `recover_sparse` its entries, and `solve` solves."""
 
 from collections.abc import Callable
 from typing import Any
@@ -35,6 +35,7 @@ def recover(
     eps: float | None = None,
     max_products: int | None = None,
     max_degree: float | None = None,
+    max_factor_memory: float = Settings.max_factor_memory,
     solves: int = 1,
     seed: int = 0,
     monitor: bool | Callable[[str], None] = False,
@@ -61,6 +62,8 @@ def recover(
     eps           optimise to within 1 + O(eps) of the best condition number; None aims at the least total time
     max_products  the most products with A to spend
     max_degree    the most that the average vertex degree may be
+    max_factor_memory
+                  the most MB on a rank for a stock factor. Only `solve` and the PC ever choose one
     solves        how many right-hand sides to expect, when weighing set-up time against solve time
     monitor       True to print a line a round, or a function that takes the line
 
@@ -71,7 +74,21 @@ def recover(
     >>> recover(gallery.inverse(gallery.grid((10, 10)))).edge_count
     180
     """
-    settings = Settings(method, eps, max_products, max_degree, solves, seed, monitor, gamma, lam, mu, schedule, sketch)
+    settings = Settings(
+        method,
+        eps,
+        max_products,
+        max_degree,
+        solves,
+        seed,
+        monitor,
+        gamma,
+        lam,
+        mu,
+        schedule,
+        sketch,
+        max_factor_memory,
+    )
     request = Request(settings, structure, dictionary, pattern, coordinates, start, entries, factors="last")
     return recovered(as_operator(A, comm), request)
 
@@ -112,8 +129,8 @@ def solve(
 ) -> Any:
     """Solve A x = b by CG, preconditioned by `recovery` or else as ``-pc_type mrec`` would be.
 
-    The `options` are the keywords of `recover`, `max_factor_memory`: the most MB a rank for a Cholesky factor,
-    and `product_cost`: what a shell's product costs in sparse entries a row, which is otherwise timed.
+    The `options` are the keywords of `recover`, and
+    `product_cost`: what a shell's product costs in sparse entries a row, which is otherwise timed.
 
     b is a Vec, or an array of one or several columns with all the rows or this rank's; x has the same form.
     Raises `ConvergenceError` unless the true residual meets ‖b - A x‖ ≤ rtol·‖b‖, and nearly so with every row

@@ -262,8 +262,37 @@ def test_mixed_labels_and_remarks(text, note, reading):
 
 
 @pytest.mark.parametrize(
+    ("head", "labels"),
+    [
+        ("", "abc"),
+        ("a,b,c,name\n", "abc"),
+        (",a,b,c\n", "abc"),
+        ("a,b,c,id\n", "123"),
+        (",a,b,c\n", "123"),
+        ("7,5,9\n", "759"),
+    ],
+)
+def test_row_labels_may_stand_in_the_last_column(head, labels, reading):
+    rows = "".join(f"{','.join(map(str, row))},{name}\n" for row, name in zip(MATRIX, labels, strict=True))
+    found = reading("A.csv", head + rows)
+    assert found.values.tolist() == MATRIX and len(found.labels) == 3
+
+
+def test_a_last_column_that_happens_to_count_is_not_taken_for_labels(reading):
+    assert reading("A.csv", "9,0,0,0\n0,9,0,1\n0,0,9,2\n0,1,2,3\n").values.shape == (4, 4)
+
+
+@pytest.mark.parametrize(
     ("first", "second", "is_noted"),
-    [("Oslo", "oslo", True), ("New York", "NewYork", True), ("bus 1", "Bus-1", True), ("n1-11", "n11-1", False)],
+    [
+        ("Oslo", "oslo", True),
+        ("New York", "NewYork", True),
+        ("bus 1", "Bus-1", True),
+        ("n1-11", "n11-1", False),
+        ("\uff21\uff11", "A1", True),
+        ("Malm\u00f6", "Malmo\u0308", True),
+        ("Malm\u00f6", "Malmo", False),
+    ],
 )
 def test_labels_that_look_alike(first, second, is_noted, reading):
     found = reading("A.csv", f"source,target\n{first},hub\n{second},hub\n")

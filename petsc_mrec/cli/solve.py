@@ -1,16 +1,22 @@
-"""``petsc-mrec solve A [b]``."""
+"""``petsc-mrec solve A [b]``: solve a system from files, alone or beside the stock solvers."""
 
 from argparse import Namespace
 from contextlib import ExitStack
+from functools import partial
 
 from ..compat import PETSc
 from ..io.inputs import read_vector
 from ..io.outputs import VECTOR_SUFFIXES, write_vector
+from ..parallel.communicators import private
+from ..parallel.jit import seconds_compiling
 from . import comparison, files, peers, plots, report
 from .progress import Progress
 
-# In a comparison another solver is stopped once it has taken this many times as long as ours, and this many seconds.
-_PATIENCE, _LEAST_SECONDS = 20, 10
+# A peer is stopped once it has taken this many times as long as ours.
+_PEER_TIME_RATIO = 20
+_LEAST_PEER_SECONDS = 10
+# Our run is repeated if more than this share of its time went on kernels, which is paid only once.
+_MOST_COMPILING_SHARE = 0.02
 # What is asked of our solve is asked of all.
 _SHARED = ("ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_gmres_restart")
 
@@ -21,10 +27,17 @@ def _runs(arguments: Namespace, A: PETSc.Mat, b: PETSc.Vec, progress: Progress) 
         peers.warm(A.comm)
     chosen = {} if arguments.structure == "auto" else {"pc_type": f"mrec_{arguments.structure}"}
     tolerances = arguments.rtol, arguments.max_it
-    ours = peers.run("mrec", A, b, *tolerances, options=chosen, watcher=progress, live=not arguments.compare)
+    run_ours = partial(
+        peers.run, "mrec", A, b, *tolerances, options=chosen, watcher=progress, live=not arguments.compare
+    )
+    before, ours = seconds_compiling(), run_ours()
+    if arguments.compare and private(A.comm).allreduce(
+        seconds_compiling() - before > _MOST_COMPILING_SHARE * ours.total
+    ):
+        ours = run_ours()
     if ours.recovery is None:
         ours.name = f"{ours.types[1]} (as given)"
-    runs, limit, given = [ours], max(_LEAST_SECONDS, _PATIENCE * ours.total), PETSc.Options()
+    runs, limit, given = [ours], max(_LEAST_PEER_SECONDS, _PEER_TIME_RATIO * ours.total), PETSc.Options()
     shared = {name: given.getString(name) for name in _SHARED if given.hasName(name)}
     for name in peers.applicable(A)[1:] if arguments.compare else ["none"] if arguments.plot else []:
         if name == "sparse_cholesky" and not comparison.may_factor(A):

@@ -1,4 +1,4 @@
-"""What a reader is asked for, and what it returns."""
+"""The options that a file reader takes, and the matrix or vector with labels and notes that it returns."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,8 +10,10 @@ import scipy.sparse as sp
 from ..errors import InputError
 from .disk import require_memory
 
-# A solve keeps a few dozen vectors, and a sparse entry is copied a few times on its way to a Mat.
-_BYTES_PER_ROW, _BYTES_PER_ENTRY = 200, 40
+# A solve keeps a few dozen vectors.
+_BYTES_PER_ROW = 200
+# A sparse entry is copied a few times on its way to a Mat.
+_BYTES_PER_ENTRY = 40
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""How good is a candidate? A patch shows that for almost nothing; a trial costs a short solve."""
+"""Estimate a candidate graph's condition number, on a patch of the operator or by a short trial solve."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,7 +16,7 @@ from ..pencil import range_product
 from ..solvers import Inverse, Problem, Traits, accurate, table
 from ..solvers.traits import DIGITS, EXACT_ITERATIONS, PATCH_CONDITION
 from . import traits
-from .limits import HOPED_CONDITION, MARGIN, POOR, SMALL
+from .limits import EXPECTED_CONDITION, MARGIN, POOR, SMALL
 from .patch import Patch
 
 # An exact graph with no negative entries gives way to Jacobi if that has a condition number below this.
@@ -24,8 +24,10 @@ _MASS_CONDITION = 10
 # A trial runs until one rival has gained three digits, or for so many steps. It needs a few to show anything.
 _TRIAL_STEPS = 60
 _FEWEST_TRIAL_STEPS = 5
-# A shell's check ends at this residual, or at the second if its first solve will be watched.
-_CHECK_GOAL, _WATCHED_GOAL = 1e-2, 1e-1
+# A shell's check ends here.
+_CHECK_RESIDUAL = 1e-2
+# Or here, if its first solve will be watched.
+_WATCHED_CHECK_RESIDUAL = 1e-1
 _WATCHED_STEPS = 6
 # CG's residual can stall in its first steps, so a shell's check is taken to have gained at least these digits.
 _CHECK_DIGITS = 0.3
@@ -55,7 +57,7 @@ class Verdict:
         unmeasured = self.fit.spectrum is None and not self.fit.exact
         entries = traits.entries_of(self.fit.model) if isinstance(self.fit.model, Graph) else 0
         assert self.task is not None
-        condition = HOPED_CONDITION if unmeasured else self.condition
+        condition = EXPECTED_CONDITION if unmeasured else self.condition
         return self.patch or replace(traits.of(self.task), entries=entries, condition=condition)
 
     def take_solver(self) -> Inverse | None:
@@ -105,7 +107,7 @@ def _alone(task: Task, fit: Fit, inverse: BlockMap) -> Verdict:
     steps = int(min(CHECK_FACTOR, task.A.remaining))
     digits, taken = lanczos.digits(layout, task.A, inverse, b, steps, 1.0)
     if not taken:
-        return Verdict(fit, iterations=EXACT_ITERATIONS * HOPED_CONDITION**0.5)
+        return Verdict(fit, iterations=EXACT_ITERATIONS * EXPECTED_CONDITION**0.5)
     iterations = max(_LEAD * taken * DIGITS / max(digits, 1e-3), 2)
     task.report(f"check: it gains {digits:.2g} digits in {taken} steps")
     condition = max(iterations / EXACT_ITERATIONS, 1) ** 2
@@ -125,7 +127,7 @@ def _check(task: Task, fit: Fit) -> Verdict | None:
     try:
         b = task.stream.white(layout.rows, 1) * size
         jacobi = np.inf if is_watched else _jacobi_condition(task, cycle, diagonal, np.abs(b) * size)
-        b, goal = b if null is None else null.project(b), _WATCHED_GOAL if is_watched else _CHECK_GOAL
+        b, goal = b if null is None else null.project(b), _WATCHED_CHECK_RESIDUAL if is_watched else _CHECK_RESIDUAL
         steps = min(steps, _WATCHED_STEPS) if is_watched else steps
         reached, (found,), taken = _race(task)(layout, task.A, [cycle], b, 1 / size, steps, goal, null)
         if not jacobi > min(found.condition, MARGIN * POOR):

@@ -16,15 +16,19 @@ _SHIFTS = (0.0, 0.003, 0.02, 0.1, 0.3, 1.0, 4.0)
 _PIVOT = 0.9
 # And if M⁻¹A raises the energy of noise by less than this. Sound factors stay under 1.2, and unstable ones pass 10,000.
 _GROWTH = 4
-# For each entry of A: its set-up, and more for each entry in a row; and one use.
-_SETUP, _SETUP_A_ROW, _USE = 12, 0.08, 1.7
-# It is hoped to take this share of Jacobi's iterations.
-HOPED_SHARE = 0.2
+_SETUP_ENTRY_WORK = 12
+# More for each entry, for each other in its row.
+_SETUP_PAIR_WORK = 0.08
+_USE_ENTRY_WORK = 1.7
+# It is expected to take this share of Jacobi's iterations.
+EXPECTED_SHARE = 0.2
 
 
 def work(traits: Traits) -> tuple[float, float]:
     """Of the set-up of a factor without fill, and of one use."""
-    return (_SETUP + _SETUP_A_ROW * traits.stored / traits.n) * traits.stored, _USE * traits.stored
+    return (
+        _SETUP_ENTRY_WORK + _SETUP_PAIR_WORK * traits.stored / traits.n
+    ) * traits.stored, _USE_ENTRY_WORK * traits.stored
 
 
 class IncompleteCholesky(Solver):
@@ -35,7 +39,7 @@ class IncompleteCholesky(Solver):
 
     def price(self, traits: Traits) -> Price:
         """A band that has no gaps leaves nothing out, so the factor is complete."""
-        return Price(*work(traits), 2 if traits.is_banded else HOPED_SHARE * traits.jacobi, is_hope=True)
+        return Price(*work(traits), 2 if traits.is_banded else EXPECTED_SHARE * traits.jacobi, is_optimistic=True)
 
     def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
         """The patch has no cuts between ranks. With those, even exact blocks would only take the root of Jacobi's κ."""

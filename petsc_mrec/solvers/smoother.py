@@ -16,13 +16,16 @@ from ..operators.totals import Part
 from ..parallel.indices import distinct
 from ..parallel.jit import scalar_kernel
 from .base import Around, Inverse, Price, Problem, Solver, read_only, say, scaled
-from .gauss_seidel import INDEX, GaussSeidel, Rows, blend, single_scale
+from .gauss_seidel import INDEX, Adjacency, GaussSeidel, blend, single_scale
 from .traits import CALL, Traits
 
 SMALL = 0.005
 """Entries below this fraction of the diagonal add to the cost of a sweep, and hardly to its effect."""
-# Its set-up for each entry of A, one use for each entry that it keeps, and the share of the iterations that it leaves.
-_SETUP, _USE, _LEFT = 4, 1.5, 0.58
+_SETUP_ENTRY_WORK = 4
+# For each entry that it keeps.
+_USE_ENTRY_WORK = 1.5
+# Of the iterations that there would be without it.
+_ITERATION_SHARE = 0.58
 
 
 @scalar_kernel
@@ -55,18 +58,18 @@ class Smoother(Around):
 
     def __init__(self, A: SparseOperator, inner: Inverse, correction: float) -> None:
         super().__init__(inner)
-        layout, diagonal, room = A.layout, A.diagonal(), len(A.parts[0].values) + 1  # mostly untouched
+        layout, diagonal, capacity = A.layout, A.diagonal(), len(A.parts[0].values) + 1  # mostly untouched
         strongest = A.totals.strongest
         self._correction, self._scale = correction, single_scale(sparse.extremes(layout, strongest[strongest > 0]))
         cut, sums = A.halo.extend(SMALL * diagonal), np.empty(layout.m)
-        start, ends, weights = np.zeros(layout.m + 1, INDEX), np.empty(room, INDEX), np.empty(room, np.float32)
+        start, ends, weights = np.zeros(layout.m + 1, INDEX), np.empty(capacity, INDEX), np.empty(capacity, np.float32)
         _lower(A.parts[0], cut, self._scale, start, ends, weights, sums)
         ghosts, across = np.empty(0, np.int64), tuple[np.ndarray, ...]()
         if layout.comm.size > 1:
             ghosts, across = self._across(A, cut)
             sums += np.bincount(across[0], across[2], layout.m)
         lumped = np.where(diagonal > 0, np.maximum(self._scale * A.totals.sums + sums, self._scale * diagonal / 2), 1)
-        self._sweep = GaussSeidel(layout, Rows(start, ends, weights), lumped, ghosts, across)
+        self._sweep = GaussSeidel(layout, Adjacency(start, ends, weights), lumped, ghosts, across)
         self._spaces: dict[tuple[int, ...], list[np.ndarray]] = {}
 
     def _across(self, A: SparseOperator, cut: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
@@ -122,8 +125,13 @@ class Smoothed(Solver):
         return self._around(self.inner.price(traits), traits)
 
     def _around(self, price: Price, traits: Traits) -> Price:
-        setup, use, iterations, is_hope, _ = price
-        return Price(setup + _SETUP * traits.stored, use + CALL + _USE * traits.smoothed, _LEFT * iterations, is_hope)
+        setup, use, iterations, is_optimistic, _ = price
+        return Price(
+            setup + _SETUP_ENTRY_WORK * traits.stored,
+            use + CALL + _USE_ENTRY_WORK * traits.smoothed,
+            _ITERATION_SHARE * iterations,
+            is_optimistic,
+        )
 
     def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
         found = self.inner.counted(problem, traits, budget)

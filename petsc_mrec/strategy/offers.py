@@ -1,4 +1,4 @@
-"""The ways to solve that stand open, each with what its solver says that it costs."""
+"""An offer is one way to solve: a solver on a graph or on the operator, with its price."""
 
 from dataclasses import dataclass, replace
 
@@ -38,7 +38,7 @@ class Offer:
         return self.task.is_general or (self.verdict is not None and self.verdict.fit.is_guess)
 
     def counted(self, budget: float, host: Host) -> "Offer | None":
-        """After the solver's closer look: see `Solver.counted`."""
+        """After the solver's analysis or trial: see `Solver.counted`."""
         task = self.task
         model = self.verdict.fit.model if self.verdict else Graph.diagonal(task.layout, task.survey.ones)
         problem = Problem(

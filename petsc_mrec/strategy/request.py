@@ -1,4 +1,4 @@
-"""All that the user and the host have said about one recovery, and what follows from that."""
+"""The user's keywords and the host's settings for one recovery, checked and turned into a `Task`."""
 
 import math
 from contextlib import suppress
@@ -179,5 +179,5 @@ class Request:
             lenient=host.is_pc and (A.stored or not optimises),
             factors=factors,
             entries=(self.entries or A.oracle) if has_oracle else None,
-            detect=detect.signs,
+            detect=detect.evidence,
         )

@@ -1,4 +1,4 @@
-"""From entries that were found to a `Copy`: summed, checked on the gauge's probes, and rid of their noise."""
+"""Assemble the entries that the decoder has found into a matrix, check it on fresh products, and even out its noise."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -6,18 +6,22 @@ import scipy.sparse as sp
 from ...graphs import sparse
 from ...graphs.edges import buckets
 from ...operators import SparseOperator
-from ...operators.copy import EPS, CheckedCopy, Gauge, Misses
+from ...operators.copy import EPS, Calibration, CheckedCopy, Misses
 from ...parallel.jit import scalar_kernel
 from ...parallel.layout import Halo
 from .cells import EMPTY, Found
 
-# A row's miss is slight above this many times its noise, and serious if it is this share of the row's size too.
-# Above the third figure the row is broken.
-_SLIGHT, _SERIOUS, _BROKEN = 100, 1e-4, 0.02
-# Two entries are mirror images if they are within this many times their noise, as is a row sum of zero.
-_MIRRORS, _ZERO_SUM = 30, 3
-# If under this share of the entries have no mirror image, those within this many times their noise are false.
-_ALONE, _JUNK = 0.02, 300
+# A row misses slightly above this many times its noise.
+_SLIGHT_MISS_IN_NOISE = 100
+# Of the row's size.
+_SERIOUS_MISS_SHARE = 1e-4
+_BROKEN_ROW_SHARE = 0.02
+# Two entries are mirror images if they are within this many times their noise.
+_MIRROR_GAP_IN_NOISE = 30
+_ZERO_SUM_IN_NOISE = 3
+# If fewer entries than this have no mirror image, the small ones among them are false.
+_MOST_UNMIRRORED_SHARE = 0.02
+_FALSE_ENTRY_IN_NOISE = 300
 
 
 @scalar_kernel
@@ -56,63 +60,71 @@ def _merge(
         indptr[i + 1] = count
 
 
-def assembled(gauge: Gauge, found: Found, sizes: np.ndarray) -> sp.csr_matrix:
-    layout, room = gauge.layout, len(found.rows) + gauge.layout.m
-    sparse.require_indexable(layout, room)
-    indptr, columns, values = np.zeros(layout.m + 1, sparse.INDEX), np.empty(room, sparse.INDEX), np.empty(room)
+def assembled(calibration: Calibration, found: Found, sizes: np.ndarray) -> sp.csr_matrix:
+    layout, capacity = calibration.layout, len(found.rows) + calibration.layout.m
+    sparse.require_indexable(layout, capacity)
+    indptr, columns, values = np.zeros(layout.m + 1, sparse.INDEX), np.empty(capacity, sparse.INDEX), np.empty(capacity)
     _merge(*buckets(found.rows, layout.m), found, layout.lo, sizes, indptr, columns, values)
     return sparse.csr(values[: indptr[-1]], columns[: indptr[-1]], indptr, layout.n)
 
 
-def _misses(gauge: Gauge, rows: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's on the gauge's probes, and its noise. The gauge gets the rows' sizes."""
-    gauge.sizes = sparse.row_sums(rows, np.abs(rows.data)) + np.abs(gauge.images[:, 1])
-    miss = np.abs(SparseOperator(gauge.layout, rows).uncounted(gauge.probes) - gauge.images).max(axis=1, initial=0.0)
-    return miss, gauge.errors() * np.sqrt(np.diff(rows.indptr))
+def _misses(calibration: Calibration, rows: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's on the calibration's probes, and its noise. The calibration gets the rows' sizes."""
+    calibration.sizes = sparse.row_sums(rows, np.abs(rows.data)) + np.abs(calibration.images[:, 1])
+    miss = np.abs(SparseOperator(calibration.layout, rows).uncounted(calibration.probes) - calibration.images).max(
+        axis=1, initial=0.0
+    )
+    return miss, calibration.errors() * np.sqrt(np.diff(rows.indptr))
 
 
-def mirrored(gauge: Gauge, rows: sp.csr_matrix) -> sp.csr_matrix:
+def mirrored(calibration: Calibration, rows: sp.csr_matrix) -> sp.csr_matrix:
     """For a symmetric operator: a row that fails the probes takes its entries from the rows that pass."""
-    layout, (miss, errors) = gauge.layout, _misses(gauge, rows)
-    if not layout.count(fails := miss > _SLIGHT * errors):
+    layout, (miss, errors) = calibration.layout, _misses(calibration, rows)
+    if not layout.count(fails := miss > _SLIGHT_MISS_IN_NOISE * errors):
         return rows
     i, j, values = sparse.entries(layout, rows)
     mine, theirs = fails[i - layout.lo], Halo(layout, j).fetch(fails)
     kept, given = (i != j) & (theirs | ~mine), theirs & ~mine
     own, received = (i[kept], j[kept], values[kept]), layout.route(j[given], i[given], values[given])
     off = sparse.from_entries(layout, *map(np.concatenate, zip(own, received, strict=True)))
-    diagonal = np.where(fails, gauge.images[:, 0] - sparse.row_sums(off, off.data), sparse.diagonal(layout, rows))
+    diagonal = np.where(fails, calibration.images[:, 0] - sparse.row_sums(off, off.data), sparse.diagonal(layout, rows))
     return sparse.with_diagonal(layout, off, diagonal)
 
 
-def checked(gauge: Gauge, rows: sp.csr_matrix) -> CheckedCopy:
+def checked(calibration: Calibration, rows: sp.csr_matrix) -> CheckedCopy:
     """For sorted rows that have their diagonal. They are changed within their noise, towards symmetry and zero sums."""
-    layout, lengths, expected = gauge.layout, np.diff(rows.indptr), gauge.sizes
-    miss, errors = _misses(gauge, rows)
-    is_slight = miss > _SLIGHT * errors
-    is_serious = is_slight & (miss > _SERIOUS * gauge.sizes)
-    is_broken = is_serious & (miss > _BROKEN * gauge.sizes)
+    layout, lengths, expected = calibration.layout, np.diff(rows.indptr), calibration.sizes
+    miss, errors = _misses(calibration, rows)
+    is_slight = miss > _SLIGHT_MISS_IN_NOISE * errors
+    is_serious = is_slight & (miss > _SERIOUS_MISS_SHARE * calibration.sizes)
+    is_broken = is_serious & (miss > _BROKEN_ROW_SHARE * calibration.sizes)
     misses = Misses(*map(layout.count, (is_slight, is_serious, is_broken)))
     is_diagonal = rows.indices == np.repeat(layout.rows.astype(rows.indices.dtype), lengths)
-    if gauge.is_noisy:
-        _even_out(gauge, rows, lengths)
-    sums = np.where(np.abs(gauge.images[:, 0]) > _ZERO_SUM * gauge.errors(), gauge.images[:, 0], 0)
+    if calibration.is_noisy:
+        _even_out(calibration, rows, lengths)
+    sums = np.where(
+        np.abs(calibration.images[:, 0]) > _ZERO_SUM_IN_NOISE * calibration.errors(), calibration.images[:, 0], 0
+    )
     defect, diagonal = sums - sparse.row_sums(rows, rows.data), rows.data[is_diagonal]
     rows.data[is_diagonal] += np.where(
-        ~is_slight & (np.abs(defect) < _SERIOUS * np.abs(diagonal)) & (errors < _SERIOUS * np.abs(diagonal)), defect, 0
+        ~is_slight
+        & (np.abs(defect) < _SERIOUS_MISS_SHARE * np.abs(diagonal))
+        & (errors < _SERIOUS_MISS_SHARE * np.abs(diagonal)),
+        defect,
+        0,
     )
     if misses.broken:  # a row that is far from whole could make the matrix singular, so it is made dominant
         sign = np.sign(layout.sum(np.sign(diagonal).sum())) or 1
-        least = np.maximum(gauge.sizes - np.abs(diagonal), np.maximum(expected, np.abs(diagonal)))
+        least = np.maximum(calibration.sizes - np.abs(diagonal), np.maximum(expected, np.abs(diagonal)))
         rows.data[np.flatnonzero(is_diagonal)[is_broken]] = (np.where(diagonal == 0, sign, np.sign(diagonal)) * least)[
             is_broken
         ]
-    return CheckedCopy(layout, rows, gauge.block_size, gauge.is_noisy, misses.serious, gauge, misses)
+    return CheckedCopy(layout, rows, calibration.block_size, calibration.is_noisy, misses.serious, calibration, misses)
 
 
-def _even_out(gauge: Gauge, rows: sp.csr_matrix, lengths: np.ndarray) -> None:
+def _even_out(calibration: Calibration, rows: sp.csr_matrix, lengths: np.ndarray) -> None:
     """Mirror images both take the value of the row with less noise, or their mean."""
-    layout, errors = gauge.layout, gauge.errors()
+    layout, errors = calibration.layout, calibration.errors()
     transpose = sparse.transpose(layout, rows)
     mirrors = np.zeros(rows.nnz)
     _look_up(
@@ -125,11 +137,13 @@ def _even_out(gauge: Gauge, rows: sp.csr_matrix, lengths: np.ndarray) -> None:
     )
     mine, theirs = np.repeat(errors, lengths), Halo(layout, rows.indices).fetch(errors)
     is_alone = (mirrors == 0) & (rows.data != 0)
-    if layout.count(is_alone) < _ALONE * layout.sum(rows.nnz):
-        rows.data[is_alone & (np.abs(rows.data) < _JUNK * mine)] = 0
+    if layout.count(is_alone) < _MOST_UNMIRRORED_SHARE * layout.sum(rows.nnz):
+        rows.data[is_alone & (np.abs(rows.data) < _FALSE_ENTRY_IN_NOISE * mine)] = 0
     gap, total = mirrors - rows.data, mine + theirs + 1e-300
     rows.data += (
-        gap * (mine / total) * (np.abs(gap) <= np.minimum(_MIRRORS * total, 0.01 * np.abs(mirrors + rows.data)))
+        gap
+        * (mine / total)
+        * (np.abs(gap) <= np.minimum(_MIRROR_GAP_IN_NOISE * total, 0.01 * np.abs(mirrors + rows.data)))
     )
 
 

@@ -1,4 +1,4 @@
-"""probing, forward: a guess at a shell's graph from where its unknowns are, and the sizes of its rows. Heuristic.
+"""Guess a matrix-free operator's graph from the positions of its unknowns and the sizes of its rows. Heuristic.
 
 Neighbouring points are joined by one over their squared distance, and each row's edges are then scaled to its size.
 That is the shell's own diagonal, or else the root mean square of a few white probes. The ground is A·1.
@@ -22,8 +22,9 @@ from .landmarks.estimate import BLOCK
 
 # The work of each row, for each dimension.
 _WORK = 500
-# A shell's diagonal is believed if it is within this factor of the size of so many of the rows.
-_BELIEVED, _MOST_ROWS = 30, 0.9
+# A shell's diagonal is believed if it is within this factor of most rows' sizes.
+_BELIEVED_DIAGONAL_RATIO = 30
+_BELIEVED_ROW_SHARE = 0.9
 
 
 @scalar_kernel
@@ -39,7 +40,11 @@ class Points(Engine):
         """An exact graph, which may be there to find, is owed to whoever asks for a graph."""
         if task.stored or not (task.has_points and task.may_guess) or task.settings.optimises:
             return False
-        return task.A.remaining > 2 * BLOCK and not task.signs.stray and (task.signs.inexact or task.meter is not None)
+        return (
+            task.A.remaining > 2 * BLOCK
+            and not task.evidence.stray
+            and (task.evidence.inexact or task.meter is not None)
+        )
 
     def cost(self, task: Task) -> Cost:
         assert task.coordinates is not None
@@ -79,5 +84,8 @@ def _offered_diagonal(task: Task) -> np.ndarray | None:
     if (diagonal := task.A.offered_diagonal()) is None or task.layout.count(diagonal <= 0):
         return None
     ratios = task.survey.sizes / diagonal
-    is_like = task.layout.count((ratios < _BELIEVED) & (ratios > 1 / _BELIEVED)) > _MOST_ROWS * task.layout.n
+    is_like = (
+        task.layout.count((ratios < _BELIEVED_DIAGONAL_RATIO) & (ratios > 1 / _BELIEVED_DIAGONAL_RATIO))
+        > _BELIEVED_ROW_SHARE * task.layout.n
+    )
     return diagonal if is_like else None

@@ -1,4 +1,4 @@
-"""probing, inverse: M from products with A = M⁻¹ or M⁺.
+"""Recover a sparse M-matrix M from products with its inverse or pseudoinverse A.
 
 Y = A Z gives M Y = Z. With x = A·1, the potentials F = X⁻¹Y satisfy Lap(w) F = X (Z - F), so each row of w is a
 sparse non-negative regression on one block of probes; for a pseudoinverse, Lap(w) Y is Z less its means. The
@@ -18,18 +18,22 @@ from ...parallel.layout import Halo, Layout
 from ..base import FREE, Cost, Engine, Findings, Fit, Task
 from ..exactness import is_promising
 from ..peeling import Peeling
-from ..pursuit import ROUNDING, Rows, Rule, pursue, work
+from ..pursuit import ROUNDING, FittedRows, Rule, pursue, work
 from ..structure import pseudoinverse_graph, require_positive, require_row_sums, require_signs
 from .neighbours import Listed, Proposer, Searching
 
 # The numbers of probes that are tried in turn.
 _PROBES = (64, 112, 176, 240)
-# Relative to a row's right-hand side: a residual that finishes it. Relative to its probes: a right-hand side of zero.
-_TOLERANCE, _ROUNDED = 1e-9, 1e-12
+# Relative to a row's right-hand side.
+_FINISHED_RESIDUAL = 1e-9
+# Relative to its probes.
+_ZERO_RIGHT_HAND_SIDE = 1e-12
 # The most rounds that a slow search is expected to go on for.
 _ROUNDS_AHEAD = 8
-# Work for a row of a plane mesh over all its rounds, and for the search of one row in one round.
-_ROW_WORK, _SEARCH_WORK = 70_000, 20_000
+# For a row of a plane mesh, over all its rounds.
+_ROW_WORK = 70_000
+# For one row in one round.
+_SEARCH_WORK = 20_000
 # The fraction of the usual cost that is left when the pattern is known.
 _ON_PATTERN = 0.2
 # Probes beyond a row's unknowns. They show whether the fit holds.
@@ -49,7 +53,7 @@ class Potentials(Engine):
         return is_wanted and task.dense is None and task.structure != "laplacian"
 
     def cost(self, task: Task) -> Cost:
-        if self.if_promising and _can_look(task):  # a cheaper engine can take over the probes of that look
+        if self.if_promising and _can_sample(task):  # a cheaper engine can take over the probes of that sample
             return Cost(_PROBES[0], _ON_PATTERN * _ROW_WORK * task.layout.n)
         return _usual_cost(task) * (_ON_PATTERN if task.stored else 1)
 
@@ -57,7 +61,7 @@ class Potentials(Engine):
         require_row_sums(task)
         if task.sparse is not None:  # a block-separable inverse, whose M lies within its own pattern
             require_signs(task)
-        may_leave = self.if_promising and _can_look(task)
+        may_leave = self.if_promising and _can_sample(task)
         if may_leave and task.pattern is None:
             if not is_promising(task):
                 return
@@ -82,7 +86,7 @@ def refitted(task: Task, graph: Graph, structure: str) -> Findings:
     yield [_recover(task, structure, pattern_rows(task.layout, graph.off))]
 
 
-def _can_look(task: Task) -> bool:
+def _can_sample(task: Task) -> bool:
     return not task.stored and task.settings.method != "probing" and task.A.remaining >= FEW
 
 
@@ -116,7 +120,9 @@ class _Probes:
         self.task.spend(Cost(samples.missing(count)))
         F, Z = samples.widen(count).images[:, old:count] / (self.unit * x), samples.probes[:, old:count]
         G = x * (Z - F) if self.null is None else self.null.project(Z)
-        G[np.linalg.norm(G, axis=1) < _ROUNDED * np.linalg.norm(x * Z, axis=1)] = 0  # vertices with no edges
+        G[np.linalg.norm(G, axis=1) < _ZERO_RIGHT_HAND_SIDE * np.linalg.norm(x * Z, axis=1)] = (
+            0  # vertices with no edges
+        )
         self.F, self.G = np.hstack([self.F, F]), np.hstack([self.G, G])
         return True
 
@@ -151,7 +157,7 @@ def _recover(task: Task, structure: str, pattern: sp.csr_matrix | None, search: 
 def _peel(task: Task, probes: _Probes, peeling: Peeling, proposer: Proposer) -> None:
     """Rounds on the present probes, until they stop making progress."""
     layout, k = task.layout, probes.F.shape[1]
-    rule, fitted = Rule(True, proposer.most(k), 0.0, _TOLERANCE, ROUNDING), None
+    rule, fitted = Rule(True, proposer.most(k), 0.0, _FINISHED_RESIDUAL, ROUNDING), None
     while peeling.open_count and (proposal := proposer.next(probes.F, peeling, fitted)):
         before, (proposed, significance, stand_in) = peeling.open_count, proposal
         if probes.null is not None and probes.null.count > 1:  # other components could stand in for an edge
@@ -170,7 +176,7 @@ def _peel(task: Task, probes: _Probes, peeling: Peeling, proposer: Proposer) -> 
         task.report(f"probing, inverse, round {peeling.round}: {peeling.open_count} of {layout.n} rows open")
 
 
-def _round_cost(layout: Layout, pools: np.ndarray, fitted: Rows, rule: Rule) -> Cost:
+def _round_cost(layout: Layout, pools: np.ndarray, fitted: FittedRows, rule: Rule) -> Cost:
     """Without a test of significance, a row that does not finish goes on choosing for as long as it may."""
     candidates = np.count_nonzero(pools >= 0, axis=1)
     chosen = np.where(
@@ -181,7 +187,7 @@ def _round_cost(layout: Layout, pools: np.ndarray, fitted: Rows, rule: Rule) -> 
     return Cost(work=work(layout, pools, chosen, fitted.residuals.shape[1]) + _SEARCH_WORK * layout.sum(len(pools)))
 
 
-def _noise_floor(layout: Layout, fitted: Rows, G: np.ndarray, rows: np.ndarray) -> float:
+def _noise_floor(layout: Layout, fitted: FittedRows, G: np.ndarray, rows: np.ndarray) -> float:
     """Products that hide an iterative solve leave a residual in every row. The best rows show how much."""
     if layout.count(fitted.done) > 0.02 * layout.sum(len(rows)):
         return 0.0
