@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import mpi4py.MPI  # noqa: F401  (a PETSc from a wheel finds its MPI through it)
+import numpy as np
 import petsc4py
 import pytest
 
@@ -15,6 +16,18 @@ petsc4py.init(sys.argv[:1])  # pytest's options are not PETSc's
 
 # What a launcher or a started MPI puts in the environment would make a child think that it is a rank of this job.
 _OF_THIS_JOB = re.compile(r"PMI|ORTE_|OMPI_(?!ALLOW_RUN|MCA_rmaps|MCA_mpi_yield)|HYDRA_")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--unless-on", type=int, metavar="RANKS", help="leave out the tests that can run on so many ranks")
+
+
+def pytest_collection_modifyitems(config, items):
+    def rank_counts(item):
+        marker = item.get_closest_marker("parallel")
+        return np.ravel(marker.args) if marker else [1]
+
+    items[:] = [item for item in items if config.getoption("unless_on") not in list(rank_counts(item))]
 
 
 @pytest.fixture(scope="session")

@@ -189,6 +189,16 @@ def test_the_verdict_names_the_fastest_and_options_that_select_it(command):
     assert command("solve A --compare").out.splitlines()[-1].startswith("fastest: ")
 
 
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(("compiling", "count"), [(0, 1), (100, 2)])
+def test_a_comparison_runs_ours_again_if_any_rank_had_to_compile(compiling, count, command, monkeypatch):
+    clock, names, run = iter([0, compiling * (WORLD.rank == WORLD.size - 1)]), [], peers.run
+    monkeypatch.setattr("petsc_mrec.cli.solve.seconds_compiling", lambda: next(clock))
+    monkeypatch.setattr(peers, "warm", lambda comm: None)
+    monkeypatch.setattr(peers, "run", lambda name, *given, **more: names.append(name) or run(name, *given, **more))
+    assert command("solve A --compare", A=ELEMENTS).status == 0 and names.count("mrec") == count
+
+
 def test_every_row_has_the_same_tolerance_and_its_own_name(command):
     facts = command("solve A --compare --json -ksp_atol 1e-2 -pc_type jacobi", A=ELEMENTS).facts
     runs = {found["name"]: found for found in facts["comparison"]}

@@ -17,7 +17,6 @@ from petsc_mrec import InputError, compat, gallery, recover, solve
 from petsc_mrec.cli import peers
 from petsc_mrec.parallel.communicators import private
 from petsc_mrec.parallel.ghosts import Ghosts
-from petsc_mrec.parallel.layout import Layout
 
 GRID = gallery.grid((14, 14), 10)
 PC_FAILED = PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
@@ -179,8 +178,8 @@ def test_an_application_exchanges_with_neighbours_alone(monkeypatch):
         peers.update(ghosts._forest.getGraph()[2][:, 0].tolist())
         return plain(ghosts, *arrays)
 
-    monkeypatch.setattr(Layout, "plan", None)
-    monkeypatch.setattr(Layout, "transfer", None)
+    for name in ("layout.arriving", "layout.transfer", "delivery.arriving", "delivery.transfer"):
+        monkeypatch.setattr(f"petsc_mrec.parallel.{name}", None)
     monkeypatch.setattr(Ghosts, "copying", copying)
     pc.apply(x, y)
     assert peers - {WORLD.rank} == {WORLD.rank - 1, WORLD.rank + 1} & {0, 1, 2}

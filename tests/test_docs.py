@@ -78,6 +78,6 @@ def test_mixed_poisson_by_fieldsplit(launch):
 
 
 def test_newton_without_a_jacobian(launch):
-    output = launch(sys.executable, ROOT / "examples/newton_without_jacobian.py", "-side", 60, ranks=2)
+    output = launch(sys.executable, ROOT / "examples/newton_without_jacobian.py", "-side", 120, ranks=2)
     steps, iterations = map(int, re.search(r"converged in (\d+) Newton steps and (\d+) of GMRES", output).groups())
     assert steps <= 4 and iterations <= 10 * steps

@@ -290,13 +290,18 @@ def test_a_last_column_that_happens_to_count_is_not_taken_for_labels(reading):
         ("bus 1", "Bus-1", True),
         ("n1-11", "n11-1", False),
         ("\uff21\uff11", "A1", True),
-        ("Malm\u00f6", "Malmo\u0308", True),
         ("Malm\u00f6", "Malmo", False),
     ],
 )
 def test_labels_that_look_alike(first, second, is_noted, reading):
     found = reading("A.csv", f"source,target\n{first},hub\n{second},hub\n")
     assert len(found.labels) == 3 and any("differ only by" in note for note in found.notes) == is_noted
+
+
+@pytest.mark.parametrize(("second", "is_noted"), [("Malmo\u0308", True), ("Malm\u00f6", False)])
+def test_labels_that_differ_by_composition_are_one_vertex_with_a_note(second, is_noted, reading):
+    found = reading("A.csv", f"source,target\nMalm\u00f6,Lund\n{second},Ystad\n")
+    assert len(found.labels) == 3 and any("Unicode composition" in note for note in found.notes) == is_noted
 
 
 def test_a_dimacs_multigraph_and_a_metis_graph_with_sizes(reading):

@@ -116,10 +116,11 @@ def test_cycles_leave_no_petsc_object_and_no_memory(kind, tmp_path):
     def usage():
         return live_objects(path), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
-    cycle()
-    usage()
-    gc.collect()
-    PETSc.garbage_cleanup(PETSc.COMM_WORLD)
+    for _ in range(2):  # what Python collects of earlier tests on our own communicator goes with the next set-up
+        cycle()
+        usage()
+        gc.collect()
+        PETSc.garbage_cleanup(PETSc.COMM_WORLD)
     gc.disable()  # nothing may wait for Python's collector
     try:
         objects, memory = usage()

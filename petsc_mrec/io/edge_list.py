@@ -18,7 +18,7 @@ from .text import at_line, is_comment, is_number, label, number, whole_numbers
 def _vertices(table: Table, found: Columns) -> tuple[np.ndarray, Sequence[str]]:
     """The two vertices of each row, and the names of all: sorted as numbers if they are, and otherwise as text."""
     # An integer stands for itself, which spares a string; any other name gets a negative code.
-    codes, texts = array("q"), dict[str, int]()
+    codes, texts, spellings, merged = array("q"), dict[str, int](), dict[str, str](), ""
     (a, b), last = found.ends, max(*found.ends, found.value or 0)
     for k in range(found.start, len(table)):
         cells = table[k]
@@ -28,13 +28,17 @@ def _vertices(table: Table, found: Columns) -> tuple[np.ndarray, Sequence[str]]:
             if cell.isdecimal() and cell.isascii() and len(cell) < 19 and (cell[0] != "0" or cell == "0"):
                 codes.append(int(cell))
             else:
-                codes.append(texts.setdefault(label(cell, table.lines[k]), -1 - len(texts)))
+                codes.append(texts.setdefault(name := label(cell, table.lines[k]), -1 - len(texts)))
+                if not cell.isascii() and spellings.setdefault(unicodedata.normalize("NFC", cell), cell) != cell:
+                    merged = name
+    if merged:
+        found.notes.append(f"the spellings of {merged!r} differ only by Unicode composition, and are one vertex")
     distinct = np.unique(np.frombuffer(codes, np.int64))
     ends = np.searchsorted(distinct, np.frombuffer(codes, np.int64)).astype(np.int32).reshape(-1, 2)
     if not texts:
         return ends, Numerals(distinct)
     spelled = [*reversed(texts), *map(str, distinct[len(texts) :])]
-    del codes, texts
+    del codes, texts, spellings
     names, places = np.unique(np.array(whole_numbers(spelled), object), return_inverse=True)
     if all(is_number(name) and "," not in name for name in names):
         values = [int(name) if name.removeprefix("-").isdecimal() else number(name, 0) for name in names]
@@ -52,7 +56,7 @@ def _look_alikes(names: list[str]) -> list[str]:
             pairs.append((first, name))
     more = f", as do {len(pairs) - 1} more pairs" * (len(pairs) > 1)
     text = (
-        "the labels {!r} and {!r} differ only by case, spacing, punctuation or their Unicode form{}, "
+        "the labels {!r} and {!r} differ only by case, spacing, punctuation or Unicode width{}, "
         "and are taken for different vertices"
     )
     return [text.format(*pairs[0], more)] if pairs else []
