@@ -23,7 +23,7 @@ _PASSES = 6
 _PURSUED_RESIDUAL_RATIO = 10
 _TOLERATED_RESIDUAL_RATIO = 1e3
 # The share of x that rounding leaves in an evened residual.
-_ATTAINABLE = 1e-14
+_ATTAINABLE_RESIDUAL = 1e-14
 # The part of a right-hand side in the null space that is put down to rounding.
 _ROUNDING = 1e-10
 
@@ -106,7 +106,7 @@ def to_true_residual(
             residual = b - A(x[:, None].copy())[:, 0] if layout.count(x) else b
             left, evened = float(np.sqrt(layout.dot(residual, residual))), weights * residual / evened_norm
             solution.residual, solution.evened = left / norm, _norm(layout, evened)
-            fine = max(goal / norm, _ATTAINABLE * _norm(layout, x) / evened_norm)
+            fine = max(goal / norm, _ATTAINABLE_RESIDUAL * _norm(layout, x) / evened_norm)
             solution.converged = left <= goal and solution.evened <= _TOLERATED_RESIDUAL_RATIO * fine
             is_done = not left > goal and not solution.evened > _PURSUED_RESIDUAL_RATIO * fine
             if is_done or passes == _PASSES or solution.reason < 0 or solution.iterations >= max_it:

@@ -17,7 +17,7 @@ from .recovery import Recovery
 # A diagonal entry this far below its column's mean is a rounded zero.
 _ROUNDING = 1e-6
 # Entries handled at once, which bounds the temporary arrays.
-_PANEL = 1 << 20
+_PANEL_ENTRIES = 1 << 20
 
 
 def recover_from_resistances(R: Any, *, comm: Any = None, **options: Any) -> Recovery:
@@ -58,7 +58,7 @@ def _refuse(layout: Layout, first: int, wrong: np.ndarray, what: str) -> None:
 
 def _centre(layout: Layout, slices: np.ndarray) -> None:
     """Check this rank's columns of R, and overwrite them with those of L⁺."""
-    step = max(1, _PANEL // max(layout.m, 1))
+    step = max(1, _PANEL_ENTRIES // max(layout.m, 1))
     panels = [slice(start, min(start + step, layout.n)) for start in range(0, layout.n, step)]
     own = layout.rows, np.arange(layout.m)
     diagonal, slices[own] = slices[own], 0

@@ -24,7 +24,7 @@ NAMED = "-pc_type mrec -mrec_pc_type contraction"
 def deep(monkeypatch):
     """A small graph gets the levels of a large one, and keeps them distributed."""
     monkeypatch.setattr(hierarchy, "_MOST_FACTORED_VERTICES", 6)
-    monkeypatch.setattr(hierarchy, "_LATENCY", 25)
+    monkeypatch.setattr(hierarchy, "_LATENCY_WORK", 25)
     monkeypatch.setattr(hierarchy, "_COPIED_SHARE", 0)
 
 
@@ -125,8 +125,8 @@ def test_an_m_matrix_that_is_not_dominant(spread, deep):
 
 @pytest.mark.parallel([2, 3])
 def test_petsc_takes_the_levels_that_are_too_large_to_copy(deep, monkeypatch):
-    monkeypatch.setattr(hierarchy, "_LATENCY", 60)
-    monkeypatch.setattr(hierarchy, "_FAR", 1)
+    monkeypatch.setattr(hierarchy, "_LATENCY_WORK", 60)
+    monkeypatch.setattr(hierarchy, "_HANDOVER_SIZE_RATIO", 1)
     A = gallery.grid((22, 22), grounded=False)
     with Contraction(twice=True).build(Problem(graph_of(A))) as inverse:
         values = spectrum(inverse, A, 1)

@@ -41,7 +41,7 @@ def test_obtuse_cells_keep_their_signs(ground):
 @pytest.mark.parametrize("twice", [False, True])
 @pytest.mark.parametrize("shear", [1, 30])
 def test_the_signed_cycle_is_symmetric_and_positive(shear, twice, monkeypatch):
-    for name, value in {"_MOST_FACTORED_VERTICES": 30, "_LATENCY": 100}.items():
+    for name, value in {"_MOST_FACTORED_VERTICES": 30, "_LATENCY_WORK": 100}.items():
         monkeypatch.setattr(hierarchy, name, value)
     matrix = obtuse(20, shear, 1e-3)
     A = as_operator(as_mat(matrix))

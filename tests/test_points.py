@@ -148,7 +148,7 @@ def test_a_poor_guess_gives_way_for_few_more_products(name):
 @on_one_and_two
 def test_a_guess_that_passes_its_check_and_fails_its_solve_is_mended(monkeypatch):
     monkeypatch.setattr("petsc_mrec.measures.judge._CHECK_DIGITS", 4)
-    monkeypatch.setattr("petsc_mrec.engines.detect._STRAY", 1)
+    monkeypatch.setattr("petsc_mrec.engines.detect._STRAY_DISTANCE_SHARE", 1)
     host = Host(*misleading("shuffled"))
     assert host.is_by_points
     assert host.solve() <= 60 and not host.is_by_points

@@ -11,12 +11,12 @@ from ..parallel.vectors import by_columns
 from .peers import Run
 
 # A separator of this many rows ends as a dense block of 0.4 GB, which takes seconds to factor.
-_WIDEST = 10_000
+_MOST_SEPARATOR_ROWS = 10_000
 # A graph that is still narrow after this many levels is taken to stay so.
-_LEVELS = 300
+_MOST_SEARCH_LEVELS = 300
 
 
-def may_factor(A: PETSc.Mat, widest: int = _WIDEST) -> bool:
+def may_factor(A: PETSc.Mat, widest: int = _MOST_SEPARATOR_ROWS) -> bool:
     """Whether the levels of a breadth-first search are narrow. A factorisation cannot be stopped once begun."""
     operator = as_operator(A)
     layout = operator.layout
@@ -24,7 +24,7 @@ def may_factor(A: PETSc.Mat, widest: int = _WIDEST) -> bool:
         return True
     seen, level = operator.sparse.lone_diagonal() != 0, np.zeros(layout.m, bool)
     heights = 1 + np.random.default_rng(0).random(layout.m)
-    for _ in range(_LEVELS):
+    for _ in range(_MOST_SEARCH_LEVELS):
         if not (width := layout.count(level)):
             if (root := layout.first(~seen)) is None:
                 break

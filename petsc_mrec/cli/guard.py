@@ -20,7 +20,7 @@ DEFECT = 70
 INTERRUPTED = 130
 BROKEN_PIPE = 141
 # A rank that has failed waits this many seconds for the others to fail too, and then stops them.
-_PATIENCE = 20
+_SECONDS_FOR_OTHER_RANKS = 20
 # PETSc reads these as it finishes.
 _READ_LATER = ("-options_", "-log_", "-malloc", "-memory_", "-objects_", "-citations")
 
@@ -64,7 +64,7 @@ def _diagnosis(error: BaseException) -> tuple[int, str]:
 
 
 def _all_arrive(comm: MPI.Comm) -> bool:
-    request, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE
+    request, deadline = comm.Ibarrier(), time.monotonic() + _SECONDS_FOR_OTHER_RANKS
     while not request.Test():
         if time.monotonic() > deadline:
             return False

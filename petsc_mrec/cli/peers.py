@@ -52,9 +52,9 @@ PEERS: dict[str, dict[str, str]] = {
 """The PETSc options of each. ``mrec`` reads the database with no prefix, and the others under ``peer_NAME_``."""
 
 # This many iterations are timed, to turn a time limit into one on iterations. No Python runs between the later ones.
-_PACED = 8
+_TIMED_ITERATIONS = 8
 # The most steps to record, for the history and for CG's estimate of the condition number.
-_RECORDED = 10**6
+_MOST_RECORDED_STEPS = 10**6
 _REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
 
 Watcher = Callable[[str, float | None], None]
@@ -231,7 +231,9 @@ class _Solve:
         self.result.types = ksp.getType(), pc.getType()
         if ksp.getType() == "preonly":
             ksp.setNormType(PETSc.KSP.NormType.NONE)
-        recordable = max_it <= _RECORDED and self.time_limit == math.inf  # CG's record forbids a change of max_it
+        recordable = (
+            max_it <= _MOST_RECORDED_STEPS and self.time_limit == math.inf
+        )  # CG's record forbids a change of max_it
         ksp.setComputeSingularValues(self.name == "mrec" and ksp.getType() == "cg" and recordable)
         context = pc.getPythonContext() if pc.getType() in (*BUILTIN_TYPES, "python") else None
         if isinstance(context, AutoPC):
@@ -265,13 +267,13 @@ class _Solve:
                 )
             if iteration == 1:
                 paced_from = time.perf_counter()
-            if iteration == _PACED and self.time_limit < math.inf:
+            if iteration == _TIMED_ITERATIONS and self.time_limit < math.inf:
                 now = time.perf_counter()
                 left = self.time_limit - result.setup - self.layout.max(now - self._started)
-                more = max(int(left * (_PACED - 1) / self.layout.max(now - paced_from)), 0)
+                more = max(int(left * (_TIMED_ITERATIONS - 1) / self.layout.max(now - paced_from)), 0)
                 allowed = min(allowed, result.iterations + iteration + more)
                 ksp.setTolerances(max_it=max(allowed - result.iterations, iteration))
-            if iteration == _PACED and not (self.live or monitored):
+            if iteration == _TIMED_ITERATIONS and not (self.live or monitored):
                 ksp.monitorCancel()
 
         def after_pass() -> None:
@@ -283,7 +285,7 @@ class _Solve:
             result.iterations += ksp.getIterationNumber()
             result.history += (ksp.getConvergenceHistory()[bool(result.history) :] / norm).tolist()
 
-        ksp.setConvergenceHistory(min(max_it, _RECORDED) + 1, reset=True)
+        ksp.setConvergenceHistory(min(max_it, _MOST_RECORDED_STEPS) + 1, reset=True)
         ksp.setMonitor(watch)
         product = partial(by_columns, self.layout, self.A.mult)
         found = to_true_residual(

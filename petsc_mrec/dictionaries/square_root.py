@@ -13,7 +13,7 @@ from ..solvers import accurate
 from .combination import Combination
 
 # Sixteen shifts give a relative error near 1e-5 on eigenvalues of S that span this ratio.
-_SPAN = 1e-9
+_EIGENVALUE_RATIO = 1e-9
 _SHIFTS = 16
 
 
@@ -24,9 +24,9 @@ def root_product(layout: Layout, rows: sp.csr_matrix, Z: np.ndarray) -> np.ndarr
     diagonal = sparse.diagonal(layout, rows)
     diagonal = np.where(diagonal > 0, diagonal, 1)
     unit = sparse.scaled(layout, rows, diagonal**-0.5)
-    lowest = _SPAN * layout.max(sparse.row_sums(unit, np.abs(unit.data)).max(initial=1.0))
-    period = ellipkm1(_SPAN)
-    sn, cn, dn, _ = ellipj((np.arange(_SHIFTS) + 0.5) * period / _SHIFTS, 1 - _SPAN)
+    lowest = _EIGENVALUE_RATIO * layout.max(sparse.row_sums(unit, np.abs(unit.data)).max(initial=1.0))
+    period = ellipkm1(_EIGENVALUE_RATIO)
+    sn, cn, dn, _ = ellipj((np.arange(_SHIFTS) + 0.5) * period / _SHIFTS, 1 - _EIGENVALUE_RATIO)
     total = np.zeros(Z.shape)
     identity = sparse.from_entries(layout, layout.rows, layout.rows, np.ones(layout.m))
     for shift, weight in zip(lowest * (sn / cn) ** 2, dn / cn**2, strict=True):

@@ -15,10 +15,10 @@ from .candidates import column_lists, two_steps_away
 from .pricing import Offers, priced
 
 # Up to this order, all the pairs are fewer numbers than the sketches would be.
-_LISTED = 100
+_MOST_ORDER_FOR_ALL_PAIRS = 100
 _CANDIDATES = 40
 # The mean degree allowed when the user sets none.
-_DEGREE = 12.0
+_DEFAULT_MEAN_DEGREE = 12.0
 # A vertex with no ground gets this fraction of the mean, from which steps can raise it.
 _SEED_GROUND = 1e-3
 
@@ -31,7 +31,7 @@ class ActiveEdges:
         if task.survey.singular and start.null is None and start.x is None:  # it is in pieces, each with a ground
             start = replace(start, null=Components(start.layout, np.zeros(start.layout.m, np.int64)))
         self.task, self.layout, self.start, self.inverse = task, start.layout, start, inverse
-        self.max_degree = task.settings.max_degree or max(_DEGREE, 2 * start.edge_count / start.layout.n)
+        self.max_degree = task.settings.max_degree or max(_DEFAULT_MEAN_DEGREE, 2 * start.edge_count / start.layout.n)
         signed = isinstance(task.dictionary, AllEdges) and task.dictionary.signed
         self.signs = (-1.0, 1.0) if signed or self.layout.count(start.off.data > 0) else (-1.0,)
         self.hints = self._hinted_candidates()
@@ -90,7 +90,7 @@ class ActiveEdges:
     def list_all(self) -> bool:
         """Use every pair, the new ones at weight zero, if there are so few that exact descent can take them."""
         layout, old = self.layout, self.dictionary
-        if layout.n > min(_LISTED, self.task.A.remaining / 2 - 60):
+        if layout.n > min(_MOST_ORDER_FOR_ALL_PAIRS, self.task.A.remaining / 2 - 60):
             return False
         every = AllEdges(signed=len(self.signs) > 1).listed(layout)
         allowed = (every.sign != 0) | self._groundable[every.i - layout.lo]

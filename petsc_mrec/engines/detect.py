@@ -36,11 +36,11 @@ _LAPLACIAN_PEAK = 3.0
 # in space and by more in a plane, and a potential's by at most 1.
 _SMOOTH_STEPS = 1.4
 # A column of a covariance falls by less than this from the diagonal, even under noise; that of a wide stencil does not.
-_CUSP = 0.6
+_MOST_FALL_FROM_DIAGONAL = 0.6
 # Its columns are peaked if the nearest unknown has this share of the diagonal's height above a far one.
-_PEAKED = 0.25
+_LEAST_PEAK_SHARE = 0.25
 # Coordinates are wrong if a column's entries lie this share of their extent away. Random ones would lie twice as far.
-_STRAY = 0.2
+_STRAY_DISTANCE_SHARE = 0.2
 # An entry above this fraction of its diagonal counts as large.
 _LARGE_ENTRY = 0.01
 
@@ -142,8 +142,10 @@ def _by_products(task: Task) -> Evidence:
     if not task.survey.singular and layout.count(ratios < -floor):
         flips = _flips(task, reached, np.where(np.abs(ratios) > floor, ratios, own))
     first, near, middle, far = _profile(task, ratios)
-    is_peaked = far > 0 and first - far > _PEAKED * (1 - far)
-    smooth = bool(far > 0 and 1 - first < _CUSP and middle - far > _SMOOTH_STEPS * (near - middle) > 0)
+    is_peaked = far > 0 and first - far > _LEAST_PEAK_SHARE * (1 - far)
+    smooth = bool(
+        far > 0 and 1 - first < _MOST_FALL_FROM_DIAGONAL and middle - far > _SMOOTH_STEPS * (near - middle) > 0
+    )
     finest = float(diagonal.mean() * (1 - first)) if is_peaked and not layout.count(ratios < -_LARGE_ENTRY) else 0.0
     stray = task.has_points and _is_stray(task, sample, reached, np.abs(ratios))
     return Evidence(structure, length, reach, large, inexact, smooth=smooth, flips=flips, stray=stray, finest=finest)
@@ -154,7 +156,9 @@ def _is_stray(task: Task, sample: np.ndarray, rows: np.ndarray, sizes: np.ndarra
     assert points is not None
     sides = task.box[1] - task.box[0]
     distances = np.linalg.norm(points[rows, None] - layout.rows_at(points, sample), axis=2)
-    return bool(layout.sum((sizes * distances).sum()) >= _STRAY * np.linalg.norm(sides) * layout.sum(sizes.sum()))
+    return bool(
+        layout.sum((sizes * distances).sum()) >= _STRAY_DISTANCE_SHARE * np.linalg.norm(sides) * layout.sum(sizes.sum())
+    )
 
 
 def _profile(task: Task, ratios: np.ndarray) -> np.ndarray:

@@ -16,13 +16,13 @@ _SAMPLED_ROWS = 48
 # Once there are more than a few samples.
 _CANDIDATES_A_ROW = 72
 # The equations that a row must have to spare.
-_SPARE = 4
+_SPARE_EQUATIONS = 4
 # What is left of a finished row.
 _EXACT_RESIDUAL = 1e-8
 _NOISY_RESIDUAL = 1e-4
 _TRUE_ENTRY_IN_RESIDUALS = 100
 # Above this `spacing`, a row's neighbours need not be among the nearest.
-_COARSE = 0.25
+_MOST_SPACING = 0.25
 
 
 def _nearest(task: Task, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -46,7 +46,7 @@ def spacing(task: Task) -> float:
 
 def is_coarse(task: Task) -> bool:
     """Whether a row's neighbours need not be among those that the probes place nearest."""
-    return spacing(task) > _COARSE
+    return spacing(task) > _MOST_SPACING
 
 
 def is_promising(task: Task) -> bool:
@@ -56,11 +56,14 @@ def is_promising(task: Task) -> bool:
     """
     layout, samples, null = task.layout, task.samples.widen(FEW), task.blocks
     U, V = samples.images, samples.probes if null is None else null.project(samples.probes)
-    tolerance, most = _EXACT_RESIDUAL if task.survey.noise <= ROUNDING else _NOISY_RESIDUAL, samples.count - _SPARE
+    tolerance, most = (
+        _EXACT_RESIDUAL if task.survey.noise <= ROUNDING else _NOISY_RESIDUAL,
+        samples.count - _SPARE_EQUATIONS,
+    )
     rows, pools, _ = _nearest(task, _CANDIDATES_A_ROW if samples.count > FEW else most - 1)
     pools = distinct(layout, rows, pools)
     rule, nothing = Rule(False, most - 1, 0.0, tolerance, ROUNDING), sp.csr_matrix((layout.m, layout.n))
-    fitted = pursue(layout, U, V, rows, pools[:, : min(most, FEW + _SPARE) - 1], nothing, rule)
+    fitted = pursue(layout, U, V, rows, pools[:, : min(most, FEW + _SPARE_EQUATIONS) - 1], nothing, rule)
     is_signed = fitted.values.max(axis=1, initial=0.0) > _TRUE_ENTRY_IN_RESIDUALS * tolerance * np.abs(fitted.diagonal)
     if layout.count(fitted.done):
         return not layout.count(fitted.done & is_signed)
@@ -79,5 +82,8 @@ def _is_graph_row(potentials: np.ndarray, currents: np.ndarray, tolerance: float
     system /= np.linalg.norm(system, axis=0) + 1e-300
     with suppress(RuntimeError):  # too many iterations
         weights, left = nnls(np.column_stack([system, -system[:, 0]]), currents)
-        return left <= tolerance * np.linalg.norm(currents) and np.count_nonzero(weights) <= len(currents) - _SPARE
+        return (
+            left <= tolerance * np.linalg.norm(currents)
+            and np.count_nonzero(weights) <= len(currents) - _SPARE_EQUATIONS
+        )
     return False

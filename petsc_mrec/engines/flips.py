@@ -25,7 +25,7 @@ _BALL_ROWS = 300
 # Rows that have this share of their weight inside it are judged.
 _LEAST_INSIDE_SHARE = 0.9
 # A dense row gives its strongest entry in each of this many classes of columns.
-_CLASSES = 8
+_COLUMN_CLASSES = 8
 MASS_LIKE = 0.2
 """With a larger share of its diagonal in its row sums, an operator is not near a Laplacian."""
 _ENTRY_WORK = 500
@@ -53,7 +53,11 @@ class FullFlips(Engine):
         return task.evidence.mixed if task.dense is not None else task.evidence.flips is not None
 
     def cost(self, task: Task) -> Cost:
-        return Cost(8) if task.dense is None else Cost(2, task.A.entries + 2 * _CLASSES * _ENTRY_WORK * task.layout.n)
+        return (
+            Cost(8)
+            if task.dense is None
+            else Cost(2, task.A.entries + 2 * _COLUMN_CLASSES * _ENTRY_WORK * task.layout.n)
+        )
 
     def fit(self, task: Task) -> Findings:
         return _flipped(task, task.evidence.flips if task.dense is None else _of_dense(task, task.dense))
@@ -133,7 +137,7 @@ def _strongest(
 ) -> None:
     for j in range(len(unit)):
         row, factor, own = data[j * stride + start :], unit[j], j - lo - start
-        sizes, places = size[j % _CLASSES, start:stop], place[j % _CLASSES, start:stop]
+        sizes, places = size[j % _COLUMN_CLASSES, start:stop], place[j % _COLUMN_CLASSES, start:stop]
         for c in range(stop - start):
             value = 0.0 if c == own else abs(row[c]) * factor
             places[c] = j if value > sizes[c] else places[c]
@@ -147,7 +151,11 @@ def _of_dense(task: Task, A: DenseOperator) -> np.ndarray | None:
     """
     layout, unit = A.layout, task.survey.unit
     assert unit is not None
-    whole, size, place = layout.gather(unit), np.zeros((_CLASSES, layout.m)), np.zeros((_CLASSES, layout.m), np.int64)
+    whole, size, place = (
+        layout.gather(unit),
+        np.zeros((_COLUMN_CLASSES, layout.m)),
+        np.zeros((_COLUMN_CLASSES, layout.m), np.int64),
+    )
     in_parallel(_strongest, layout.m, A.slices.size, A.data, A.stride, layout.lo, whole, size, place)
     t, j = np.nonzero(size)[1], place[size > 0]
     correlations = A.slices[j, t] * (A.by_row * whole)[j] * (A.by_column * whole)[t + layout.lo]

@@ -28,7 +28,7 @@ RESERVE = 60
 # A shift this far below λ is lost to rounding.
 _LEAST_SHIFT = 1e-16
 # A fit that preconditions A within this factor of how it does A + sD shows that s is down to μ.
-_ARRIVED = 2.0
+_FINAL_CONDITION_RATIO = 2.0
 
 
 class Fitter(Protocol[Model]):
@@ -69,7 +69,7 @@ def follow(
             shift /= 2
             model, found = engine.fit(shifted(A, D, shift), model, STAGE_EPS)
             task.report(f"homotopy: shift {shift / lam:.2g} of the first, κ ≈ {found.condition:.3g}")
-            if mu is None and engine.measure(A, model).condition <= _ARRIVED * found.condition:
+            if mu is None and engine.measure(A, model).condition <= _FINAL_CONDITION_RATIO * found.condition:
                 break
         return engine.fit(A, model, eps)[0]
     except BudgetSpent:

@@ -18,7 +18,7 @@ from ..parallel.threads import in_parallel
 # The relative error of a product that is exact but for rounding.
 ROUNDING = 100 * float(np.finfo(float).eps)
 # For each probe, choice and candidate.
-_WORK = 0.5
+_CANDIDATE_WORK = 0.5
 
 
 class Rule(NamedTuple):
@@ -203,4 +203,4 @@ def pursue(
 
 def work(layout: Layout, pools: np.ndarray, chosen: np.ndarray, probes: int) -> float:
     """Of a call of `pursue` in which each row chose this many of its pool, in the unit of `Cost`."""
-    return _WORK * probes * layout.dot(chosen + 1, chosen + 1 + np.count_nonzero(pools >= 0, axis=1))
+    return _CANDIDATE_WORK * probes * layout.dot(chosen + 1, chosen + 1 + np.count_nonzero(pools >= 0, axis=1))

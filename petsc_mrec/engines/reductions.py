@@ -21,7 +21,7 @@ from .base import Task
 from .structure import require_positive
 
 # An entry of a product this far below the largest is a rounded zero.
-_ROUNDED = 1e-11
+_ROUNDED_ENTRY = 1e-11
 # Row sums above this fraction of a typical product are not rounding, even when they cancel.
 _ROW_SUM = 1e-4
 
@@ -36,7 +36,7 @@ class Reduction:
 
 
 def _rounding(task: Task) -> float:
-    return max(_ROUNDED, 100 * task.survey.noise)
+    return max(_ROUNDED_ENTRY, 100 * task.survey.noise)
 
 
 def reduced(task: Task, A: BlockMap, structure: str, kind: Dictionary | AllEdges) -> Reduction:
@@ -89,7 +89,7 @@ def deflated(task: Task, A: BlockMap, all_singular: bool = False) -> Reduction:
     image = A(noise)
     blocks, ones = Components(layout, labels), task.survey.ones
     typical = blocks.means(np.abs(image[:, 0]))
-    zero = typical <= _ROUNDED * task.survey.singular * layout.max(typical.max(initial=0.0))
+    zero = typical <= _ROUNDED_ENTRY * task.survey.singular * layout.max(typical.max(initial=0.0))
     singular = (blocks.means(ones) <= _rounding(task) * typical) & (blocks.means(np.abs(ones)) <= _ROW_SUM * typical)
     null = null_space(layout, np.where(singular | all_singular | zero, labels, -1))
     if null is None:

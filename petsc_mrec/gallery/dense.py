@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
-_PANEL = 512
+_PANEL_ROWS = 512
 
 
 def inverse(matrix: np.ndarray | sp.spmatrix) -> np.ndarray:
@@ -18,8 +18,8 @@ def inverse(matrix: np.ndarray | sp.spmatrix) -> np.ndarray:
     dense = np.array(matrix, float, order="F") if isinstance(matrix, np.ndarray) else matrix.toarray(order="F")
     factor, _ = la.cho_factor(dense, lower=True, overwrite_a=True, check_finite=False)
     result = la.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-    for start in range(0, len(result), _PANEL):
-        panel, rest = slice(start, start + _PANEL), slice(start + _PANEL, None)
+    for start in range(0, len(result), _PANEL_ROWS):
+        panel, rest = slice(start, start + _PANEL_ROWS), slice(start + _PANEL_ROWS, None)
         result[panel, panel] = np.tril(result[panel, panel]) + np.tril(result[panel, panel], -1).T
         result[panel, rest] = result[rest, panel].T
     return result.T

@@ -15,7 +15,7 @@ from ..parallel.layout import Halo, Layout
 from ..parallel.random import scramble
 from . import sparse
 
-_WORD = 64
+_WORD_BITS = 64
 
 
 @scalar_kernel
@@ -27,9 +27,9 @@ def _choose(indptr: np.ndarray, rows: np.ndarray, held: np.ndarray, first: int, 
         taken, bit = 0, 0
         for p in range(indptr[j], indptr[j + 1]):
             taken |= held[rows[p]]
-        while bit < _WORD and (taken >> bit) & 1:
+        while bit < _WORD_BITS and (taken >> bit) & 1:
             bit += 1
-        if bit < _WORD:
+        if bit < _WORD_BITS:
             colours[j] = first + bit
             for p in range(indptr[j], indptr[j + 1]):
                 held[rows[p]] |= 1 << bit
@@ -43,7 +43,7 @@ def settle(
 
     Of two columns that share a row and a colour, it marks the one with the lower priority.
     """
-    held, holder = np.zeros(len(indptr) - 1, np.int64), np.empty(_WORD, np.int64)
+    held, holder = np.zeros(len(indptr) - 1, np.int64), np.empty(_WORD_BITS, np.int64)
     for i in range(len(held)):
         for p in range(indptr[i], indptr[i + 1]):
             j, bit = columns[p], colours[columns[p]] - first
@@ -76,5 +76,5 @@ def colour_columns(
             colours[losers] = -1
             held = settle(by_row, columns.slots, columns.extend(colours), names, first, np.zeros(columns.size, bool))
         else:
-            held, first = np.zeros(layout.m, np.int64), first + _WORD
+            held, first = np.zeros(layout.m, np.int64), first + _WORD_BITS
     return colours.astype(np.int32), layout.max(colours.max(initial=-1)) + 1

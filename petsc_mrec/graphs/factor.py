@@ -16,7 +16,7 @@ from ..parallel.layout import Halo, Layout
 from . import sparse
 from .components import Components
 
-_COLUMNS = 256
+_PANEL_COLUMNS = 256
 
 
 @scalar_kernel
@@ -93,8 +93,8 @@ class Factor:
 
     def rows(self) -> sp.csr_matrix:
         """This rank's rows of H, which are as a rule full."""
-        layout, starts = self.layout, range(0, self.layout.n, _COLUMNS)
-        units = (1.0 * (layout.rows[:, None] == np.arange(j, min(j + _COLUMNS, layout.n))) for j in starts)
+        layout, starts = self.layout, range(0, self.layout.n, _PANEL_COLUMNS)
+        units = (1.0 * (layout.rows[:, None] == np.arange(j, min(j + _PANEL_COLUMNS, layout.n))) for j in starts)
         return sp.hstack([sp.csr_matrix(self(X)) for X in units], format="csr")
 
     def square(self) -> sp.csr_matrix:

@@ -11,7 +11,7 @@ from . import sparse
 from .components import Components, floating_labels
 
 # Relative diagonal shift for a matrix that may be singular in a way that its components do not show.
-_SHIFT = 1e-13
+_SINGULAR_SHIFT = 1e-13
 
 
 @dataclass
@@ -74,7 +74,7 @@ class Graph:
         if self.null is not None and self.edge_count:
             diagonal[self.null.roots] *= 2
         if self.layout.count(self.ground < 0) or self.extremes[1] > 0:
-            diagonal *= 1 + _SHIFT
+            diagonal *= 1 + _SINGULAR_SHIFT
         diagonal[diagonal == 0] = 1
         return sparse.with_diagonal(self.layout, self.off, diagonal), self.x
 

@@ -17,15 +17,15 @@ from .tree import leaf_boxes, tree_order
 
 # The squared cosine of the widest angle at which a nearer point hides another. At 58° that is the diagonal of a cube,
 # and not the side of an equilateral triangle.
-_HIDDEN = 0.28
+_HIDING_COSINE_SQUARED = 0.28
 # That a point chooses.
 _MOST_NEIGHBOURS = 12
 # They number the candidates of a leaf.
 _CANDIDATE_BITS = 12
 # A leaf of the tree looks this many times its own longest side beyond itself: on a lattice, at least one step.
-_REACH = 1.02
+_LEAF_REACH_IN_SIDES = 1.02
 # Points that coincide are taken to be this share of that side apart.
-_COINCIDENT = 0.05
+_COINCIDENT_GAP_SHARE = 0.05
 
 
 @kernel
@@ -34,7 +34,7 @@ def _candidates(
 ) -> int:
     """The points within reach of a leaf, and where they are from its corner, in its `unit`."""
     n, leaves, nodes, size, count = len(points), len(least) // 2, np.empty(64, np.int64), 1, 0
-    nodes[0], reach = 1, (_REACH * unit) ** 2
+    nodes[0], reach = 1, (_LEAF_REACH_IN_SIDES * unit) ** 2
     while size:
         size -= 1
         node, gap = nodes[size], 0.0
@@ -58,7 +58,7 @@ def _candidates(
 def _hide(steps: np.ndarray, keys: np.ndarray, count: int, chosen: int) -> np.int32:
     """Those behind the `chosen` one get the highest key. Returns the lowest that is left."""
     x, y, z, squares, last = steps[0], steps[1], steps[2], steps[3], np.int32(2**31 - 1)
-    a, b, c, bar, best = x[chosen], y[chosen], z[chosen], np.float32(_HIDDEN) * squares[chosen], last
+    a, b, c, bar, best = x[chosen], y[chosen], z[chosen], np.float32(_HIDING_COSINE_SQUARED) * squares[chosen], last
     keys[chosen] = last
     for p in range(np.uint64(count)):
         dot = a * x[p] + b * y[p] + c * z[p]
@@ -101,7 +101,7 @@ def _neighbours(
                 keys[p], best = key, min(best, key)
             while best < 2**31 - 1 and counts[i] < _MOST_NEIGHBOURS:
                 chosen = best & mask
-                ends[kept], lengths[kept] = found[chosen], max(steps[3, chosen], _COINCIDENT**2) * unit**2
+                ends[kept], lengths[kept] = found[chosen], max(steps[3, chosen], _COINCIDENT_GAP_SHARE**2) * unit**2
                 kept, counts[i], best = kept + 1, counts[i] + 1, _hide(steps, keys, count, chosen)
     return counts
 
@@ -113,7 +113,10 @@ def _regrouped(layout: Layout, names: np.ndarray, points: np.ndarray) -> tuple[n
     least, most = leaf_boxes(search.points)
     leaves = len(least) // 2
     sizes = np.diff(np.arange(leaves + 1) * len(search.names) // leaves)
-    reach, own = _REACH * np.repeat((most - least)[leaves:].max(axis=1), sizes), [search.names, search.points]
+    reach, own = (
+        _LEAF_REACH_IN_SIDES * np.repeat((most - least)[leaves:].max(axis=1), sizes),
+        [search.names, search.points],
+    )
     parts = search.regions.around(search.points, reach, max(len(search.names), FEWEST_POINTS))
     arrived = [delivery.send(*(each[near] for each in own)) for near, delivery in parts]
     names, points = map(np.concatenate, zip(own, *arrived, strict=True))

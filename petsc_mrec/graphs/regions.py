@@ -14,13 +14,13 @@ from ..parallel.layout import Layout
 from ..parallel.random import uniform
 
 # A cut's direction comes from about so many points of each rank.
-_SAMPLED = 2_000
+_SAMPLED_POINTS = 2_000
 # Two sets of points lie apart if their means do by this share of the widest standard deviation.
-_APART = 0.5
+_LEAST_GAP_IN_DEVIATIONS = 0.5
 # A cut is placed by histograms of so many bins, until at most this share of a half's points are in doubt.
 _BINS = 32
 _MOST_PASSES = 8
-_DOUBTFUL = 1e-3
+_MOST_IMBALANCE = 1e-3
 # Points that coincide are parted at random, by this share of that deviation.
 _JITTER = 1e-6
 # A point reaches the regions that are nearest: so many, and this many more for each level of cuts.
@@ -107,7 +107,7 @@ class Regions:
 
     def _normals(self, points: np.ndarray, place: np.ndarray, is_high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each set that is to be halved, and its jitter. This rank `is_high` in some, and low in the others."""
-        step, d = len(points) // _SAMPLED + 1, points.shape[1]
+        step, d = len(points) // _SAMPLED_POINTS + 1, points.shape[1]
         sample, place, sums = points[::step], place[::step], np.zeros((len(is_high), 2, 2 * d + 1))
         np.add.at(sums, (place, is_high[place] * 1), step * np.column_stack([sample, sample**2, np.ones(len(sample))]))
         sums = self._layout.sum(sums)
@@ -117,7 +117,9 @@ class Regions:
         gaps, widest = (means[:, 1] - means[:, 0]) * (sums[..., -1] > 0).all(axis=1)[:, None], deviations.max(axis=1)
         lengths = np.linalg.norm(gaps, axis=1)
         normals = np.where(
-            (lengths > _APART * widest)[:, None], gaps, np.arange(d) == deviations.argmax(axis=1)[:, None]
+            (lengths > _LEAST_GAP_IN_DEVIATIONS * widest)[:, None],
+            gaps,
+            np.arange(d) == deviations.argmax(axis=1)[:, None],
         )
         jitters = _JITTER * (widest + _JITTER * np.abs(whole[:, :d]).max(axis=1)) + 1e-200
         return normals / np.linalg.norm(normals, axis=1)[:, None], jitters
@@ -130,7 +132,7 @@ class Regions:
             _lower(end, place, values)
         low, high = np.where(np.isfinite(ends := layout.min(ends)), ends, 0) * [[1], [-1]]
         width, sizes = np.maximum(high - low, 1e-250) * (1 + 1e-9), layout.sum(np.bincount(place, minlength=len(sets)))
-        wanted, enough = shares * sizes, np.maximum(_DOUBTFUL * np.minimum(shares, 1 - shares) * sizes, 1)
+        wanted, enough = shares * sizes, np.maximum(_MOST_IMBALANCE * np.minimum(shares, 1 - shares) * sizes, 1)
         for _ in range(_MOST_PASSES):
             width /= _BINS
             bins = np.clip((heights - low[place]) / width[place], 0, _BINS - 1).astype(np.int64)

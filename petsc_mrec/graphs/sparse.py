@@ -10,7 +10,7 @@ from ..parallel.layout import Halo, Layout
 
 INDEX = PETSc.IntType
 MOST_ENTRIES = int(np.iinfo(PETSc.IntType).max)
-_WIDE = 2.5
+_MOST_COLUMNS_OVER_ROWS = 2.5
 
 
 def require_indexable(layout: Layout, entries: int) -> None:
@@ -170,7 +170,7 @@ def _canonical(rows: sp.csr_matrix) -> sp.csr_matrix:
 
 def mergeable(rows: sp.csr_matrix) -> sp.csr_matrix:
     """Sorted, if they are a small part of all. SciPy combines unsorted rows in work arrays as long as a whole row."""
-    return rows if rows.shape[1] <= _WIDE * rows.shape[0] else _canonical(rows)
+    return rows if rows.shape[1] <= _MOST_COLUMNS_OVER_ROWS * rows.shape[0] else _canonical(rows)
 
 
 def added(first: sp.csr_matrix, second: sp.csr_matrix) -> sp.csr_matrix:

@@ -14,7 +14,7 @@ from .select import empty_lists, insert
 LEAF = 12
 """The most points in a leaf."""
 # So many points show a node's longest side.
-_SAMPLED = 24
+_SAMPLED_POINTS = 24
 _LAST = np.iinfo(np.int64).max
 
 
@@ -44,7 +44,7 @@ def _sort(points: np.ndarray, depth: int, order: np.ndarray) -> None:
             low, high, axis = node * n >> level, (node + 1) * n >> level, 0
             for c in range(d):
                 least[c], most[c] = np.inf, -np.inf
-            for p in range(low, high, (high - low) // _SAMPLED + 1):
+            for p in range(low, high, (high - low) // _SAMPLED_POINTS + 1):
                 point = points[order[p]]
                 for c in range(d):
                     least[c], most[c] = min(least[c], point[c]), max(most[c], point[c])

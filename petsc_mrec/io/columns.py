@@ -23,7 +23,7 @@ _ENTRY = re.compile(r"(values?|val|entry|data|x|v|a|aij)$")
 _SPARE = re.compile(r".*(time|timestamp|date|year)|(edge|link|line)?(id|index|key|name|label|type)|ts|unnamed\d+")
 _ATTRIBUTES = re.compile(r"([ \t,;|])\{('.*)?\}[ \t]*$", re.M)
 # A header, or the first edge, is looked for among this many rows.
-_TOP = 30
+_HEADER_SEARCH_ROWS = 30
 
 
 @dataclass
@@ -63,7 +63,7 @@ def _ends(cells: list[str]) -> list[int] | None:
 
 def _header(table: Table) -> tuple[int, list[str], list[int]] | None:
     """The first row below a header that names the ends, its headings, and the places of the ends."""
-    for k in range(min(len(table), _TOP)):
+    for k in range(min(len(table), _HEADER_SEARCH_ROWS)):
         cells = table[k]
         if (ends := _ends(cells)) and (len(cells) > 2 or not _is_linked(table, k)):
             return k + 1, cells, ends
@@ -119,7 +119,7 @@ def _first_edge(table: Table, request: Request) -> int:
         advice = "; name the weight's column, as in --weight 3, or say --weight none" * (width > 3)
         raise InputError(f"an edge is two vertices and perhaps a weight, but most lines have {width} cells{advice}")
     numbered = all(map(is_number, table[len(table) - 1][:2]))
-    for k in range(min(len(table), _TOP)):
+    for k in range(min(len(table), _HEADER_SEARCH_ROWS)):
         cells = table[k]
         if numbered:
             is_edge = all(map(is_number, cells[:2])) or (len(cells) == width > 2 and is_number(cells[2]))
@@ -135,7 +135,7 @@ def _first_edge(table: Table, request: Request) -> int:
             )
         if is_edge:
             return k
-    raise InputError(f"it has no edge in its first {_TOP} rows")
+    raise InputError(f"it has no edge in its first {_HEADER_SEARCH_ROWS} rows")
 
 
 def _has_row_names(table: Table, k: int) -> bool:
@@ -151,7 +151,7 @@ def _has_row_names(table: Table, k: int) -> bool:
 def _by_position(table: Table, request: Request) -> tuple[Columns, list[str]]:
     """The ends are the first two columns after any row names. Also returns the headings, if there are some."""
     width = table.width
-    for k in range(min(len(table), _TOP)):
+    for k in range(min(len(table), _HEADER_SEARCH_ROWS)):
         if _has_row_names(table, k) and (k == 0 or len(table[k - 1]) < width - 1):
             note = "the first column is taken for row names"
             return Columns(k + 1, width, [1, 2], notes=[note]), ["", *table[k][1 - width :]]
@@ -191,7 +191,7 @@ def _value(table: Table, headings: list[str], found: Columns) -> int | None:
     others = [place for place, word in enumerate(words) if word and place not in found.ends]
     known = ([p for p in others if heading.match(words[p])] for heading in (_WEIGHT, _RESISTANCE, _ENTRY))
     stated = next(filter(None, known), [])
-    top = [table[k] for k in range(found.start, min(len(table), found.start + _TOP))]
+    top = [table[k] for k in range(found.start, min(len(table), found.start + _HEADER_SEARCH_ROWS))]
     numeric = [place for place in others if any(place < len(cells) and is_number(cells[place]) for cells in top)]
     possible = stated or [place for place in numeric if not _SPARE.fullmatch(words[place])]
     if len(possible) > 1:

@@ -23,7 +23,7 @@ _BY_SUFFIX = {
 # With one of these formats, a matrix holds the weights of a graph.
 _GRAPHS = ("edges", "adjacency")
 # A header is looked for among this many characters.
-_HEAD = 4096
+_HEADER_SEARCH_CHARACTERS = 4096
 
 
 def suffix(path: FilePath) -> str:
@@ -58,12 +58,16 @@ def is_mapped(path: FilePath, request: Request) -> bool:
 
 def _read_text(path: FilePath, request: Request) -> Contents:
     text = read_text(path, request.encoding)
-    kind = "mtx" if matrix_market.BANNER.search(text[:_HEAD]) else request.format or _BY_SUFFIX.get(suffix(path))
+    kind = (
+        "mtx"
+        if matrix_market.BANNER.search(text[:_HEADER_SEARCH_CHARACTERS])
+        else request.format or _BY_SUFFIX.get(suffix(path))
+    )
     if kind == "mtx":
         return matrix_market.read_matrix_market(text, request)
     if kind == "metis":
         return metis.read_metis(text, request)
-    if header := harwell_boeing.HEADER.match(text[:_HEAD]):
+    if header := harwell_boeing.HEADER.match(text[:_HEADER_SEARCH_CHARACTERS]):
         return harwell_boeing.read_harwell_boeing(text, header, request)
     attributed = None if request.vector else without_attributes(text, request)
     text, notes = attributed or (text, [])

@@ -21,7 +21,7 @@ from .ranks import on_first, spread
 from .text import whole_numbers
 
 # Rows copied at once into a dense Mat, which is stored by columns.
-_PANEL = 128
+_PANEL_ROWS = 128
 
 
 @dataclass
@@ -63,8 +63,8 @@ def _dense_mat(layout: Layout, rows: Any, start: int = 0) -> PETSc.Mat:
     try:
         with layout.agreement("reading the matrix"):
             array = mat.getDenseArray()
-            for low in range(0, layout.m, _PANEL):
-                high = min(low + _PANEL, layout.m)
+            for low in range(0, layout.m, _PANEL_ROWS):
+                high = min(low + _PANEL_ROWS, layout.m)
                 panel = rows[start + low : start + high]
                 array[low:high] = panel.toarray() if sp.issparse(panel) else panel
     except InputError:

@@ -24,7 +24,7 @@ _STREAMS: dict[bytes, Callable[..., Any]] = {
 }
 _ENDING = re.compile(r"\.(gz|bz2|xz)$", re.I)
 _CLUTTER = re.compile(r"(^|/)(__MACOSX/|\.[^/.][^/]*$|(readme|licen[cs]e)[^/]*$)", re.I)
-_CHUNK = 1 << 24
+_CHUNK_BYTES = 1 << 24
 
 
 def _kind(path: FilePath) -> Any:
@@ -72,7 +72,7 @@ def unpacked(path: FilePath, request: Request) -> Iterator[tuple[Path, str | Non
         if kind == "tar":
             tar = stack.enter_context(tarfile.open(path))
             member = _member([entry.name for entry in tar if entry.isfile()], request)
-            while tar.fileobj.read(_CHUNK):  # the checksum is at the end
+            while tar.fileobj.read(_CHUNK_BYTES):  # the checksum is at the end
                 pass
             source = tar.extractfile(member)
         elif kind == "zip":
@@ -85,7 +85,7 @@ def unpacked(path: FilePath, request: Request) -> Iterator[tuple[Path, str | Non
         extension = PurePosixPath(member or _ENDING.sub("", str(path))).suffix
         target = Path(stack.enter_context(tempfile.TemporaryDirectory())) / f"unpacked{extension}"
         with open(target, "wb") as file:
-            while chunk := source.read(_CHUNK):
+            while chunk := source.read(_CHUNK_BYTES):
                 require_memory(file.tell() + len(chunk), "unpacking it")
                 file.write(chunk)
         yield target, member

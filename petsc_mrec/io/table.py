@@ -16,7 +16,7 @@ _QUOTED = re.compile(r'"[^"]*"')
 _REMARK = re.compile(r"\s#(\s.*)?$")
 _FILLER = ' \t,;|"\f\v'
 # The delimiter is judged from this many lines, spread over the file.
-_SAMPLE = 15
+_SAMPLED_LINES = 15
 
 
 def _delimiter_of(line: str, decimal: str | None) -> str:
@@ -50,7 +50,7 @@ class Table:
             elif row.strip(_FILLER):
                 self.lines.append(line)
                 self._starts.append(start)
-        sample = np.unique(np.linspace(len(self) - 1, 0, min(len(self), _SAMPLE)).astype(int))[::-1]
+        sample = np.unique(np.linspace(len(self) - 1, 0, min(len(self), _SAMPLED_LINES)).astype(int))[::-1]
         votes = Counter(_delimiter_of(self.row(k), decimal) for k in sample)
         self.delimiter = declared or max(votes, key=lambda mark: votes[mark] * (1 if mark == " " else 3), default=" ")
         self._margin = self._leader = 0

@@ -22,7 +22,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # Parsing takes up to about this many times the size of the text.
-_COPIES = 4
+_MEMORY_OVER_FILE_SIZE = 4
 _WHOLE = re.compile(r"-?\d+(?:\.\d*(?:[eE][+-]\d\d?)?)?")
 _INVISIBLE = str.maketrans({"\ufeff": None, "\u200b": None, "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u3000": " "})
 _UNDECODED = re.compile("[\udc80-\udcff]")
@@ -50,7 +50,7 @@ def _encoding(data: bytes, stated: str | None) -> str:
 
 def read_text(path: FilePath, encoding: str | None = None) -> str:
     """The text, with ``\\n`` ending its lines. Bytes that do not decode matter only inside a `label`."""
-    require_memory(_COPIES * Path(path).stat().st_size, "reading it as text")
+    require_memory(_MEMORY_OVER_FILE_SIZE * Path(path).stat().st_size, "reading it as text")
     data = Path(path).read_bytes()
     try:
         text = data.decode(_encoding(data, encoding), "surrogateescape")

@@ -16,9 +16,9 @@ from ..parallel.layout import Layout
 BlockMap = Callable[[np.ndarray], np.ndarray]
 
 # A coupling this small beside the diagonal of T is rounding: the Krylov space is complete.
-_BREAKDOWN = 1e-9
+_BREAKDOWN_COUPLING = 1e-9
 # A Ritz value this far below zero, beside the largest, is not rounding.
-_NEGATIVE = 1e-5
+_NEGATIVE_RITZ_SHARE = 1e-5
 
 
 def _steps(
@@ -39,7 +39,7 @@ def _steps(
         previous, r = r, image - alpha * r - beta * previous
         if null is not None:  # the recurrence would amplify rounding in the null space, which no norm here sees
             r = null.project(r)
-        z, floor = K(r), _BREAKDOWN * np.abs(alpha)
+        z, floor = K(r), _BREAKDOWN_COUPLING * np.abs(alpha)
 
 
 def _tridiagonal(alphas: np.ndarray, betas: np.ndarray) -> np.ndarray:
@@ -64,7 +64,7 @@ class Spectrum:
 
 
 def _ends(values: np.ndarray) -> tuple[float, float]:
-    if values[0] < -_NEGATIVE * abs(values[-1]) or values[-1] <= 0:
+    if values[0] < -_NEGATIVE_RITZ_SHARE * abs(values[-1]) or values[-1] <= 0:
         raise indefinite("a Lanczos run found a direction x with xᵀAx < 0")
     return float(max(values[0], np.finfo(float).eps * values[-1])), float(values[-1])
 

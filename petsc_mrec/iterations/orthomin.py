@@ -9,14 +9,14 @@ from ..graphs.components import Components
 from ..parallel.layout import Layout
 from .lanczos import BlockMap, Spectrum
 
-_KEPT = 10
+_KEPT_DIRECTIONS = 10
 
 
 def residuals(
     layout: Layout, A: BlockMap, rivals: list[BlockMap], b: np.ndarray, weight: np.ndarray, null: Components | None
 ) -> Iterator[np.ndarray]:
     """After each step, the share of ‖weight·b‖ that each rival has left. A step minimises it over a few directions."""
-    r, kept = np.repeat(b * weight, len(rivals), axis=1), deque[np.ndarray](maxlen=_KEPT)
+    r, kept = np.repeat(b * weight, len(rivals), axis=1), deque[np.ndarray](maxlen=_KEPT_DIRECTIONS)
     first = layout.dot(r, r)
     while True:
         residual = r / weight if null is None else null.project(r / weight)

@@ -14,7 +14,7 @@ from numpy.polynomial import chebyshev
 from .lanczos import BlockMap
 
 # The error is sampled at this many points for each coefficient, which resolves its oscillation.
-_SAMPLES = 8
+_POINTS_A_COEFFICIENT = 8
 # Rounding in the coefficients, relative to the ratio of the spectrum, limits the accuracy that can be asked for.
 _ROUNDING = 1e-14
 
@@ -38,7 +38,7 @@ class Polynomial:
 
         while True:
             coefficients = chebyshev.chebinterpolate(function, degree)
-            s = np.cos(np.linspace(0, np.pi, _SAMPLES * (degree + 1)))
+            s = np.cos(np.linspace(0, np.pi, _POINTS_A_COEFFICIENT * (degree + 1)))
             if np.abs(chebyshev.chebval(s, coefficients) / function(s) - 1).max() <= rtol:
                 return cls(coefficients, lo, hi)
             degree = max(degree + 1, math.floor(1.2 * degree))

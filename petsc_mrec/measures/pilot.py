@@ -29,7 +29,7 @@ _PILOT_SHARE = 0.1
 # Early forecasts are erratic, so no route is bought until the pilot has cost this fraction of its price.
 _CONFIRMING_SHARE = 0.04
 # A curvature pᵀAp this small, beside the first, is rounding.
-_FLAT = 1e-10
+_ROUNDED_CURVATURE = 1e-10
 # The iterations of a method that is taken never to converge.
 _UNCONVERGED_ITERATIONS = 1e6
 
@@ -60,7 +60,9 @@ def _least_ground(task: Task) -> float:
 def _dwarfs_the_rest(task: Task) -> bool:
     """Whether some rows are so large, as a penalty makes them, that most others are rounding beside them."""
     layout, sizes = task.layout, task.survey.sizes
-    return 2 * layout.count((sizes > 0) & (sizes < _FLAT * layout.max(sizes.max(initial=0.0)))) > layout.count(sizes)
+    return 2 * layout.count(
+        (sizes > 0) & (sizes < _ROUNDED_CURVATURE * layout.max(sizes.max(initial=0.0)))
+    ) > layout.count(sizes)
 
 
 def _bump_smoothness(task: Task) -> float:
@@ -78,7 +80,7 @@ def _bump_smoothness(task: Task) -> float:
     z -= layout.dot(z, survey.sizes) / layout.sum(survey.sizes.sum()) if survey.singular else 0
     mass = layout.dot(z, survey.sizes * z)
     energy = layout.dot(z, task.A(z[:, None])[:, 0])
-    return energy / mass if energy > _FLAT * mass > 0 else 1.0
+    return energy / mass if energy > _ROUNDED_CURVATURE * mass > 0 else 1.0
 
 
 class PilotSolve:
@@ -103,7 +105,7 @@ class PilotSolve:
         if task.sparse is not None and task.sparse.smoothness:
             self.expect_at_least(least_iterations(task.sparse.smoothness))
         elif not self.has_diagonal and _dwarfs_the_rest(task):
-            self._least = self.forecast = max(self._most, 1 / _FLAT**0.5)
+            self._least = self.forecast = max(self._most, 1 / _ROUNDED_CURVATURE**0.5)
 
     def _start(self) -> None:
         task = self._task
@@ -164,9 +166,9 @@ class PilotSolve:
         self._is_current, norm = False, self._norms[-1]
         curvature = layout.dot(self._p, image) / norm
         self._curvature = self._curvature or curvature
-        if curvature < -_FLAT * self._curvature:
+        if curvature < -_ROUNDED_CURVATURE * self._curvature:
             raise indefinite("CG met a direction x with xᵀAx < 0")
-        if curvature <= _FLAT * self._curvature:  # a null vector, so all else has converged
+        if curvature <= _ROUNDED_CURVATURE * self._curvature:  # a null vector, so all else has converged
             self.stop()
             return
         self._norms.append(layout.sum(_lower_residual(self._r, image, 1 / curvature, self._inverse)))

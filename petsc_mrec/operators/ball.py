@@ -13,9 +13,9 @@ SIZE = 800
 _MOST_ROW_SHARE = 0.2
 SHIFT = 1e-9
 """Keeps a ball that is a whole floating component definite."""
-_SAMPLE = 64
+_SAMPLED_ROWS = 64
 # A ball in a chain would need hundreds of exchanges to reach its size, and shows no more than a short one.
-_RADIUS = 40
+_MOST_RADIUS = 40
 
 
 class Ball:
@@ -30,7 +30,7 @@ class Ball:
         """Its rows, the entries of this rank's, and A on the ball."""
         A, layout = self.A, self.A.layout
         self.members = layer = self._centre()
-        for _ in range(_RADIUS):
+        for _ in range(_MOST_RADIUS):
             _, columns, values = A.entries_of(self._mine(layer))
             reached = layout.gather(np.unique(columns[values != 0]))
             layer = np.setdiff1d(reached, self.members)[: size - len(self.members)]
@@ -47,7 +47,7 @@ class Ball:
     def _centre(self) -> np.ndarray:
         """The sampled row with the most positive entries. Shares are rounded: their last digits vary with the ranks."""
         layout, (diagonal, negative, positive, _) = self.A.layout, self.A.totals
-        mine = layout.sample(_SAMPLE)
+        mine = layout.sample(_SAMPLED_ROWS)
         linked = (negative[mine] + positive[mine] > 0) & (diagonal[mine] > 0)
         share = np.divide(positive[mine], diagonal[mine], out=np.full(len(mine), -1.0), where=linked)
         return layout.gather(mine + layout.lo)[[layout.gather(share).round(3).argmax()]]

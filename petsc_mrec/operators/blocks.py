@@ -12,13 +12,13 @@ from ..parallel.random import Stream, uniform
 from .base import Operator
 from .survey import Survey
 
-_ZERO = 1e-9
+_ROUNDED_ENTRY = 1e-9
 _ROUNDS = 200
 
 
 def separate_blocks(A: Operator, survey: Survey, stream: Stream) -> np.ndarray:
     """For each local row, the lowest row of its block."""
-    layout, zero = A.layout, max(_ZERO, 100 * survey.noise)
+    layout, zero = A.layout, max(_ROUNDED_ENTRY, 100 * survey.noise)
     size = survey.sizes
     live = size > 1e-13 * layout.max(size.max(initial=0.0))
 

@@ -18,7 +18,7 @@ _MIXTURE = np.array([0.6, 0.7])
 _NOISE_QUANTILE = 0.9
 _SAMPLED_ROWS = 512
 # No row's noise is taken for more than this share of its size, whatever kink it has.
-_NOISIEST = 1e-3
+_MOST_ROW_NOISE = 1e-3
 _MOST_NOISE_FROM_NEIGHBOURS = 1e-6
 _ROUNDING_NOISE = 1e-12
 _FEW_ROWS_SHARE = 0.002
@@ -58,7 +58,7 @@ class Calibration:
     def errors(self) -> np.ndarray:
         """A bound on that of each row. Its own may be small by chance, so those of the rows beside it count too."""
         shares = np.divide(self._miss, self.sizes, out=np.zeros(self.layout.m), where=self.sizes > 0)
-        shares = np.minimum(shares, _NOISIEST)
+        shares = np.minimum(shares, _MOST_ROW_NOISE)
         beside = np.minimum(np.maximum(np.roll(shares, 1), np.roll(shares, -1)), _MOST_NOISE_FROM_NEIGHBOURS)
         return np.maximum(np.maximum(shares, beside), 2 * self.noise) * self.sizes
 

@@ -20,8 +20,8 @@ from ..parallel.threads import in_parallel
 from .base import Operator
 
 # Up to this many columns a product is bound by memory, and BLAS's packing of A would triple its cost.
-_NARROW = 4
-_SAMPLE = 50
+_MOST_COLUMNS_WITHOUT_BLAS = 4
+_SAMPLED_ENTRIES = 50
 
 
 @kernel
@@ -88,7 +88,7 @@ class DenseOperator(Operator):
 
     def rounding(self) -> float:
         """The relative error of entries that were evidently stored in single precision or to few digits; else 0."""
-        sample = np.concatenate((self.diagonal()[:_SAMPLE], self.slices[0, :_SAMPLE]))
+        sample = np.concatenate((self.diagonal()[:_SAMPLED_ENTRIES], self.slices[0, :_SAMPLED_ENTRIES]))
         for digits in range(3, 11):
             if not self.layout.count([float(f"{value:.{digits}g}") != value for value in sample]):
                 return 5 * 10.0**-digits
@@ -120,9 +120,9 @@ class DenseOperator(Operator):
 
     def _stored_product(self, whole: np.ndarray) -> np.ndarray:
         layout, k = self.layout, whole.shape[1]
-        if not 1 < k <= _NARROW:
+        if not 1 < k <= _MOST_COLUMNS_WITHOUT_BLAS:
             return (whole.T @ self.slices).T
-        padded, Yt = np.zeros((layout.n, _NARROW)), np.zeros((_NARROW, layout.m))
+        padded, Yt = np.zeros((layout.n, _MOST_COLUMNS_WITHOUT_BLAS)), np.zeros((_MOST_COLUMNS_WITHOUT_BLAS, layout.m))
         padded[:, :k] = whole
         in_parallel(_narrow_product, layout.m, self.slices.size, self.data, self.stride, padded, Yt, even=True)
         return Yt[:k].T

@@ -9,12 +9,12 @@ from ..parallel.layout import Halo, Layout
 from .labels import CANCELS, COUPLED, SHARE, UNKNOWN, by_nodes, in_blocks, mended
 from .sparse import SparseOperator
 
-_SAMPLE = 64
+_SAMPLED_ROWS = 64
 GUESSES = (3, 2)
 # A guess is worth mending if the other fields cancel to this fraction of the diagonal.
-_NEARLY = 0.1
+_MOST_UNCANCELLED_SHARE = 0.1
 # A mode, or an axis, that adds less than this fraction to the others is rounding.
-_DEPENDENT = 1e-12
+_DEPENDENT_MODE_SHARE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class System:
 
 
 def system(A: SparseOperator, coordinates: np.ndarray | None) -> System:
-    layout, given, sample, modes = A.layout, A.block_size, A.layout.sample(_SAMPLE), _of_host(A)
+    layout, given, sample, modes = A.layout, A.block_size, A.layout.sample(_SAMPLED_ROWS), _of_host(A)
     if not A.census.positive:  # entries of one sign cannot cancel
         return System(1, given, modes)
     sample = sample[A.totals.negative[sample] > 0]
@@ -66,13 +66,13 @@ def _fitting(
     sums, sizes = (np.bincount(cells, each, count * len(sample)).reshape(shape) for each in (values, abs(values)))
     is_known, others = labels[sample] < limit, abs(sums[:, 1:]).max(axis=1, keepdims=True) / diagonal
     is_coupled = is_known[:, None] & (sizes[:, 1:] > COUPLED * diagonal).any(axis=1, keepdims=True)
-    exactly, nearly = (layout.count(is_coupled & (others <= most)) for most in (CANCELS, _NEARLY))
+    exactly, nearly = (layout.count(is_coupled & (others <= most)) for most in (CANCELS, _MOST_UNCANCELLED_SHARE))
     return exactly / max(layout.sum(len(sample)), 1), nearly / max(layout.count(is_known), 1)
 
 
 def _orthonormal(layout: Layout, block: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(layout.sum(block.T @ block))
-    kept = values > _DEPENDENT * values[-1]
+    kept = values > _DEPENDENT_MODE_SHARE * values[-1]
     return block @ (vectors[:, kept] / np.sqrt(values[kept]))
 
 
@@ -88,7 +88,7 @@ def _rigid_body(layout: Layout, points: np.ndarray, d: int) -> np.ndarray | None
     """None unless the points span as many of their first axes as there are fields."""
     points = points - layout.sum(points.sum(axis=0)) / layout.n
     extents = layout.dot(points, points) / layout.n
-    if np.flatnonzero(extents > _DEPENDENT * extents.max()).tolist() != list(range(d)):
+    if np.flatnonzero(extents > _DEPENDENT_MODE_SHARE * extents.max()).tolist() != list(range(d)):
         return None
     along, points = np.eye(d)[layout.rows % d], points / np.sqrt(extents.max())
     turns = [along[:, a] * points[:, b] - along[:, b] * points[:, a] for a in range(d) for b in range(a)]
@@ -106,4 +106,4 @@ def _slenderness(layout: Layout, modes: np.ndarray, d: int) -> float:
     rows = layout.rows[layout.rows % d == 0, None] + np.arange(d)
     nodes = Halo(layout, rows.ravel()).fetch(modes).reshape(-1, d, modes.shape[1])
     shares = np.linalg.eigvalsh(layout.sum(np.einsum("nak,nbk->ab", nodes, nodes))) - 1  # less the translations
-    return float(np.sqrt(max((d - 1) / max(min(shares[0], d - 1 - shares[-1]), _DEPENDENT) - 1, 1)))
+    return float(np.sqrt(max((d - 1) / max(min(shares[0], d - 1 - shares[-1]), _DEPENDENT_MODE_SHARE) - 1, 1)))

@@ -13,7 +13,7 @@ from ..parallel.vectors import by_columns
 from .base import Operator
 
 # The step of a difference, as a share of each unknown's scale. It is a power of two, so that it is added exactly.
-_STEP = 2.0**-24
+_DIFFERENCE_STEP = 2.0**-24
 _LONG_STEP_RATIO = 16
 # The mean relative error of an addition, over the step that PETSc takes by default.
 _ROUNDING = 3e-9
@@ -22,7 +22,7 @@ _LEAST_SCALE = 2.0**-10
 # The host's product and ours are of one function if they differ by less than this share.
 _SAME_FUNCTION = 1e-4
 # A perturbation that leaves the residual's domain is shortened by this factor, up to so many times.
-_RETREAT = 32
+_RETREAT_RATIO = 32
 _MOST_RETREATS = 2
 
 
@@ -100,7 +100,7 @@ class _Differences(ScaledJacobian):
         direction = self.scale if self._bounds is not None else direction
         direction = direction * (0.1 + 0.9 * uniform(key, self.layout.rows, 1)[:, 0])
         for retreats in range(_MOST_RETREATS + 1 if share and self._residual.knows_bounds else 0):
-            other._state = self._inside(state + share / _RETREAT**retreats * direction)
+            other._state = self._inside(state + share / _RETREAT_RATIO**retreats * direction)
             try:
                 with quiet_errors():
                     other._value = self._value_at(other._state)
@@ -136,7 +136,7 @@ def scaled_jacobian(A: Operator, key: int, step: float | None) -> ScaledJacobian
     if residual is None or state is None or A.layout.count(len(state) != A.layout.m):
         return ScaledJacobian(A, np.ones(A.layout.m))
     if step != 0:
-        own = _Differences(A, residual, state, step or _STEP)
+        own = _Differences(A, residual, state, step or _DIFFERENCE_STEP)
         if step or own.has_hosts_function(key):
             return own
     return ScaledJacobian(A, _scales(A, state))

@@ -9,7 +9,7 @@ from .survey import Survey
 _PROBES = 6
 _SWEEPS = 8
 # Rows are balanced well enough once a sweep finds their norms within this factor of each other.
-_BALANCED = 1e6
+_BALANCED_NORM_RATIO = 1e6
 
 
 def balancing(A: Operator, survey: Survey, stream: Stream) -> np.ndarray:
@@ -24,6 +24,6 @@ def balancing(A: Operator, survey: Survey, stream: Stream) -> np.ndarray:
         norms = np.abs(images).mean(axis=1)
         largest, least = layout.max(norms.max(initial=0.0)), layout.min(norms[norms > 0].min(initial=np.inf))
         unit = unit / np.sqrt(np.where(norms > 0, norms, largest))
-        if largest < least * (100 if sweep else _BALANCED):
+        if largest < least * (100 if sweep else _BALANCED_NORM_RATIO):
             break
     return unit

@@ -21,7 +21,7 @@ _SAMPLED_ROWS = 256
 # So many of them may be next to a boundary, where a smooth vector would vanish, so their ground is not counted.
 _BOUNDARY_SHARE = 0.1
 # The rows of a band span less than this many times their entries.
-_GAPS = 1.3
+_MOST_BAND_SPAN_RATIO = 1.3
 
 
 @scalar_kernel
@@ -174,7 +174,7 @@ class SparseOperator(Operator):
         (indptr, columns, _, _), sample = self.parts[0], self.layout.sample(_SAMPLED_ROWS)
         sample = sample[indptr[sample + 1] > indptr[sample]]
         spans = columns[indptr[sample + 1] - 1] - columns[indptr[sample]] + 1
-        return bool(np.abs(spans).sum() < _GAPS * (indptr[sample + 1] - indptr[sample]).sum())
+        return bool(np.abs(spans).sum() < _MOST_BAND_SPAN_RATIO * (indptr[sample + 1] - indptr[sample]).sum())
 
     def diagonal(self) -> np.ndarray:
         return self.totals.diagonal

@@ -13,7 +13,7 @@ from ..parallel.jit import kernel, scalar_kernel
 from ..parallel.threads import in_parallel
 from .dense import DenseOperator
 
-_CHUNK = 2048
+_CHUNK_ENTRIES = 2048
 
 
 @kernel
@@ -45,7 +45,7 @@ def _read(
     """The addresses come first. A loop of nothing but loads then overlaps many cache misses."""
     width, done = sets.shape[1], starts[start]
     sources, rows, mine = (
-        np.zeros(_CHUNK + width * (width + 3), np.uint64),
+        np.zeros(_CHUNK_ENTRIES + width * (width + 3), np.uint64),
         np.empty(width, np.int64),
         np.empty(width, np.int64),
     )
@@ -58,7 +58,7 @@ def _read(
             at, column = np.uint64(places[t, mine[k]] - done), sets[t, mine[k]]
             for a in range(np.uint64(mine[k] + 1)):
                 sources[at + a] = rows[a] + column
-        if starts[t + 1] - done >= _CHUNK or t == stop - 1:
+        if starts[t + 1] - done >= _CHUNK_ENTRIES or t == stop - 1:
             for p in range(np.uint64(starts[t + 1] - done)):
                 out[np.uint64(done) + p] = data[sources[p]]
             done = starts[t + 1]

@@ -16,9 +16,9 @@ from .sparse import SparseOperator
 from .symmetry import ROUNDED_ENTRIES, ROUNDED_PRODUCTS, asymmetries, not_symmetric, symmetrised
 
 # The largest relative error of a product: several times that of an inner solve to 1e-3.
-_NOISIEST = 5e-3
+_MOST_PRODUCT_NOISE = 5e-3
 # ‖A·1‖ below this fraction of a typical product marks the constants as null.
-_NULL = 1e-4
+_NULL_PRODUCT_SHARE = 1e-4
 # If A·1 has one sign it may be a weak ground, and must be below this fraction.
 _WEAK_GROUND = 1e-8
 # In a singular dense matrix, a diagonal entry this far below the largest is a rounded zero.
@@ -75,7 +75,10 @@ def survey(A: Operator, stream: Stream, lenient: bool = False, hastily: bool = F
     result = (
         _survey_entries(A, key, stream, lenient, hastily) if A.stored else _survey_products(A, key, stream, lenient)
     )
-    diagonal, slack = result.operator.diagonal(), max(_NULL, 10 * result.noise, result.operator.frame.asymmetry)
+    diagonal, slack = (
+        result.operator.diagonal(),
+        max(_NULL_PRODUCT_SHARE, 10 * result.noise, result.operator.frame.asymmetry),
+    )
     energies = np.array([layout.dot(x, y) for x, y in zip(result.probes.T, result.images.T, strict=True)])
     if energies.min() < 0:
         raise indefinite("a random vector x has xᵀAx < 0")
@@ -84,7 +87,7 @@ def survey(A: Operator, stream: Stream, lenient: bool = False, hastily: bool = F
     typical = layout.norm(result.images[:, 0] if diagonal is None else diagonal)
     # Rounding gives row sums of both signs; a weak ground gives positive ones.
     total, size = layout.sum(np.array([result.ones.sum(), np.abs(result.ones).sum()]))
-    result.singular = layout.norm(result.ones) <= (_WEAK_GROUND if total > size / 2 else _NULL) * typical
+    result.singular = layout.norm(result.ones) <= (_WEAK_GROUND if total > size / 2 else _NULL_PRODUCT_SHARE) * typical
     if total < -slack * np.sqrt(layout.n) * typical:
         raise indefinite("the sum of its entries, 1ᵀA1, is negative")
     return result
@@ -112,7 +115,7 @@ def _survey_products(A: Operator, key: int, stream: Stream, lenient: bool) -> Su
     images = A(np.hstack([block, (block @ mixture)[:, None]]))
     size = layout.norm(np.abs(images[:, :3]) @ np.abs(mixture))
     noise = layout.norm(images[:, :3] @ mixture - images[:, 3]) / size if size else 0.0
-    if noise > _NOISIEST:
+    if noise > _MOST_PRODUCT_NOISE:
         raise NotDefinite(
             f"the operator is not linear: A(x + y) and Ax + Ay differ by a relative {noise:.0e} "
             "(if it hides an iterative solve, tighten that solve's tolerance)"
@@ -179,7 +182,7 @@ def _checked_diagonal(A: Operator, key: int) -> np.ndarray:
         raise BadValues(f"the operator holds NaN or Inf (on the diagonal, in row {row_name(row)})")
     largest = layout.max(np.abs(diagonal).max(initial=0.0))
     zero = np.abs(diagonal) <= _ZERO_DIAGONAL * largest
-    if A.dense and layout.count(zero) and layout.norm(A(np.ones((layout.m, 1)))[:, 0]) <= _NULL * largest:
+    if A.dense and layout.count(zero) and layout.norm(A(np.ones((layout.m, 1)))[:, 0]) <= _NULL_PRODUCT_SHARE * largest:
         return np.where(zero, 0, diagonal)
     if (
         layout.count(diagonal == 0)

@@ -32,11 +32,11 @@ _LEAST_SCALING_GAIN = 2.0
 # Of the diagonal. The scaling that hides convection spreads it further.
 _MOST_SCALING_SPREAD = 1e3
 # Logarithms of ratios are carried as angles this much smaller, which never wrap.
-_ANGLE = 1e-3
+_ANGLE_SCALE = 1e-3
 _PROBES = 5
 # So many skew entries show whether they follow the diagonal, which must leave at most this share of their logarithms.
-_SAMPLE = 500
-_FOLLOWING = 0.6
+_SAMPLED_SKEW_ENTRIES = 500
+_MOST_UNEXPLAINED_SKEW = 0.6
 
 
 def not_symmetric(asymmetry: float) -> NotDefinite:
@@ -101,13 +101,15 @@ def _follows_diagonal(A: SparseOperator, skew: _Skew) -> bool:
     """Whether the ratios aᵢⱼ/aⱼᵢ of most of a sample of the skew entries go with aᵢᵢ/aⱼⱼ, or with its inverse."""
     layout, difference = A.layout, skew.rows - skew.transpose
     places = np.flatnonzero(np.abs(difference.data) > 2 * _LEAST_SCALED_ENTRY)
-    places = places[:: 1 + layout.sum(len(places)) // _SAMPLE]
+    places = places[:: 1 + layout.sum(len(places)) // _SAMPLED_SKEW_ENTRIES]
     t, j = np.searchsorted(difference.indptr, places, side="right") - 1, difference.indices[places]
     forward = np.asarray(skew.rows[t, j]).ravel() if len(t) else np.empty(0)
     with np.errstate(all="ignore"):
         ratios = np.log(forward / (forward - difference.data[places]))
         steps = np.log(A.diagonal()[t] / Halo(layout, j).fetch(A.diagonal()))
-        following = (layout.count(np.abs(ratios + sign * steps) < _FOLLOWING * np.abs(ratios)) for sign in (-1, 1))
+        following = (
+            layout.count(np.abs(ratios + sign * steps) < _MOST_UNEXPLAINED_SKEW * np.abs(ratios)) for sign in (-1, 1)
+        )
         return 2 * max(following) > layout.sum(len(t))
 
 
@@ -130,8 +132,8 @@ def _rescaled(A: SparseOperator, skew: _Skew) -> SparseOperator | None:
     paired = (i != j) & (products > 0)
     i, j, sizes = i[paired], j[paired], np.sqrt(products[paired])
     entries = np.asarray(skew.rows[i - layout.lo, j]).ravel() if len(i) else sizes
-    turns = np.exp(2j * _ANGLE * np.log(np.abs(entries) / sizes))
-    logs = np.angle(synchronise(layout, sparse.from_entries(layout, i, j, sizes * turns))) / _ANGLE
+    turns = np.exp(2j * _ANGLE_SCALE * np.log(np.abs(entries) / sizes))
+    logs = np.angle(synchronise(layout, sparse.from_entries(layout, i, j, sizes * turns))) / _ANGLE_SCALE
     linked = A.totals.negative + A.totals.positive > 0
 
     def spread(values: np.ndarray) -> float:

@@ -5,7 +5,7 @@ import numpy as np
 from .jit import scalar_kernel
 
 # A table with a place for every number in their span is quicker than a sort, up to this many places for each.
-_SPARSEST = 64
+_MOST_SLOTS_A_NUMBER = 64
 
 
 @scalar_kernel
@@ -27,7 +27,7 @@ def distinct(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if not len(index):
         return index, index
     lowest, highest = int(index.min()), int(index.max())
-    if highest - lowest > _SPARSEST * len(index):
+    if highest - lowest > _MOST_SLOTS_A_NUMBER * len(index):
         return np.unique(index, return_inverse=True)
     members, places = np.empty(len(index) + 1, np.int64), np.empty(len(index), np.int64)
     return members[: _tabulate(index, lowest, np.zeros(highest - lowest + 1, np.int32), members, places)], places

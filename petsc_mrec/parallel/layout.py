@@ -16,7 +16,7 @@ from .communicators import private
 from .delivery import Delivery, Runs, arriving, runs_of, transfer
 from .indices import by_owner, distinct
 
-_LEVELS = 256
+_HISTOGRAM_BINS = 256
 _SAFE_SQUARES = 1e-280, 1e280
 # MPI counts and places the parts of a gathered array by 32-bit integers.
 _MOST_GATHERED = 2**31 - 1
@@ -105,11 +105,11 @@ class Layout:
         lesser = len(positive) - 1 - int(min(most, len(positive)))  # these cannot change the answer
         ordered = np.sort(np.partition(positive, lesser)[lesser:] if lesser > 0 else positive).view(np.int64)
         while low < high:  # each reduction tries many levels, so eight of them do
-            levels = np.minimum(low + max((high - low) // _LEVELS, 1) * np.arange(_LEVELS), high)
+            levels = np.minimum(low + max((high - low) // _HISTOGRAM_BINS, 1) * np.arange(_HISTOGRAM_BINS), high)
             failed = np.count_nonzero(self.sum(len(ordered) - np.searchsorted(ordered, levels, side="right")) > most)
             low, high = (
                 int(levels[failed - 1]) + 1 if failed else low,
-                int(levels[failed]) if failed < _LEVELS else high,
+                int(levels[failed]) if failed < _HISTOGRAM_BINS else high,
             )
         return float(np.int64(low).view(np.float64))
 

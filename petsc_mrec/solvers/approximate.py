@@ -16,9 +16,9 @@ from .traits import CYCLE_ITERATIONS, Traits
 
 NAME = "approx_chol"
 # Row sums this far below zero, beside the diagonal, are rounding.
-_ROUNDED = 1e-6
+_ROUNDED_ROW_SUM = 1e-6
 # Every row gets this much ground, so that the package takes no component for singular.
-_GROUND = 1e-13
+_ADDED_GROUND = 1e-13
 _SETUP_ENTRY_WORK = 380
 _USE_ENTRY_WORK = 6.5
 # Its iterations over those of a strong cycle.
@@ -34,7 +34,7 @@ def entries_to_eliminate(graph: Graph, entries: float) -> float:
     """Zero if the package cannot be used, or only by blocks."""
     if graph.layout.comm.size > 1 or not is_installed():
         return 0
-    if graph.ground.min(initial=0.0) < 0 and (graph.ground < -_ROUNDED * graph.degrees).any():
+    if graph.ground.min(initial=0.0) < 0 and (graph.ground < -_ROUNDED_ROW_SUM * graph.degrees).any():
         return 0
     return entries * (1 + (graph.extremes[1] > 0))
 
@@ -92,9 +92,9 @@ def _with_negative_entries(S: sp.csr_matrix) -> sp.csr_matrix:
     """S if it is SDDM, and otherwise Gremban's matrix of twice its order, which acts on (x, -x) as S does on x."""
     own = S.indices == np.repeat(np.arange(S.shape[0]), np.diff(S.indptr))
     diagonal, others = S.data[own], abs(S) @ np.ones(S.shape[0]) - S.data[own]
-    if (others > (1 + 2 * _ROUNDED) * diagonal).any():
+    if (others > (1 + 2 * _ROUNDED_ROW_SUM) * diagonal).any():
         raise InputError(f"the inner PC {NAME} needs a diagonally dominant matrix, and this one is not")
-    S.data[own] = np.maximum(diagonal, others * (1 + _GROUND))
+    S.data[own] = np.maximum(diagonal, others * (1 + _ADDED_GROUND))
     if not (positive := (S.data > 0) & ~own).any():
         return S
     across = sp.csr_matrix((-S.data * positive, S.indices, S.indptr), S.shape, copy=True)

@@ -20,11 +20,11 @@ from ..parallel.layout import Layout
 
 INDEX = np.uint32
 # A pivot is at least this share of the row's diagonal plus the sizes of its entries in C. One half would just converge.
-_PIVOT = 2 / 3
+_LEAST_PIVOT_SHARE = 2 / 3
 # Single precision holds entries between these bounds, with room for their sums and products.
-_PLAIN = 1e-12, 1e12
+_SINGLE_PRECISION_RANGE = 1e-12, 1e12
 # Rows this far back are in the cache, and their last store has long been done.
-_NEAR = 16
+_CACHED_ROWS = 16
 
 
 class Adjacency(NamedTuple):
@@ -36,9 +36,9 @@ class Adjacency(NamedTuple):
 def single_scale(extremes: tuple[float, float]) -> float:
     """A factor that brings values of one sign, which have these extremes, into the range of single precision."""
     least, most = sorted(map(abs, extremes))
-    if not 0 < most < np.inf or _PLAIN[0] < least <= most < _PLAIN[1]:
+    if not 0 < most < np.inf or _SINGLE_PRECISION_RANGE[0] < least <= most < _SINGLE_PRECISION_RANGE[1]:
         return 1.0
-    return float(min(1 / np.sqrt(most) / np.sqrt(least or most), _PLAIN[1] ** 2 / most))
+    return float(min(1 / np.sqrt(most) / np.sqrt(least or most), _SINGLE_PRECISION_RANGE[1] ** 2 / most))
 
 
 @scalar_kernel
@@ -57,9 +57,12 @@ def _pack(
             is_left = kept > first
             kept -= np.uint64(is_left)
             j, w = ends[kept], weights[kept]
-            heads[i, k], sizes[i, k] = j if is_left else max(i - _NEAR * (k + 2), 0), w if is_left else np.float32(0)
+            heads[i, k], sizes[i, k] = (
+                j if is_left else max(i - _CACHED_ROWS * (k + 2), 0),
+                w if is_left else np.float32(0),
+            )
         for k in range(3):
-            ends[kept + np.uint64(k)], weights[kept + np.uint64(k)] = max(i - _NEAR * (k + 5), 0), 0
+            ends[kept + np.uint64(k)], weights[kept + np.uint64(k)] = max(i - _CACHED_ROWS * (k + 5), 0), 0
         kept = (kept + np.uint64(3)) & ~np.uint64(3)
         sizes[i, 3], start[i + 1] = link, kept
 
@@ -192,7 +195,7 @@ class GaussSeidel:
         if layout.comm.size > 1:
             rows, columns, values = C
             border, places = distinct(rows)
-            excess = _PIVOT * (np.bincount(places, np.abs(values)) + diagonal[border]) - diagonal[border]
+            excess = _LEAST_PIVOT_SHARE * (np.bincount(places, np.abs(values)) + diagonal[border]) - diagonal[border]
             self.raised, excess = border[excess > 0], excess[excess > 0]
             self.inverse[self.raised] = 1 / (diagonal[self.raised] + excess)
             ends = np.append(rows, self.raised), np.append(columns, len(ghosts) + np.arange(len(excess)))

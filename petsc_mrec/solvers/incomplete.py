@@ -13,9 +13,9 @@ from .traits import EXACT_ITERATIONS, Traits
 # The factor of a matrix that is no M-matrix can break down. These shifts of a unit diagonal are tried in turn.
 _SHIFTS = (0.0, 0.003, 0.02, 0.1, 0.3, 1.0, 4.0)
 # An exact factor's pivots would be above the shift. An incomplete one is kept if they are above this fraction of it.
-_PIVOT = 0.9
+_LEAST_PIVOT_OVER_SHIFT = 0.9
 # And if M⁻¹A raises the energy of noise by less than this. Sound factors stay under 1.2, and unstable ones pass 10,000.
-_GROWTH = 4
+_MOST_ENERGY_GROWTH = 4
 _SETUP_ENTRY_WORK = 12
 # More for each entry, for each other in its row.
 _SETUP_PAIR_WORK = 0.08
@@ -53,7 +53,7 @@ class IncompleteCholesky(Solver):
         for shift in _SHIFTS:  # each has a new Mat, as not every PETSc refactors the blocks of one that was shifted
             rows, x = unit_diagonal(A, shift)
             pc = InnerPC(A.layout, rows).set_up(options, problem.prefix)
-            has_pivots = not A.layout.count(pc.has_failed() or not least_pivot(pc.pc) > _PIVOT * shift)
+            has_pivots = not A.layout.count(pc.has_failed() or not least_pivot(pc.pc) > _LEAST_PIVOT_OVER_SHIFT * shift)
             if shift == _SHIFTS[-1] or (has_pivots and (A.is_banded or _is_stable(pc))):
                 break
             pc.destroy()
@@ -68,4 +68,4 @@ def _is_stable(pc: InnerPC) -> bool:
     before = x.dot(image)
     pc.pc.apply(image, x)
     pc.mat.mult(x, image)
-    return bool(x.dot(image) < _GROWTH * before)
+    return bool(x.dot(image) < _MOST_ENERGY_GROWTH * before)

@@ -15,7 +15,7 @@ _STRONG_ENTRY_WORK = (300, 12)
 # For an entry of the operator that is not in its graph.
 _WEAK_ENTRY_WORK = (80, 6)
 # Where there are long edges the coarse levels fill in, which costs this factor.
-_FILL = 4
+_LONG_EDGE_WORK_RATIO = 4
 # The fewest iterations on a system, where a ball with no blocks in it shows nothing. What is hard for its graph is
 # hard for multigrid too.
 _SYSTEM_ITERATIONS = 25
@@ -62,7 +62,7 @@ class Multigrid(Solver):
     def price(self, traits: Traits) -> Price:
         weak = max(traits.stored - traits.entries, 0) if self.on_operator else 0
         setup, use = work(traits.entries, weak)
-        fill, system = 1 if traits.is_mesh else _FILL, traits.system
+        fill, system = 1 if traits.is_mesh else _LONG_EDGE_WORK_RATIO, traits.system
         if not self.on_operator:
             return Price(fill * setup, math.sqrt(fill) * use, traits.multigrid_iterations)
         if system.fields == 1:

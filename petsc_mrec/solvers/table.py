@@ -42,7 +42,7 @@ GENERAL_NAMED = general.Named()
 # With more entries a row than this, products with A dominate CG, and smoothing saves more of them than it costs.
 _LONG_ROWS = 40
 # Up to this order a graph's Cholesky factor is cheaper than multigrid, even if it has long edges.
-_FACTORED = 2_000
+_LARGEST_FACTORED_ORDER = 2_000
 
 
 def is_diagonal(model: Any) -> bool:
@@ -68,7 +68,7 @@ def _unnamed(problem: Problem) -> Solver:
 
 def for_trial(model: Any, is_weighed: bool) -> Solver:
     """For a graph that is only near the operator. A second visit saves few iterations there, and no time."""
-    if can_factor(model.layout, _FACTORED) and not is_diagonal(model):
+    if can_factor(model.layout, _LARGEST_FACTORED_ORDER) and not is_diagonal(model):
         return Cholesky()
     return Contraction(loose=True) if is_weighed and not is_diagonal(model) else cycle_for(model)
 

@@ -10,8 +10,8 @@ from .two_sided import LARGEST_EPS, stated_length
 # Above this order dense algebra is not used unless it is asked for: every rank would hold several n×n arrays.
 EXACT_LIMIT = 2_000
 # Seconds for a call of an oracle, and for each number that it touches, on one core.
-_CALL = 1e-4
-_NUMBER = 4e-9
+_SECONDS_A_CALL = 1e-4
+_SECONDS_A_NUMBER = 4e-9
 # Decompositions for a step of each schedule; and long steps, times ε, at n = 40, from where they grow as log² n.
 _PER_STEP = {"longest": 7, "stated": 2}
 _LONG_STEPS = 1.5
@@ -41,10 +41,11 @@ class Run:
 
     def seconds(self, exact: bool, ranks: int = 1) -> float:
         if exact:
-            each = 3 * _CALL + _NUMBER * (2 * self.entries * self.n / ranks + self.n**3 / 8)
+            each = 3 * _SECONDS_A_CALL + _SECONDS_A_NUMBER * (2 * self.entries * self.n / ranks + self.n**3 / 8)
         else:
             calls = DEGREE / math.sqrt(self.gamma) * _PER_SOLVE
             each = calls * (
-                _CALL + _NUMBER * self.entries * sketch_width(self.entries, self.eps, self.schedule) / ranks
+                _SECONDS_A_CALL
+                + _SECONDS_A_NUMBER * self.entries * sketch_width(self.entries, self.eps, self.schedule) / ranks
             )
         return self.steps * _PER_STEP[self.schedule] * each

@@ -23,10 +23,10 @@ from .sketch import DEGREE, SketchedCase, Target, lemma_degree, lemma_width
 # Lanczos for the interval of the polynomials: its steps, its tolerance, and the factor by which it may fall short.
 _STEPS = 60
 _RTOL = 0.05
-_MARGIN = 1.15
+_INTERVAL_WIDENING = 1.15
 # Columns of a sketch for the long steps, times 1/ε, and the fewest. Far below the lemma's: see `sketch_width`.
-_WIDTH = 4
-_LEAST_WIDTH = 16
+_SKETCH_COLUMNS = 4
+_LEAST_SKETCH_COLUMNS = 16
 # A line of progress for this many steps.
 _REPORT_EVERY = {"longest": 10, "stated": 500}
 
@@ -34,7 +34,11 @@ _REPORT_EVERY = {"longest": 10, "stated": 500}
 def sketch_width(entries: int, eps: float, schedule: str) -> int:
     """The lemma's width for the stated schedule. The long steps make do with O(1/ε) columns, which is heuristic:
     C₊ and C₋ share a sketch, so much of its error cancels, and every step draws a new one."""
-    return lemma_width(entries, eps / 4) if schedule == "stated" else max(_LEAST_WIDTH, math.ceil(_WIDTH / eps))
+    return (
+        lemma_width(entries, eps / 4)
+        if schedule == "stated"
+        else max(_LEAST_SKETCH_COLUMNS, math.ceil(_SKETCH_COLUMNS / eps))
+    )
 
 
 @dataclass
@@ -79,7 +83,7 @@ class Barrier:
     def target(self, A: BlockMap, w: np.ndarray, found: Spectrum, rtol: float) -> Target:
         """The solve and the root of the target, to within 1 ± rtol, from weights that give A the spectrum `found`."""
         dictionary, K = self.dictionary, self.preconditioner(w)
-        interval = found.lo / _MARGIN, found.hi * _MARGIN, rtol
+        interval = found.lo / _INTERVAL_WIDENING, found.hi * _INTERVAL_WIDENING, rtol
         if self.inverse:
             return Target(A, inverse_root(A, K, lambda Z: dictionary.root(w, Z), *interval), dictionary.root_size)
         solver = richardson_solver if self.task.settings.schedule == "stated" else chebyshev_solver

@@ -13,7 +13,7 @@ from ...errors import InputError
 from ...iterations.lanczos import BlockMap
 
 # Columns handed to the dictionary at once. Its work space can be a row for each entry, of which there may be n²/2.
-_PANEL = 64
+_PANEL_COLUMNS = 64
 
 
 @dataclass
@@ -44,7 +44,7 @@ class ExactCase:
                 ) from None
         frame = factor if inverse else scipy.linalg.solve_triangular(factor, identity, lower=True).T
         self.frame = np.ascontiguousarray(frame[layout.lo : layout.hi])
-        self._panels = [self.frame[:, j : j + _PANEL].copy() for j in range(0, layout.n, _PANEL)]
+        self._panels = [self.frame[:, j : j + _PANEL_COLUMNS].copy() for j in range(0, layout.n, _PANEL_COLUMNS)]
         self._masses = np.ones(layout.n)
 
     def decompose(self, w: np.ndarray) -> Eigenpairs:

@@ -15,9 +15,9 @@ from ...parallel.random import Stream
 from .identity import IdentityCase
 
 # L over ln n in the first long steps. The penalty is then within a factor e^(1/2) of the norm.
-_SHARPNESS = 2.0
+_FIRST_SHARPNESS = 2.0
 # The sharpness doubles after this many long steps, and after twice as many more, and so on.
-_ROUND = 8
+_FIRST_ROUND_STEPS = 8
 # A long step is this over L, near the limit at which the prices start to oscillate.
 _LONG_STEP = 2.0
 
@@ -68,7 +68,7 @@ def long_steps(case: IdentityCase, c: np.ndarray, traces: np.ndarray) -> Iterato
     layout = search.layout
     worth = search.c * search.x
     search.x *= worth / layout.max(worth.max(initial=0.0))
-    sharpness, length = _SHARPNESS * math.log(layout.n + 1), _ROUND
+    sharpness, length = _FIRST_SHARPNESS * math.log(layout.n + 1), _FIRST_ROUND_STEPS
     while True:
         for _ in range(length):
             prices, norm = search.prices(sharpness, relative=True)

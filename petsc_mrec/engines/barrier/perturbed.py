@@ -18,9 +18,9 @@ from .engine import Barrier
 from .run import evaluate_exactly
 
 # The relative error of a solve with C, beside the outer tolerance. An error in the null space is never corrected.
-_INNER = 0.1
+_INNER_RTOL_SHARE = 0.1
 # Lanczos's intervals are widened by this factor, as Ritz values lie inside the spectrum.
-_MARGIN = 1.2
+_INTERVAL_WIDENING = 1.2
 
 
 def solve_perturbed(task: Task, b: np.ndarray, least: float, rtol: float) -> np.ndarray:
@@ -36,7 +36,13 @@ def solve_perturbed(task: Task, b: np.ndarray, least: float, rtol: float) -> np.
             lam = spectrum(layout, C, np.copy, task.stream.white(layout.rows, 1), layout.n, 0.1).hi
             w = follow(task, engine, C, np.copy, lam * identity, STAGE_EPS, lam, least)
         found = engine.measure(C, w)
-        solve = richardson_solver(C, engine.preconditioner(w), found.lo / _MARGIN, found.hi * _MARGIN, _INNER * rtol)
+        solve = richardson_solver(
+            C,
+            engine.preconditioner(w),
+            found.lo / _INTERVAL_WIDENING,
+            found.hi * _INTERVAL_WIDENING,
+            _INNER_RTOL_SHARE * rtol,
+        )
         x = richardson(A, solve, b, 1.0, math.ceil(-math.log2(rtol)) + 1)
     finally:
         edges.release()

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 # exp(1/x) overflows a little below this distance from a barrier, so nearer counts as touching.
-_TOUCHING = 1 / 600
+_LEAST_BARRIER_DISTANCE = 1 / 600
 
 
 def psi(x: np.ndarray) -> np.ndarray:
@@ -37,7 +37,7 @@ class Barriers:
     def potential(self, values: np.ndarray, masses: np.ndarray | float = 1.0) -> float:
         """Φ for eigenvalues with these multiplicities, or infinity if one is not between the barriers."""
         below, above = self.distances(values)
-        if min(below.min(), above.min()) < _TOUCHING:
+        if min(below.min(), above.min()) < _LEAST_BARRIER_DISTANCE:
             return np.inf
         return float((masses * (np.exp(1 / below) + np.exp(1 / above))).sum())
 

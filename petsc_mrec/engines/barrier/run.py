@@ -31,7 +31,7 @@ _WORK_A_SECOND = 1e9
 # The steps of the last Lanczos run, which sets the scale.
 _SCALE_STEPS = 200
 # A combination of all the entries with a condition number above this is singular.
-_SINGULAR = 1e15
+_SINGULAR_CONDITION = 1e15
 # A product with the dictionary this far below a typical one is a rounded zero.
 _ROUNDING = 1e-12
 
@@ -135,7 +135,7 @@ def _does_not_span() -> InputError:
 
 
 def _require_span(entries: Dictionary, beta: np.ndarray) -> None:
-    if condition(ExactCase(entries, np.copy).decompose(beta)) > _SINGULAR:
+    if condition(ExactCase(entries, np.copy).decompose(beta)) > _SINGULAR_CONDITION:
         raise _does_not_span()
 
 

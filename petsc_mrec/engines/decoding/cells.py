@@ -20,20 +20,20 @@ ROUNDS = 3
 EMPTY = 3.0
 """A cell is empty if it is within this factor of its error."""
 # A digit may be this far from a whole number, at most.
-_SLACK = 0.3
+_MOST_DIGIT_ERROR = 0.3
 # Of a regression on guesses.
 _MOST_EQUATIONS = 96
 _SPARE_EQUATIONS = 2
 _MOST_GUESSES = 192
 # Neighbours' neighbours are guessed up to so many equations. Longer rows have too many of them.
-_SHORT = 40
+_MOST_EQUATIONS_FOR_SECOND_RING = 40
 # The square of the t-statistic that the last guess to be kept must have.
-_SIGNIFICANT = 30
+_LEAST_T_SQUARED = 30
 # The part of an equation that each cell must have to spare.
 _LEAST_UNUSED_EQUATION = 0.1
 _MOST_MISFIT_IN_ERRORS = 8
 # The rows on either side whose patterns, and whose own columns, are guesses.
-_BESIDE = 4
+_ADJACENT_ROWS = 4
 
 
 class Found(NamedTuple):
@@ -168,11 +168,11 @@ def _single(cells: np.ndarray, t: int, r: int, at: int, rounds: np.ndarray, n: i
     base, name = 1 << rounds[r, BITS], 0
     gain = base / cells[t, at + 1]
     slack = 2 * np.sqrt(cells[t, at]) * abs(gain)
-    if slack > 2 * _SLACK:
+    if slack > 2 * _MOST_DIGIT_ERROR:
         return -1
     for place in range(rounds[r, DIGITS] - 1, -1, -1):
         digit = cells[t, at + 2 + place] * gain - 1
-        if not (-0.5 < digit < base - 0.5 and abs(digit - np.rint(digit)) <= min(slack, _SLACK)):
+        if not (-0.5 < digit < base - 0.5 and abs(digit - np.rint(digit)) <= min(slack, _MOST_DIGIT_ERROR)):
             return -1
         name = name * base + np.int64(np.rint(digit))
     bits = rounds[r, BITS] * rounds[r, DIGITS]
@@ -292,7 +292,7 @@ def _explain(
     )
     size = choose(P, Rule(True, most, 0.0, 0.0, 0.0), 1.0 * k, Q, R, r, b, use)
     left = (r * r).sum()
-    while size and b[size - 1] ** 2 < _SIGNIFICANT * max(left / (k - size), 1.0):  # the best of many can be chance
+    while size and b[size - 1] ** 2 < _LEAST_T_SQUARED * max(left / (k - size), 1.0):  # the best of many can be chance
         size -= 1
         left += b[size] ** 2
     misfit = max(left / (k - size), 1.0)
@@ -352,8 +352,8 @@ def guess(
         for p in range(named[0][i], named[0][i + 1]):
             _propose(cells, t, named[1][p], rounds, n, guesses)
         _propose(cells, t, lo + i, rounds, n, guesses)
-        for tier in range(3 if k <= _SHORT else 2):
-            beside = _BESIDE if tier == 1 else 0
+        for tier in range(3 if k <= _MOST_EQUATIONS_FOR_SECOND_RING else 2):
+            beside = _ADJACENT_ROWS if tier == 1 else 0
             for other in range(max(i - beside, 0), min(i + beside + 1, m) if tier else 0):
                 _propose(cells, t, lo + other, rounds, n, guesses)
                 for p in range(indptr[other], indptr[other + 1]):

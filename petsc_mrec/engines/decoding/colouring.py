@@ -18,8 +18,8 @@ _LONG_ROW_EXTRA_ENTRIES = 40
 # Such rows are put in classes, each of which has rows this many times as long as the one before.
 _CLASS_RATIO = 4
 # The relative difference between two entries that are mirror images.
-_MIRRORS = 1e-6
-_BLOCK = 8
+_MIRROR_RTOL = 1e-6
+_BLOCK_COLOURS = 8
 
 
 def coloured(layout: Layout, rows: sp.csr_matrix) -> Colouring | None:
@@ -31,7 +31,7 @@ def coloured(layout: Layout, rows: sp.csr_matrix) -> Colouring | None:
     both, entries = pattern + sparse.transpose(layout, pattern), layout.sum(rows.nnz)
     lengths, classes = np.diff(both.indptr), np.zeros(layout.m, int)
     if layout.max(lengths.max(initial=0)) > _LONG_ROW_RATIO * entries / layout.n + _LONG_ROW_EXTRA_ENTRIES:
-        if layout.count((abs(rows - sparse.transpose(layout, rows)) > _MIRRORS * abs(rows)).data):
+        if layout.count((abs(rows - sparse.transpose(layout, rows)) > _MIRROR_RTOL * abs(rows)).data):
             return None
         classes = np.maximum(np.ceil(np.log(lengths * layout.n / (2 * entries)) / np.log(_CLASS_RATIO)), 0).astype(int)
     if layout.sum(both.nnz) <= _NEARLY_SYMMETRIC * entries:
@@ -56,8 +56,8 @@ def measured(A: Operator, colouring: Colouring) -> sp.csr_matrix:
     """Sorted rows with their diagonal, and without the other entries that are zero."""
     layout, (pattern, colours, places, total) = A.layout, colouring
     values = np.zeros(pattern.nnz)
-    for first in range(0, total, _BLOCK):
-        images = A((np.arange(first, min(first + _BLOCK, total))[:, None] == colours).T.astype(float))
+    for first in range(0, total, _BLOCK_COLOURS):
+        images = A((np.arange(first, min(first + _BLOCK_COLOURS, total))[:, None] == colours).T.astype(float))
         _read(pattern.indptr, places, first, np.require(images.T, float, ["C", "W"]), values)
     rows = sparse.csr(values, pattern.indices, pattern.indptr, layout.n)
     if layout.count(places < 0):  # the pattern is symmetric and sorted, so its transpose has the same places

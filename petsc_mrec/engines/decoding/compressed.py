@@ -28,7 +28,7 @@ _BEYOND_NONLINEARITY = 10
 _LARGE_MISS = 0.05
 # If this share of the rows are nonlinear by this share of their size, any row's miss may come from a kink.
 _KINKED_ROWS = 0.02
-_KINK = 1e-3
+_KINKED_MISS = 1e-3
 # So many rows that miss by less count as one that misses by more.
 _SLIGHT_ROWS = 20
 # A row or column is full if it has more entries than both of these: a number, and a multiple of the mean.
@@ -39,7 +39,7 @@ _MOST_FULL_COLUMNS = 32
 _KEPT_ENTRIES = 6
 # The pattern is made symmetric if that adds less than this factor. That covers a flow that turns.
 _NEARLY_SYMMETRIC = 1.9
-_BLOCK = 8
+_BLOCK_COLOURS = 8
 
 
 class Coloured(NamedTuple):
@@ -148,8 +148,8 @@ def measured(A: Operator, coloured: Coloured, key: int) -> Measurement:
     probes, is_shared = 1 + np.floor(16 * uniform(key, layout.rows, 2)) / 16, colours < shared
     values, extended = np.zeros(pattern.nnz), halo.extend(colours.astype(np.int64))
     indptr, summed, heard = pattern.indptr.astype(np.int64), np.zeros(layout.m), np.zeros(layout.m)
-    for first in range(0, total, _BLOCK):
-        Xt = (np.arange(first, min(first + _BLOCK, total))[:, None] == colours) * probes[:, 0]
+    for first in range(0, total, _BLOCK_COLOURS):
+        Xt = (np.arange(first, min(first + _BLOCK_COLOURS, total))[:, None] == colours) * probes[:, 0]
         _read(indptr, halo.slots, extended, first, Yt := np.require(A(Xt.T).T, float, ["C", "W"]), values)
         summed += (Yt := Yt[: max(shared - first, 0)]).sum(axis=0)
         heard += np.abs(Yt, out=Yt).sum(axis=0)
@@ -159,7 +159,7 @@ def measured(A: Operator, coloured: Coloured, key: int) -> Measurement:
     sizes, nonlinearity, miss = sums[0], np.abs(whole - summed), np.abs(fresh - sums[1])
     shares = np.divide(nonlinearity, sizes, out=np.zeros(layout.m), where=sizes > 0)
     shares = np.maximum(shares, np.maximum(np.roll(shares, 1), np.roll(shares, -1)))  # its own may be small by chance
-    is_smooth = layout.count(shares > _KINK) <= _KINKED_ROWS * layout.n
+    is_smooth = layout.count(shares > _KINKED_MISS) <= _KINKED_ROWS * layout.n
     is_clear = is_smooth & (miss > _BEYOND_NONLINEARITY * np.maximum(shares * sizes, nonlinearity))
     miss = np.maximum(miss * is_clear, heard - sums[2])
     is_unexplained = miss > _SMALL_MISS * sizes

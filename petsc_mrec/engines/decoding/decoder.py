@@ -24,28 +24,28 @@ from .cells import Found
 _BUCKETS_AN_ENTRY = 0.45
 _LATER_ROUND_WIDENING = 1.5
 # Two buckets part two entries best, but the rows that outlast two more rounds have more of them.
-_STUBBORN = 4
+_LATE_ROUND_BUCKETS = 4
 # A digit has the bits by which an entry stands above this many times its noise.
 _DIGIT_MARGIN_IN_NOISE = 10
 # The first rounds are made for entries of this share of their row.
 _SMALL_ENTRY_SHARE = 0.01
 _MOST_DIGITS = 4
 # It gives up on the open rows after so many cells, beyond two for each entry that they lack, have finished none.
-_PATIENCE = 15
+_MOST_IDLE_CELLS = 15
 _MOST_GUESSING_PASSES = 10
 # Guesses are tried again while they finish this share of the open rows.
 _FRUITFUL_SHARE = 0.1
 # Mirror images are subtracted from a symmetric operator's open rows once those are less than this share.
-_MIRRORED = 0.9
+_OPEN_SHARE_FOR_MIRRORING = 0.9
 # With noise some entries are false. The open rows are fitted afresh once they are less than this share.
-_AFRESH = 0.1
+_OPEN_SHARE_FOR_REFITTING = 0.1
 # After a round that finishes no row, the open rows' errors are raised by this factor.
 _ERROR_GROWTH = 1e4
 _MOST_RAISED_ERROR_SHARE = 2e-6
 # The rows that a kernel takes at once, which bounds the room for its results.
-_PIECE = 1 << 15
+_KERNEL_ROWS = 1 << 15
 # The most products in a block.
-_BLOCK = 48
+_BLOCK_PRODUCTS = 48
 # No more products are spent than this many times the first rounds', and so many more, unless the search persists.
 _OVERRUN_RATIO = 5
 _OVERRUN_PRODUCTS = 100
@@ -53,11 +53,11 @@ _OVERRUN_PRODUCTS = 100
 _LONGEST_ROW = 1500
 # After a round that finishes less than this share of the open rows, the next is this much wider. That ends at the width
 # for rows with so many times the entries.
-_SLOW = 0.2
-_WIDENING = 1.5
+_SLOW_ROUND_SHARE = 0.2
+_SLOW_ROUND_WIDENING = 1.5
 _SLOW_ENTRIES = 8
 # With this share of its cells occupied, a row has too many entries to count.
-_SATURATED = 0.97
+_SATURATED_CELL_SHARE = 0.97
 # For each row of each product.
 _ROW_WORK = 70
 _ENTRY_WORK = 3
@@ -154,17 +154,20 @@ class Decoder:
             if count <= open_rows:
                 break
             widest = self._rounds[:, cells.BUCKETS].max()
-            lacking = -widest * math.log(1 - min(share / count, _SATURATED))
+            lacking = -widest * math.log(1 - min(share / count, _SATURATED_CELL_SHARE))
             if count >= before and self._is_noisy:
                 self._doubt()
-            least = _STUBBORN if len(self._rounds) > cells.ROUNDS + 1 else 2
-            if len(widths) == 1 and count > (1 - _SLOW) * before:  # the rows that are left are longer than they seem
+            least = _LATE_ROUND_BUCKETS if len(self._rounds) > cells.ROUNDS + 1 else 2
+            if (
+                len(widths) == 1 and count > (1 - _SLOW_ROUND_SHARE) * before
+            ):  # the rows that are left are longer than they seem
                 least = max(
-                    least, min(math.ceil(_WIDENING * widths[0]), _buckets(_SLOW_ENTRIES * max(lacking, entries)))
+                    least,
+                    min(math.ceil(_SLOW_ROUND_WIDENING * widths[0]), _buckets(_SLOW_ENTRIES * max(lacking, entries))),
                 )
             idle, before, most = idle + sum(widths) - len(widths) if count >= before else 0, count, most - products
             widths = [max(_buckets(lacking * (_LATER_ROUND_WIDENING if lacking > 4 else 1)) - (lacking < 4), least)]
-            if lacking > longest or idle > _PATIENCE + (4 * lacking if persists else 2 * min(lacking, entries)):
+            if lacking > longest or idle > _MOST_IDLE_CELLS + (4 * lacking if persists else 2 * min(lacking, entries)):
                 break
             digits = _digits(layout.n, math.exp(logs / count) / _DIGIT_MARGIN_IN_NOISE)
             spent = Cost(products, products * layout.n * _ROW_WORK)
@@ -193,7 +196,7 @@ class Decoder:
         """Of the probes of each round from the `first`, as rows, and in the open rows alone."""
         layout, rounds, new = self.layout, self._rounds, range(first, len(self._rounds))
         each = 1 + rounds[first, cells.DIGITS]
-        ends, step = np.cumsum(np.r_[0, rounds[first:, cells.USED]]).tolist(), _BLOCK // each
+        ends, step = np.cumsum(np.r_[0, rounds[first:, cells.USED]]).tolist(), _BLOCK_PRODUCTS // each
         blocks, done = list[np.ndarray](), 0
         for start in range(0, ends[-1], step):
             Xt = np.zeros((min(step, ends[-1] - start) * each, layout.m))
@@ -223,7 +226,7 @@ class Decoder:
         for _ in range(_MOST_GUESSING_PASSES):
             if not (before := layout.sum(len(self._rows))):
                 return
-            if self._is_symmetric and before < _MIRRORED * layout.n:
+            if self._is_symmetric and before < _OPEN_SHARE_FOR_MIRRORING * layout.n:
                 self._mirror()
                 self._take(cells.peel, self._left)
                 if layout.sum(len(self._rows)) < (1 - _FRUITFUL_SHARE) * before:
@@ -231,7 +234,7 @@ class Decoder:
             self._guess(self._mirrors)
             if layout.sum(len(self._rows)) > (1 - _FRUITFUL_SHARE) * before:
                 break
-        if self._is_noisy and 0 < layout.sum(len(self._rows)) < _AFRESH * layout.n:
+        if self._is_noisy and 0 < layout.sum(len(self._rows)) < _OPEN_SHARE_FOR_REFITTING * layout.n:
             own, self._own = self._own, Found.empty(0)
             self._found.append(withdrawn := own._replace(values=-own.values, squares=-own.squares))
             cells.subtract(self._cells, self._slots, withdrawn, self._rounds)
@@ -255,10 +258,17 @@ class Decoder:
         layout, capacity = self.layout, self._cells.shape[1]
 
         def run(start: int, stop: int) -> list[Found]:
-            pieces, found = list[Found](), Found.empty(capacity * min(stop - start, _PIECE))  # mostly untouched
-            for first in range(start, stop, _PIECE):
+            pieces, found = list[Found](), Found.empty(capacity * min(stop - start, _KERNEL_ROWS))  # mostly untouched
+            for first in range(start, stop, _KERNEL_ROWS):
                 count = find(
-                    first, min(first + _PIECE, stop), found, self._cells, self._rows, self._rounds, layout.n, *arguments
+                    first,
+                    min(first + _KERNEL_ROWS, stop),
+                    found,
+                    self._cells,
+                    self._rows,
+                    self._rounds,
+                    layout.n,
+                    *arguments,
                 )
                 pieces.append(Found(*(array[:count].copy() for array in found)))
             return pieces

@@ -22,7 +22,7 @@ from .sparsity import Sparsity, sparsity
 _MOST_NOISE = 3e-4
 _MOST_UNFINISHED_SHARE = 0.05
 # With more noise than this, landmarks are the cheaper way to a graph.
-_NOISY = 3e-6
+_NOISE_FOR_LANDMARKS = 3e-6
 # The products of the calibration, and of the estimate of the rows' lengths.
 CALIBRATION_PRODUCTS = 3
 _ESTIMATING_PRODUCTS = CALIBRATION_PRODUCTS + 2
@@ -32,7 +32,7 @@ _FAINT_ENTRY_SHARE = 1e-4
 # With more than this share of them, all are measured again.
 _MOST_FAINT_ENTRIES = 0.05
 # The share of the rows that may miss slightly before the pattern is taken to have grown.
-_FEW = 1e-4
+_MOST_MISSING_ROW_SHARE = 1e-4
 # Of a row.
 _MOST_MEAN_ENTRIES = 400
 # With longer rows, landmarks find a graph with far less work.
@@ -141,7 +141,7 @@ def followed(task: Task, last: Copy) -> Copy | None:
     if colours is None or colours.total > A.remaining:
         return None
     copy = assembly.checked(calibration, colouring.measured(A, colours))
-    few = _FEW * layout.n  # with noise, the faintest entries were never in the pattern
+    few = _MOST_MISSING_ROW_SHARE * layout.n  # with noise, the faintest entries were never in the pattern
     spare = Misses(round(few), round(few) * calibration.is_noisy, 0)
     if all(now <= 2 * before + more for now, before, more in zip(copy.misses, last.misses, spare, strict=True)):
         task.report(f"decoding: the pattern holds, in {colours.total} colours")
@@ -165,7 +165,7 @@ class Decoded(Engine):
     """Whether it is for wider rows, whose graph has turned out poor: with the entries, multigrid can work on A."""
 
     def applies(self, task: Task) -> bool:
-        is_noisy = task.survey.noise > (_NOISY if task.is_symmetric else _MOST_NOISE)
+        is_noisy = task.survey.noise > (_NOISE_FOR_LANDMARKS if task.is_symmetric else _MOST_NOISE)
         if task.stored or task.asked in INVERSE_STRUCTURES or is_noisy or task.A.remaining <= _ESTIMATING_PRODUCTS:
             return False
         if self.wide and not (task.meter is not None and task.evidence.inexact):
@@ -209,7 +209,7 @@ class AllEntries(Engine):
         return not task.A.stored and task.not_sparse is None
 
     def cost(self, task: Task) -> Cost:
-        first = decoder.cost(task.layout.n, GRID_ROW, _NOISY) + Cost(_ESTIMATING_PRODUCTS)
+        first = decoder.cost(task.layout.n, GRID_ROW, _NOISE_FOR_LANDMARKS) + Cost(_ESTIMATING_PRODUCTS)
         return Cost(task.layout.n) if task.layout.n <= budgets.PROBING / 2 else first
 
     def fit(self, task: Task) -> Findings:

@@ -25,11 +25,11 @@ HostPattern = Callable[[Layout], tuple[sp.csr_matrix, np.ndarray | None] | None]
 
 # A search is repeated, up to so many times, while it leaves less than this share of the poor rows.
 _MOST_SEARCHES = 4
-_PROGRESS = 0.5
+_MOST_POOR_ROWS_LEFT = 0.5
 # With more than this share of its rows far from the truth, the matrix is no preconditioner.
 _MOST_WRONG = 0.2
 # Where a dense term has been subtracted, an entry of less than this share of its row is what that has left.
-_REMNANT = 1e-7
+_REMNANT_ENTRY_SHARE = 1e-7
 
 
 @dataclass
@@ -123,7 +123,7 @@ def _improved(
             if best.wrong > most_wrong:
                 raise
             break
-        is_done = found.poor <= FEW_ROWS or (found.poor > _PROGRESS * best.poor and grown is not coloured)
+        is_done = found.poor <= FEW_ROWS or (found.poor > _MOST_POOR_ROWS_LEFT * best.poor and grown is not coloured)
         coloured, best = (grown, found) if found.poor <= best.poor else (coloured, best)
         if is_done:
             break
@@ -135,7 +135,7 @@ def _improved(
 def _seen(layout: Layout, coloured: Coloured, found: Measurement, has_low_rank: bool) -> np.ndarray:
     """An incomplete factor needs all the places between two nodes, though some hold nothing."""
     pattern, lengths = coloured.pattern, np.diff(coloured.pattern.indptr)
-    is_seen = np.abs(found.values) > (np.repeat(_REMNANT * found.sizes, lengths) if has_low_rank else 0)
+    is_seen = np.abs(found.values) > (np.repeat(_REMNANT_ENTRY_SHARE * found.sizes, lengths) if has_low_rank else 0)
     is_seen |= pattern.indices == np.repeat(layout.rows, lengths)
     if coloured.node_size == 1 or not pattern.nnz:
         return is_seen

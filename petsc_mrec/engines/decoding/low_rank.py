@@ -18,39 +18,41 @@ from ...parallel.random import Stream, uniform
 _MOST_RANK = 4
 # Each row may meet S in all but one of so many probes beyond the rank.
 _SPARE_PROBES = 3
-_DENSITY = 1 / 500
+_PROBE_DENSITY = 1 / 500
 _FEWEST_COLUMNS = 10
 # A dense term's entries are faint, so its probes are this much larger than others.
-_AMPLITUDE = 64.0
+_PROBE_AMPLITUDE = 64.0
 # An answer is heard at this many times a row's error. A dense term is heard by more than so many rows.
-_AUDIBLE = 10
+_LEAST_ANSWER_IN_ERRORS = 10
 _FEW_ROWS = 8
 # A span is tried so many times on so many rows, and must hold this share of them, to this share of their size.
-_SAMPLE = 200
+_SAMPLED_ROWS = 200
 _TRIALS = 12
-_MAJORITY = 0.6
-_MISFIT = 1e-4
+_LEAST_SPANNED_SHARE = 0.6
+_SPAN_RTOL = 1e-4
 _MOST_WITNESS_ENTRIES = 100
 
 
 def _density(A: Operator) -> float:
-    return max(_DENSITY, _FEWEST_COLUMNS / A.layout.n)
+    return max(_PROBE_DENSITY, _FEWEST_COLUMNS / A.layout.n)
 
 
 def _image(A: Operator, stream: Stream) -> np.ndarray:
     draws = uniform(stream.key(), A.layout.rows, 1) / _density(A)
-    return A(np.where(draws < 1, _AMPLITUDE * (1 + draws), 0))[:, 0]
+    return A(np.where(draws < 1, _PROBE_AMPLITUDE * (1 + draws), 0))[:, 0]
 
 
 def background(A: Operator, stream: Stream) -> np.ndarray:
     """About the sum of each row's dense part: what it answers to both of two probes with few columns."""
-    return np.minimum(np.abs(_image(A, stream)), np.abs(_image(A, stream))) / (_AMPLITUDE * _density(A))
+    return np.minimum(np.abs(_image(A, stream)), np.abs(_image(A, stream))) / (_PROBE_AMPLITUDE * _density(A))
 
 
 def _misfits(Y: np.ndarray, span: np.ndarray) -> np.ndarray:
     """How far each row is from the span of some others, over what its error of one and the nonlinearity allow."""
     basis = np.linalg.qr(span.T)[0]
-    return np.linalg.norm(Y - Y @ basis @ basis.T, axis=1) / (_AUDIBLE + _MISFIT * np.linalg.norm(Y, axis=1))
+    return np.linalg.norm(Y - Y @ basis @ basis.T, axis=1) / (
+        _LEAST_ANSWER_IN_ERRORS + _SPAN_RTOL * np.linalg.norm(Y, axis=1)
+    )
 
 
 def _span(sample: np.ndarray, rank: int, key: int) -> np.ndarray | None:
@@ -58,7 +60,7 @@ def _span(sample: np.ndarray, rank: int, key: int) -> np.ndarray | None:
     generator = np.random.default_rng(key)
     spans = (sample[generator.choice(len(sample), rank, replace=False)] for _ in range(_TRIALS))
     fits = max((_misfits(sample, span) < 1 for span in spans), key=np.count_nonzero)
-    return np.linalg.svd(sample[fits], full_matrices=False)[2][:rank] if fits.mean() > _MAJORITY else None
+    return np.linalg.svd(sample[fits], full_matrices=False)[2][:rank] if fits.mean() > _LEAST_SPANNED_SHARE else None
 
 
 def _coefficients(Y: np.ndarray, span: np.ndarray) -> np.ndarray:
@@ -78,9 +80,9 @@ def _range(A: Operator, stream: Stream, errors: np.ndarray) -> tuple[np.ndarray,
     layout, images, is_dense = A.layout, list[np.ndarray](), np.ones(A.layout.m, bool)
     for _ in range(1 + _SPARE_PROBES):
         images.append(_image(A, stream) / errors)
-        if (count := layout.count(is_dense := is_dense & (np.abs(images[-1]) > _AUDIBLE))) <= _FEW_ROWS:
+        if (count := layout.count(is_dense := is_dense & (np.abs(images[-1]) > _LEAST_ANSWER_IN_ERRORS))) <= _FEW_ROWS:
             return None
-    rows = np.flatnonzero(is_dense & (uniform(stream.key(), layout.rows, 1)[:, 0] * count < _SAMPLE))
+    rows = np.flatnonzero(is_dense & (uniform(stream.key(), layout.rows, 1)[:, 0] * count < _SAMPLED_ROWS))
     for rank in range(1, _MOST_RANK + 1):
         Y = np.column_stack(images)
         if (span := _span(layout.gather(Y[rows]), rank, stream.key())) is not None:
@@ -116,7 +118,9 @@ def sparse_part(A: Operator, stream: Stream, errors: np.ndarray) -> Operator:
     (U, rows), weights = found, 1 / errors[:, None]
     witnesses = _witnesses(layout, U, rows)
     # A witness's entries are taken to be in the columns whose rows meet it.
-    is_met = (np.abs(_without(layout, U, rows, weights * unit_columns(A, witnesses))) > _AUDIBLE**2).any(axis=1)
+    is_met = (np.abs(_without(layout, U, rows, weights * unit_columns(A, witnesses))) > _LEAST_ANSWER_IN_ERRORS**2).any(
+        axis=1
+    )
     if layout.count(is_met) > _MOST_WITNESS_ENTRIES * len(witnesses):
         return A
     columns = np.union1d(layout.gather(layout.rows[is_met]), witnesses)

@@ -27,19 +27,19 @@ _ROUNDS = 4
 _BUCKETS_AN_ENTRY = 1.4
 _BUCKETS_AT_A_TIME = 8
 # A digit may be this far from a whole number.
-_SLACK = 0.15
+_MOST_DIGIT_ERROR = 0.15
 # A pattern is symmetric if this share of the named entries pass the filter of their column's row too.
-_MIRRORED = 0.9
+_LEAST_MIRRORED_SHARE = 0.9
 # Neighbours' neighbours are added up to so many times, while that adds this share of the entries.
 _MOST_PASSES = 4
-_FRUITFUL = 0.002
+_LEAST_NEW_ENTRY_SHARE = 0.002
 # A row that answers this share of the probes is too long for its filter to tell anything.
-_SATURATED = 0.85
+_SATURATED_PROBE_SHARE = 0.85
 # A submatrix is searched in its turn if it has at most this share of the rows.
-_SMALLER = 0.8
+_MOST_SUBMATRIX_SHARE = 0.8
 # One that resists has its columns read, up to this order.
 _MOST_COLUMNS = 400
-_WORD = 64
+_WORD_BITS = 64
 
 
 @scalar_kernel
@@ -94,9 +94,9 @@ def _unexplained(indptr: np.ndarray, slots: np.ndarray, silent: np.ndarray, buck
 
 def _packed(bits: np.ndarray) -> np.ndarray:
     """Each column of a mask as a row of words."""
-    words = np.zeros((bits.shape[1], -(-len(bits) // _WORD)), np.int64)
+    words = np.zeros((bits.shape[1], -(-len(bits) // _WORD_BITS)), np.int64)
     for place, row in enumerate(bits):
-        words[:, place // _WORD] |= row.astype(np.int64) << place % _WORD
+        words[:, place // _WORD_BITS] |= row.astype(np.int64) << place % _WORD_BITS
     return words
 
 
@@ -122,7 +122,7 @@ def _round(
             ratios = np.clip(Yt[1:, bucket, rows] * (base / Yt[0, bucket, rows]) - 1, -1, base)
             whole = np.rint(ratios)
             columns = base ** np.arange(digits) @ whole.astype(np.int64)
-            is_named = ((np.abs(ratios - whole) < _SLACK) & (whole >= 0) & (whole < base)).all(axis=0)
+            is_named = ((np.abs(ratios - whole) < _MOST_DIGIT_ERROR) & (whole >= 0) & (whole < base)).all(axis=0)
             is_named &= (columns < layout.n) & (_buckets_of(key, columns, width) == first + bucket)
             named.append(np.array([rows[is_named], columns[is_named]]))
     i, j = np.hstack(named)
@@ -141,7 +141,7 @@ class _Filters:
         self._buckets = _packed(
             np.vstack([np.arange(width)[:, None] == _buckets_of(key, layout.rows, width) for key in keys])
         )
-        self.is_saturated = np.count_nonzero(answers, axis=0) > _SATURATED * len(answers)
+        self.is_saturated = np.count_nonzero(answers, axis=0) > _SATURATED_PROBE_SHARE * len(answers)
 
     def passing(self, pattern: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
         """Whether each place passes its row's filter, and whether its mirror image passes its column's."""
@@ -164,7 +164,7 @@ class _Filters:
             filters = halo.extend(self._silent), buckets, wanted, halo.extend(~self.is_saturated)
             i, j = found[: _second_neighbours(*rows, *filters, found)].T
             pattern += _symmetric(layout, sparse.from_entries(layout, i + layout.lo, halo.names(j), np.ones(len(i))))
-            if layout.sum(len(i)) <= _FRUITFUL * layout.sum(pattern.nnz):
+            if layout.sum(len(i)) <= _LEAST_NEW_ENTRY_SHARE * layout.sum(pattern.nnz):
                 break
         return pattern
 
@@ -193,14 +193,16 @@ class Places:
         filters = _Filters(A, self._task.stream, width, digits, floor)
         pattern = filters.named if known is None else filters.named + known
         own, mirrored = filters.passing(pattern := sparse.plus_diagonal(layout, pattern, np.ones(layout.m)))
-        if known is None and layout.count(own & ~mirrored) > (1 - _MIRRORED) * (layout.count(own) - layout.n):
+        if known is None and layout.count(own & ~mirrored) > (1 - _LEAST_MIRRORED_SHARE) * (
+            layout.count(own) - layout.n
+        ):
             return None
         pattern, is_open = self._completed(A, floor, filters, _symmetric(layout, sparse.only(pattern, own)))
         count = layout.count(is_open)
         if known is None:
-            goes_on = count > _FRUITFUL * layout.n or layout.count(filters.is_saturated)
+            goes_on = count > _LEAST_NEW_ENTRY_SHARE * layout.n or layout.count(filters.is_saturated)
             return self.among(A, floor, pattern, is_open) if goes_on else pattern
-        if count <= _SMALLER * layout.n:
+        if count <= _MOST_SUBMATRIX_SHARE * layout.n:
             return self.among(A, floor, pattern, is_open)
         return _read(A, floor) if layout.n <= min(_MOST_COLUMNS, A.remaining) else pattern
 
@@ -209,8 +211,8 @@ class Places:
     ) -> tuple[sp.csr_matrix, np.ndarray]:
         """And the rows that stay open. Their columns are probed alone, so that other rows meet few, and name them."""
         layout, pattern, before = A.layout, filters.grown(pattern), math.inf
-        enough, digits = max(FEW_ROWS, _FRUITFUL * layout.n), digits_for(layout.n, self._noise)
-        while enough < (count := layout.count(is_open := filters.open_rows(pattern))) < _SMALLER * before:
+        enough, digits = max(FEW_ROWS, _LEAST_NEW_ENTRY_SHARE * layout.n), digits_for(layout.n, self._noise)
+        while enough < (count := layout.count(is_open := filters.open_rows(pattern))) < _MOST_SUBMATRIX_SHARE * before:
             self._task.report(f"decoding: {count} of {layout.n} rows open")
             among_open = Halo(layout, pattern.indices).fetch(is_open) & np.repeat(is_open, np.diff(pattern.indptr))
             width = math.ceil(1 + layout.count(among_open) / count)

@@ -21,18 +21,18 @@ from .places import Places
 from .sparsity import sparsity
 
 # An answer is heard above this many times its row's error, and always above this share of the row.
-_AUDIBLE = 5
-_LOUD = 1e-2
+_LEAST_ANSWER_IN_ERRORS = 5
+_SURE_ANSWER_SHARE = 1e-2
 # A dense part is taken for noise if it is less than this share of a row, or is in less than this share of the rows.
 _SMALL_DENSE_PART = 1e-4
 _DENSE_ROWS = 0.003
 # With more noise than this, steps that are shorter and longer by this factor are tried.
-_QUIET = 3e-7
+_NOISE_FOR_OTHER_STEPS = 3e-7
 _STEP_RATIO = 16
 # Up to this share of the rows are first taken to lack only each other's columns.
 _SOME_ROWS = 0.2
 # A cheap search has succeeded if it adds places to this share of the open rows.
-_MENDED = 0.5
+_LEAST_MENDED_SHARE = 0.5
 # More than this share may lack a part of a stencil.
 _STENCIL_ROWS = 0.1
 # What is left to find in a row that has been measured: the entry that it lacks, and the one that that was added to.
@@ -65,7 +65,9 @@ class Search:
         count = layout.count(is_open)
 
         def mends(grown: sp.csr_matrix) -> bool:
-            return layout.count(is_open & (np.diff(grown.indptr) > np.diff(pattern.indptr))) > _MENDED * count
+            return (
+                layout.count(is_open & (np.diff(grown.indptr) > np.diff(pattern.indptr))) > _LEAST_MENDED_SHARE * count
+            )
 
         guess = stencil.guessed(A, task.stream, floor, calibration.sizes) if count > _STENCIL_ROWS * layout.n else None
         if guess and mends(grown := pattern + guess[0]):
@@ -101,13 +103,20 @@ class Search:
         if A is not J:
             self._task.report("decoding: a dense term of low rank is set apart")
             self.has_low_rank, calibration, dense = True, Calibration(A, stream.key()), low_rank.background(A, stream)
-        return A, calibration, np.minimum(np.maximum(_AUDIBLE * calibration.errors(), dense), _LOUD * calibration.sizes)
+        return (
+            A,
+            calibration,
+            np.minimum(
+                np.maximum(_LEAST_ANSWER_IN_ERRORS * calibration.errors(), dense),
+                _SURE_ANSWER_SHARE * calibration.sizes,
+            ),
+        )
 
 
 def _quietest(J: ScaledJacobian, key: int) -> tuple[ScaledJacobian, Calibration]:
     """A long step is spoilt by curvature, and a short one by rounding."""
     best = J, Calibration(J, key)
     for factor in (1 / _STEP_RATIO, _STEP_RATIO) if J.step else ():
-        if best[0] is J and best[1].noise > _QUIET:
+        if best[0] is J and best[1].noise > _NOISE_FOR_OTHER_STEPS:
             best = min(best, (other := J.with_step(factor), Calibration(other, key)), key=lambda each: each[1].noise)
     return best

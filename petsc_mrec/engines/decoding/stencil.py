@@ -12,29 +12,29 @@ from ...parallel.layout import Layout
 from ...parallel.random import Stream
 
 # One column in so many is probed at a time, so that few rows meet two; and no more than can be told apart in noise.
-_SPACING = 160
+_PROBED_COLUMN_SPACING = 160
 _MOST_AT_A_TIME = 128
 _ENOUGH_COLUMNS = 40
 _MOST_PAIRS = 5
 # A column is named if its amplitude is met within this share of the gap between two.
-_SLACK = 0.1
+_MOST_AMPLITUDE_ERROR = 0.1
 # An offset belongs to the stencil if this share of the columns have it. Those must be this share of all entries.
-_COMMON = 0.08
-_COVERED = 0.85
+_LEAST_OFFSET_SHARE = 0.08
+_LEAST_COVERED_SHARE = 0.85
 _MOST_UNKNOWNS_A_NODE = 10
 _FEWEST_NODES = 3
 # Whole nodes may take this many times the places, as fields that do not meet at a first guess often do later.
 _NODE_ALLOWANCE = 1.7
 # The stencil may have this many times the entries that a column was seen to have.
 _MOST_WASTE = 3
-_LARGE = 1e-3
+_LARGE_ENTRY_SHARE = 1e-3
 # Far more entries than this in a column are not those of a stencil.
 _MOST_ENTRIES = 400
 
 
 def _sample(A: Operator, stream: Stream, floors: np.ndarray) -> tuple[np.ndarray, int]:
     """Some columns' entries on every rank, as row, column and the `floors` that they pass; and how many columns."""
-    layout, count = A.layout, int(np.clip(A.layout.n // _SPACING, 2, _MOST_AT_A_TIME))
+    layout, count = A.layout, int(np.clip(A.layout.n // _PROBED_COLUMN_SPACING, 2, _MOST_AT_A_TIME))
     columns = np.unique(np.random.default_rng(stream.key()).integers(layout.n, size=count))
     X, is_mine = np.zeros((layout.m, 2), order="F"), (columns >= layout.lo) & (columns < layout.hi)
     X[columns[is_mine] - layout.lo] = np.c_[np.ones(len(columns)), 1 + np.arange(len(columns)) / count][is_mine]
@@ -43,7 +43,7 @@ def _sample(A: Operator, stream: Stream, floors: np.ndarray) -> tuple[np.ndarray
     is_heard &= layout.sum(np.count_nonzero(is_heard, axis=1))[:, None] <= _MOST_ENTRIES * count
     rows = np.flatnonzero(is_heard.any(axis=0))
     names = np.clip((named[rows] / plain[rows] - 1) * count, -1, count)
-    is_named = (np.abs(names - np.rint(names)) < _SLACK) & (names > -0.5) & (names < len(columns) - 0.5)
+    is_named = (np.abs(names - np.rint(names)) < _MOST_AMPLITUDE_ERROR) & (names > -0.5) & (names < len(columns) - 0.5)
     rows, names = rows[is_named], np.rint(names[is_named]).astype(int)
     return layout.gather(np.c_[rows + layout.lo, columns[names], is_heard[:, rows].T]), len(columns)
 
@@ -53,7 +53,7 @@ def _offsets(rows: np.ndarray, columns: np.ndarray, width: int) -> tuple[np.ndar
     distances = np.abs(rows // width - columns // width)
     pairs = np.unique(np.c_[distances, columns], axis=0)
     found, counts = np.unique(pairs[:, 0], return_counts=True)
-    common = found[counts >= max(_COMMON * len(np.unique(columns)), 2)]
+    common = found[counts >= max(_LEAST_OFFSET_SHARE * len(np.unique(columns)), 2)]
     return np.union1d(common, -common), np.isin(distances, common).mean()
 
 
@@ -69,7 +69,7 @@ def _stencil(n: int, rows: np.ndarray, columns: np.ndarray, count: int) -> tuple
     for width in range(1, _MOST_UNKNOWNS_A_NODE + 1):
         if n % width == 0 and (width if width == 1 else _FEWEST_NODES * width) <= most:
             offsets, share = _offsets(rows, columns, width)
-            if share >= _COVERED and len(offsets) * width <= most:
+            if share >= _LEAST_COVERED_SHARE and len(offsets) * width <= most:
                 best, most = (offsets, width), len(offsets) * width * (_NODE_ALLOWANCE if width == 1 else 1) - 1
     return best
 
@@ -79,7 +79,7 @@ def guessed(A: Operator, stream: Stream, floor: np.ndarray, sizes: np.ndarray) -
 
     It holds the entries above each row's `floor`; or if those are no stencil, the ones that are large beside its size.
     """
-    floors, samples = np.array([floor, np.maximum(floor, _LARGE * sizes)]), list[tuple[np.ndarray, int]]()
+    floors, samples = np.array([floor, np.maximum(floor, _LARGE_ENTRY_SHARE * sizes)]), list[tuple[np.ndarray, int]]()
     while (count := sum(each for _, each in samples)) < _ENOUGH_COLUMNS and len(samples) < _MOST_PAIRS:
         samples.append(_sample(A, stream, floors))
     rows, columns, *masks = np.vstack([entries for entries, _ in samples]).T

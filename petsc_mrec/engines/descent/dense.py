@@ -18,7 +18,7 @@ from ..base import Task
 LARGEST_ORDER = 256
 _ITERATIONS_PER_POWER = 120
 # Eigenvalues of the balanced target below this fraction of the largest are its null space.
-_NULL = 1e-12
+_NULL_EIGENVALUE = 1e-12
 
 
 def applies(task: Task) -> bool:
@@ -38,7 +38,7 @@ class _Potential:
         values, vectors = layout.comm.bcast(scipy.linalg.eigh((whole + whole.T) / 2 / size / size.T))
         if values[0] < -1e-6 * values[-1]:
             raise indefinite("it has a negative eigenvalue")
-        keep = values > _NULL * values[-1]
+        keep = values > _NULL_EIGENVALUE * values[-1]
         frame = (
             vectors[:, keep] * np.sqrt(values[keep]) * size
             if inverse

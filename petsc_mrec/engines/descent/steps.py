@@ -30,9 +30,9 @@ _FIRST_STEPS = 16
 ASKED_EPS = 0.05
 """The accuracy of a descent that the user asked for without one."""
 # A semicircle is four standard deviations wide. A spectrum has tails if it is wider than this.
-_TAILS = 5.5
+_TAILED_SPECTRUM_WIDTH = 5.5
 # The most that a step multiplies or divides a weight by.
-_CLIP = 4.0
+_MOST_WEIGHT_RATIO = 4.0
 # Of an edge's two quadratic forms.
 _ENTERING_RATIO = 1.3
 _ENTERING_LEVERAGE = 0.3
@@ -98,7 +98,7 @@ def _sample(task: Task, A: BlockMap, dictionary: Dictionary, w: np.ndarray, inve
     c, d = dictionary.quadratic(U), dictionary.quadratic(V)
     up, down = layout.dot(w, c), layout.dot(w, d)
     ratio = np.divide(c / up, d / down, out=np.ones(len(w)), where=d > 0)
-    factor = np.clip(ratio ** (step.rate / step.power), 1 / _CLIP, _CLIP)
+    factor = np.clip(ratio ** (step.rate / step.power), 1 / _MOST_WEIGHT_RATIO, _MOST_WEIGHT_RATIO)
     return Samples(X / np.sqrt(step.samples), U / np.sqrt(up), V / np.sqrt(down), factor)
 
 
@@ -148,7 +148,7 @@ def _can_gain(
     if found.condition <= 1 + eps:
         return False
     is_thorough = task.settings.method == "descent" or eps < ASKED_EPS or task.sparse is not None  # products are cheap
-    if is_thorough or np.log(found.condition) > _TAILS * np.sqrt(misfit):
+    if is_thorough or np.log(found.condition) > _TAILED_SPECTRUM_WIDTH * np.sqrt(misfit):
         return True
     if task.A.remaining < 2 * _PROBING_STEP.samples * _PROBING_STEP.lanczos + _MOST_CHECK_STEPS:
         return False
@@ -224,7 +224,7 @@ def _update(active: ActiveEdges, samples: Samples, power: float, grow: bool) -> 
     layout, resistance = active.layout, active.dictionary.quadratic(samples.X)
     # The less of the spectrum an edge carries, the further it can move.
     boldness = np.where(active.dictionary.sign != 0, 0.9 / (np.minimum(active.w * resistance, 1) + 0.35), 1)
-    active.w = active.w * np.clip(samples.factor**boldness, 1 / _CLIP, _CLIP)
+    active.w = active.w * np.clip(samples.factor**boldness, 1 / _MOST_WEIGHT_RATIO, _MOST_WEIGHT_RATIO)
     leverage = active.w * resistance
     active.prune(leverage, (leverage > _LEAVING_LEVERAGE) | (samples.factor > 1))
     if grow:

@@ -19,9 +19,9 @@ from ..grounding import grounded
 from . import strong
 
 # K above: the sampled graph has a mean degree of at most 2K.
-_SAMPLES = 8
+_SAMPLED_EDGES_A_ROW = 8
 # An edge must exceed the largest positive correlation in its two rows by this factor.
-_MARGIN = 1.4
+_LEAST_EDGE_OVER_POSITIVE = 1.4
 # With no more entries a row than this, A is a sparse matrix in dense storage.
 _SHORT_ROWS = 64
 
@@ -128,9 +128,9 @@ def _candidates(task: Task, A: DenseOperator) -> list[Fit] | None:
 
     if one_sign:
         degrees = diagonal - task.survey.ones
-        level = np.divide(_SAMPLES, degrees, out=np.zeros(layout.m), where=degrees > 0)
+        level = np.divide(_SAMPLED_EDGES_A_ROW, degrees, out=np.zeros(layout.m), where=degrees > 0)
     else:
-        level = np.minimum(_MARGIN * totals.most_positive, 0.999 * totals.most_negative)
+        level = np.minimum(_LEAST_EDGE_OVER_POSITIVE * totals.most_positive, 0.999 * totals.most_negative)
     arguments = (
         A.data,
         A.stride,

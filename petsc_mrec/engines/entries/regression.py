@@ -34,22 +34,22 @@ from . import regression_kernels as kernels
 from .shortlist import shortlist
 
 # The first scan keeps this many columns a row, which are tried in these instalments.
-_SHORTLIST = 48
+_SHORTLIST_COLUMNS = 48
 _INSTALMENTS = (10, 12, 16, 16)
 # The candidates that a residual scan adds to a row.
-_ADDED = 10
+_CANDIDATES_A_SCAN = 10
 # The most that a row carries into the next round.
-_KEPT = 64
+_MOST_KEPT_CANDIDATES = 64
 _ROUNDS = 60
 # Residual rounds in a row that may each leave nine tenths of the open rows open.
-_STALLS = 5
-_SAMPLE = 16
+_MOST_STALLED_ROUNDS = 5
+_SAMPLED_ROWS = 16
 # Up to this order the whole takes little longer than a sample.
-_ALWAYS = 1_000
+_LARGEST_UNSAMPLED = 1_000
 # Correlations below this are rounding, when splitting a pseudoinverse into components.
-_UNCOUPLED = 1e-6
+_ROUNDED_CORRELATION = 1e-6
 # Up to this order a pseudoinverse can pass for a Laplacian.
-_TINY = 200
+_LARGEST_AMBIGUOUS_ORDER = 200
 # A sparse matrix that holds this share of its entries is copied to dense storage, as an inverse.
 _DENSE_INVERSE_SHARE = 0.1
 _DENSE_LAPLACIAN_SHARE = 0.9
@@ -80,7 +80,7 @@ class SmallPseudoinverse(Regression):
 
     def suspects(self, task: Task) -> bool:
         A, layout = task.sparse or task.dense, task.layout
-        if A is None or task.asked != "auto" or not task.survey.singular or layout.n > _TINY:
+        if A is None or task.asked != "auto" or not task.survey.singular or layout.n > _LARGEST_AMBIGUOUS_ORDER:
             return False
         return task.structure == "laplacian" and layout.count(A.rows().data > 0) > layout.count(A.diagonal())
 
@@ -147,15 +147,15 @@ def _scaled(task: Task, structure: str) -> _Scaled:
 def _may_be_sparse(task: Task, C: _Scaled) -> bool:
     """Whether any sampled row can be finished. A single-layer operator is the inverse of a dense M-matrix."""
     layout, near = task.layout, task.evidence.neighbourhoods
-    if near is None or layout.n <= _ALWAYS:
+    if near is None or layout.n <= _LARGEST_UNSAMPLED:
         return True
     sets, sample = (
         near.sets[(near.sets[:, -1] >= layout.lo) & (near.sets[:, -1] < layout.hi)],
         Peeling(layout, np.ones(layout.m, bool)),
     )
     sample.rows = sets[:, -1].copy()
-    centre, verdict = _advance(C, sample, sets[:, :_SHORTLIST])
-    for _ in range(_STALLS - 2):
+    centre, verdict = _advance(C, sample, sets[:, :_SHORTLIST_COLUMNS])
+    for _ in range(_MOST_STALLED_ROUNDS - 2):
         if layout.count(verdict == kernels.FINISHED):
             return True
         centre, verdict = _advance(C, sample, _violators(C, sample, centre))
@@ -168,7 +168,7 @@ def _recover(task: Task, C: _Scaled, structure: str) -> Fit:
     assert unit is not None and x is not None
     mine = slice(layout.lo, layout.hi)
     gain, scale = np.ones(layout.m) if C.view.pseudo else 1 / x, C.view.scale[mine] / A.by_row[mine]
-    peeling, in_class = _peel(task, C, unit > 0, shortlist(A, gain, _SHORTLIST + 1))
+    peeling, in_class = _peel(task, C, unit > 0, shortlist(A, gain, _SHORTLIST_COLUMNS + 1))
     off = peeling.off_diagonal()
     if peeling.open_count and (rounding := A.rounding()):
         off = _above_rounding(layout, off, rounding * C.view.diagonal.max())
@@ -190,7 +190,7 @@ def _above_rounding(layout: Layout, off: sp.csr_matrix, rounding: float) -> sp.c
 def _peel(task: Task, C: _Scaled, active: np.ndarray, lists: np.ndarray) -> tuple[Peeling, bool]:
     layout, instalments = task.layout, list(_INSTALMENTS)
     peeling, centre, stalls, in_class = Peeling(layout, active), np.zeros((0, 2)), 0, True
-    while peeling.open_count and peeling.round < _ROUNDS and stalls < _STALLS:
+    while peeling.open_count and peeling.round < _ROUNDS and stalls < _MOST_STALLED_ROUNDS:
         before = peeling.open_count
         # A residual scan reads a row of A for each edge, or a cache line of it for each open column.
         edges = peeling.tentative.nnz + np.diff(peeling.known.indptr)[peeling.rows - layout.lo].sum()
@@ -222,7 +222,7 @@ def _peel(task: Task, C: _Scaled, active: np.ndarray, lists: np.ndarray) -> tupl
 
 def _advance(C: _Scaled, peeling: Peeling, proposed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One round. Returns the centres of the rows that stay open, and the verdicts."""
-    sets = peeling.sets(proposed, _KEPT)
+    sets = peeling.sets(proposed, _MOST_KEPT_CANDIDATES)
     values, centre, verdict = _fit(C, peeling, sets)
     done = verdict == kernels.FINISHED
     peeling.settle(sets, values, done)
@@ -232,9 +232,9 @@ def _advance(C: _Scaled, peeling: Peeling, proposed: np.ndarray) -> tuple[np.nda
 def _rows_can_finish(C: _Scaled, peeling: Peeling, centre: np.ndarray) -> bool:
     """Try residual scans on a sample. They fail if M is dense, or if rounding in A hides its weak edges."""
     layout, sample = peeling.layout, copy.copy(peeling)
-    chosen = np.isin(peeling.rows, layout.gather(peeling.rows)[:: max(1, peeling.open_count // _SAMPLE)])
+    chosen = np.isin(peeling.rows, layout.gather(peeling.rows)[:: max(1, peeling.open_count // _SAMPLED_ROWS)])
     sample.rows, centre, size = peeling.rows[chosen], centre[chosen], layout.count(chosen)
-    for _ in range(_STALLS - 1):
+    for _ in range(_MOST_STALLED_ROUNDS - 1):
         centre, _ = _advance(C, sample, _violators(C, sample, centre))
         if sample.open_count <= 0.75 * size:
             return True
@@ -247,7 +247,7 @@ def _components(A: DenseOperator, unit: np.ndarray) -> np.ndarray:
     labels = np.arange(layout.n)
     while True:
         lowest = labels[layout.lo : layout.hi].copy()
-        arguments = A.data, A.stride, layout.lo, unit, _UNCOUPLED, labels, lowest
+        arguments = A.data, A.stride, layout.lo, unit, _ROUNDED_CORRELATION, labels, lowest
         in_parallel(kernels.lowest_neighbour, layout.m, A.slices.size, *arguments)
         merged = labels.copy()
         np.minimum.at(merged, labels, layout.gather(lowest))
@@ -271,7 +271,7 @@ def _violators(C: _Scaled, peeling: Peeling, centre: np.ndarray) -> np.ndarray:
     """New candidates for this rank's open rows, from the residuals of their fits."""
     layout = C.A.layout
     rows, columns = layout.gather(peeling.rows), layout.rows[peeling.is_open()]
-    index, value = empty_lists(len(rows), _ADDED, 0.0)
+    index, value = empty_lists(len(rows), _CANDIDATES_A_SCAN, 0.0)
     fitted = _gathered(layout, (peeling.tentative + peeling.known)[peeling.rows - layout.lo])
     arguments = C.view, rows, columns, fitted, layout.gather(centre), index, value
     in_parallel(kernels.violators, len(rows), 20 * len(rows) * len(columns), *arguments)

@@ -13,7 +13,7 @@ _EPS = float(np.finfo(float).eps)
 _WEIGHT_NOISE = 300 * _EPS
 _TEST_NOISE = 300 * _EPS
 # A row of M A - I this small costs CG nothing.
-_NEGLIGIBLE = 1e-9
+_NEGLIGIBLE_RESIDUAL = 1e-9
 # A pivot of C this far below zero is not rounding, even of entries stored to six digits.
 _NEGATIVE_PIVOT = -1e-2
 # In the class every weight is non-negative, on any set. One this far below zero, beside Mᵢᵢ, shows that A is not.
@@ -237,5 +237,5 @@ def fit(
                 miss += known.values[p] * (images[known.columns[p], k] - images[i, k])
             error += abs(miss)
             magnitude += abs(images[i, k]) + np.sqrt(len(images))
-        if verdict[t] == OPEN and error <= _NEGLIGIBLE + _TEST_NOISE * (mu + total) * magnitude:
+        if verdict[t] == OPEN and error <= _NEGLIGIBLE_RESIDUAL + _TEST_NOISE * (mu + total) * magnitude:
             verdict[t] = FINISHED

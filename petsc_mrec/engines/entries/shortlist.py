@@ -18,8 +18,8 @@ _KEPT_A_CLASS = 4
 _BUNDLE_COLUMNS = 4
 # Bundles must be so few beside n that they lose little.
 _LEAST_BUNDLED_ORDER = 2_000
-_ROWS = 4096
-_NONE = -1e300
+_PIECE_ROWS = 4096
+_NO_SCORE = -1e300
 
 
 @kernel
@@ -83,10 +83,10 @@ def _lists(
         np.empty(total, np.int64),
     )
     gaps = np.empty(total, np.float32)
-    pieces = (stop - start) // _ROWS + 1
+    pieces = (stop - start) // _PIECE_ROWS + 1
     for piece in range(pieces):
         lo, hi = start + (stop - start) * piece // pieces, start + (stop - start) * (piece + 1) // pieces
-        best = np.full((total, (hi - lo) | 8), _NONE)  # a width that spreads a row's scores over the cache
+        best = np.full((total, (hi - lo) | 8), _NO_SCORE)  # a width that spreads a row's scores over the cache
         for k in range(_COLUMN_CLASSES):
             _scan(
                 data[lo:],
@@ -100,7 +100,7 @@ def _lists(
             )
         for i in range(hi - lo):
             order[:] = -1
-            top = _NONE
+            top = _NO_SCORE
             for t in range(total):
                 scores[t] = best[t, i]
                 top = scores[t] if scores[t] > top else top
@@ -114,7 +114,7 @@ def _lists(
                     rank += 1
                 order[rank] = t
             for place, t in enumerate(order[: lists.shape[1]]):
-                if scores[t] > _NONE:
+                if scores[t] > _NO_SCORE:
                     lists[lo + i, place] = dealt[
                         t // _KEPT_A_CLASS + _COLUMN_CLASSES * (np.float64(scores[t]).view(np.int64) & (places - 1))
                     ]

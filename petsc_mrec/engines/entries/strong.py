@@ -29,7 +29,7 @@ _ROUNDED_ENTRY = 1e-14
 # A negative ground this small beside the diagonal comes from entries that were stored to few digits.
 _ROUNDED_GROUND = 1e-6
 # If row sums fall this far below zero on average, beside the diagonal, the rows are scaled.
-_SCALED = 0.05
+_DEFICIT_FOR_SCALING = 0.05
 
 
 class Strong(Engine):
@@ -57,7 +57,7 @@ def recover(task: Task, A: SparseOperator, theta: float = THETA) -> Fit:
     if not exact and task.system.labels is not None:
         A = A.within_fields(task.system.labels)
         sums = A.totals.sums
-    elif A.census.shortfall > _SCALED * layout.n and (x := smooth_vector(A)) is not None:
+    elif A.census.shortfall > _DEFICIT_FOR_SCALING * layout.n and (x := smooth_vector(A)) is not None:
         sums = x * A.uncounted(x[:, None])[:, 0]
         A = SparseOperator(layout, sparse.scaled(layout, A.rows(), x))
         diagonal = A.diagonal()

@@ -16,9 +16,9 @@ from ...parallel.layout import Layout
 from .groups import RATIO, SIZE, Batch, batch_size
 
 # The neighbours that each member names for itself. Those of the centre alone would fail it at the edge of a cluster.
-_OWN = 6
+_NEIGHBOURS_A_MEMBER = 6
 # A power of two above the most neighbours that a group can have.
-_TABLE = 1024
+_HASH_SLOTS = 1024
 # A group's turn is its number in its level, less this for each level that it is above the finest.
 _LEVEL_TURNS = 1 << 40
 
@@ -26,14 +26,14 @@ _LEVEL_TURNS = 1 << 40
 @kernel
 def _unite(lists: np.ndarray, sizes: np.ndarray, central: np.ndarray, out: np.ndarray) -> None:
     """For each group every member's nearest, then the second nearest, and so on; and then those of its centre."""
-    first, table = 0, np.empty(_TABLE, np.int64)
+    first, table = 0, np.empty(_HASH_SLOTS, np.int64)
     for g in range(len(sizes)):
         count, own, table[:] = 0, sizes[g] * lists.shape[1], -1
         for k in range(own + central.shape[1]):
             name = lists[first + k % sizes[g], k // sizes[g]] if k < own else central[g, k - own]
-            slot = (name * 40_503 >> 4) & (_TABLE - 1)
+            slot = (name * 40_503 >> 4) & (_HASH_SLOTS - 1)
             while table[slot] >= 0 and table[slot] != name:
-                slot = (slot + 1) & (_TABLE - 1)
+                slot = (slot + 1) & (_HASH_SLOTS - 1)
             if name >= 0 and table[slot] < 0 and count < out.shape[1]:
                 out[g, count], table[slot], count = name, name, count + 1
         first += sizes[g]
@@ -82,7 +82,7 @@ class _Stage:
         points, neighbours = search.points[members[members >= 0]], np.full((len(groups), count), -1)
         centres = np.add.reduceat(points, np.cumsum(sizes) - sizes) / sizes[:, None] if len(groups) else points
         _unite(
-            search.nearest(points, _OWN, np.repeat(turns, sizes)),
+            search.nearest(points, _NEIGHBOURS_A_MEMBER, np.repeat(turns, sizes)),
             sizes,
             search.nearest(centres, count, turns),
             neighbours,

@@ -24,7 +24,7 @@ from .regress import regress
 
 _NEIGHBOURS = 128
 # A low-rank part is made if the farther neighbours lower the logarithm of a row's variance by more than this.
-_UNSCREENED = 0.025
+_FAR_GAIN_FOR_LOW_RANK = 0.025
 # There it costs about four products.
 _MOST_RANK_OVER_ROOT_N = 4.5
 _MOST_RANK_SHARE = 0.25
@@ -40,7 +40,7 @@ _MOST_ORACLE_MISMATCH = 0.05
 
 
 def _most_rank(task: Task, sample: Neighbourhoods | None) -> int:
-    if sample is None or sample.unscreened <= _UNSCREENED:
+    if sample is None or sample.unscreened <= _FAR_GAIN_FOR_LOW_RANK:
         return 0
     n = task.layout.n
     return int(

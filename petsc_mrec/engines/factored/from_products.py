@@ -14,19 +14,19 @@ from .low_rank import BLOCK, LowRank
 
 _MOST_RANK = 512
 # Above this `spacing` the unknowns have no geometry, as in a factor model.
-_SCATTERED = 0.45
+_MOST_SPACING = 0.45
 # The rank grows while the floor falls by this power of it, which a Matérn 3/2 kernel's does not in a plane.
 _FAST_DECAY = 2.0
 _EARLY_RANK = 48
 # The power that is needed beyond that rank, which that kernel does not reach even on a line.
 _ANALYTIC_DECAY = 3.3
 # A sparse part that is less even than this has met a kernel that is smoother than any stand-in.
-_UNEVEN = 0.25
+_LEAST_EVENNESS = 0.25
 _SLOW_DECAY = 1.2
 # A spread above this times n/rank shows no floor.
 _FLOORLESS_SPREAD = 0.5
 # A low-rank part is worth its products in every iteration if it holds this share of what stands above the noise.
-_JOINED = 0.05
+_LEAST_LOW_RANK_SHARE = 0.05
 _PRODUCT_ROW_WORK = 40
 # More for each unit of the rank.
 _RANK_WORK = 0.4
@@ -47,7 +47,7 @@ class FromProducts(Engine):
         most = min(_MOST_RANK, task.layout.n // 2, task.samples.count + task.A.remaining - budgets.CHECK_FACTOR)
         task.samples.widen(int(min(FEW, max(most, 1))))
         low = LowRank(task, int(most))
-        if low.most < FEW + stand_in.PRODUCTS or spacing(task) > _SCATTERED:
+        if low.most < FEW + stand_in.PRODUCTS or spacing(task) > _MOST_SPACING:
             _complete(task, low)
         else:
             while low.decay >= (_FAST_DECAY if low.rank < _EARLY_RANK else _ANALYTIC_DECAY):
@@ -62,12 +62,12 @@ class FromProducts(Engine):
 def _with_sparse_part(task: Task, low: LowRank) -> Fit:
     model = stand_in.StandIn(task, low.F, low.unit[:, 0])
     S, evenness = model.rows()
-    if evenness < _UNEVEN:
+    if evenness < _LEAST_EVENNESS:
         _complete(task, low, is_promising=True)
-    is_noisy = model.resolved < min(task.layout.n / 2, low.rank / _JOINED)
+    is_noisy = model.resolved < min(task.layout.n / 2, low.rank / _LEAST_LOW_RANK_SHARE)
     if low.is_flat:
         return _fit(task, low)
-    return _fit(task, low if is_noisy or evenness < _UNEVEN else None, S, model.is_zero)
+    return _fit(task, low if is_noisy or evenness < _LEAST_EVENNESS else None, S, model.is_zero)
 
 
 def _complete(task: Task, low: LowRank, is_promising: bool = False) -> None:

@@ -20,7 +20,7 @@ from ..base import Task
 SIZE = 16
 RATIO = 4
 # The most entries in the submatrices of one batch, on a rank.
-_BATCH = 600_000
+_MOST_BATCH_ENTRIES = 600_000
 
 
 class Batch(NamedTuple):
@@ -39,7 +39,7 @@ class Batch(NamedTuple):
 
 
 def batch_size(neighbours: int) -> int:
-    return _BATCH // (neighbours + 2 * SIZE) ** 2
+    return _MOST_BATCH_ENTRIES // (neighbours + 2 * SIZE) ** 2
 
 
 @kernel

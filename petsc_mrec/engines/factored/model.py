@@ -13,7 +13,7 @@ from ...parallel.threads import in_parallel
 TERMS = 4
 """The noise, and then the smoother and smoother functions."""
 # Each has the factor (1 - t)⁶⁴, which is nearly exp(-r) for r = 64 t. On the unit sphere r is this times the distance.
-_RATE = 4.0
+_DECAY_RATE = 4.0
 _POLYNOMIALS = np.array([[1.0, 0, 0], [1, 64, 0], [1, 64, 1365]])
 
 
@@ -35,7 +35,7 @@ def _fill(
                 for a in range(len(row)):
                     row[a] += (axis[a] - own) ** 2
             for a in range(len(row)):
-                r = np.sqrt(row[a]) * (_RATE / 64)
+                r = np.sqrt(row[a]) * (_DECAY_RATE / 64)
                 row[a] = max(1 - r, 0.0) ** 64 * (p0 + r * (p1 + r * p2))
             row[b] += noise
 

@@ -8,12 +8,12 @@ from ...operators.entries import Entries
 from ...parallel.random import uniform
 from ..base import Task
 
-_BLOCK = 64
+_BLOCK_PIVOTS = 64
 # A pivot is dropped if the others of its block leave it less than this share of their variance.
 _REDUNDANT_SHARE = 1e-2
 _ROUNDED_VARIANCE = 1e-11
 # The rank stops growing once its latter half has left this share of the variance.
-_PLATEAU = 0.8
+_PLATEAU_VARIANCE_SHARE = 0.8
 
 
 def pivoted(task: Task, A: Entries, unit: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -21,10 +21,10 @@ def pivoted(task: Task, A: Entries, unit: np.ndarray, most: int) -> tuple[np.nda
     layout = A.layout
     F, pivots, variance = np.empty((layout.m, most)), np.empty(0, np.int64), 1.0 * (unit > 0)
     ranks, traces = [0], [layout.sum(variance.sum())]
-    while (rank := len(pivots)) < most - _BLOCK // 4:
+    while (rank := len(pivots)) < most - _BLOCK_PIVOTS // 4:
         draw = -np.log1p(-uniform(task.stream.key(), layout.rows, 1)[:, 0])
         keys = np.where(variance > _ROUNDED_VARIANCE, variance / (draw + 1e-300), 0)
-        block = largest(layout, keys[None], min(_BLOCK, most - rank), 0.0)[0][0]
+        block = largest(layout, keys[None], min(_BLOCK_PIVOTS, most - rank), 0.0)[0][0]
         if not len(block := block[block >= 0]):
             break
         columns = A.whole_rows(block).T * unit[:, None] * layout.rows_at(unit, block)
@@ -40,6 +40,6 @@ def pivoted(task: Task, A: Entries, unit: np.ndarray, most: int) -> tuple[np.nda
         pivots = np.append(pivots, block[order])
         variance = np.where(np.isin(layout.rows, pivots), 0, variance - np.einsum("ik,ik->i", new, new))
         ranks, traces = [*ranks, len(pivots)], [*traces, layout.sum(variance.sum())]
-        if len(ranks) > 2 and traces[-1] > _PLATEAU * np.interp(len(pivots) / 2, ranks, traces):
+        if len(ranks) > 2 and traces[-1] > _PLATEAU_VARIANCE_SHARE * np.interp(len(pivots) / 2, ranks, traces):
             break
     return np.ascontiguousarray(F[:, : len(pivots)]), pivots

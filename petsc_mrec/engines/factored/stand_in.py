@@ -29,11 +29,11 @@ _SAMPLED_GROUPS = 12
 _PROBES = 4
 PRODUCTS = 2 * _PROBES
 # The rows are fitted in so many classes, in each of which their neighbours are half as far as in the last.
-_SCALES = 24
+_DISTANCE_CLASSES = 24
 # A group's diagonal entries are taken for at least this share of its rows' norms, as their estimate is noisy.
 _LEAST_DIAGONAL = 0.3
 # A level with fewer rows shows little but its coupling to the others.
-_TELLING = 100
+_LEAST_LEVEL_ROWS = 100
 # The sampled rows are those of this mixture, which cancel slopes as well as constants.
 _PILOT = np.array([1e-12, 0, 1, 0])
 _COMPARED_POINTS = 32
@@ -124,18 +124,18 @@ class StandIn:
         )
         levels, rows = self._groups.levels[group], self._rows
         diagonal, squares = layout.sum(np.array([np.bincount(levels, each, len(rows)) for each in moments], float))
-        return S, float((diagonal**2 / (rows * squares + 1e-300))[rows >= _TELLING].min(initial=1.0))
+        return S, float((diagonal**2 / (rows * squares + 1e-300))[rows >= _LEAST_LEVEL_ROWS].min(initial=1.0))
 
 
 def _mixture(layout: Layout, terms: np.ndarray, measured: np.ndarray) -> np.ndarray:
     """The weights of the `terms` that give the measured energies, to relative errors. The second term's are 1."""
     from scipy.optimize import nnls
 
-    scales = np.clip(np.log2(terms[0] + 1e-300) + 4, 0, _SCALES - 1).astype(int)
-    rows, mixture = layout.sum(np.bincount(scales, minlength=_SCALES)), np.eye(model.TERMS)[1]
+    scales = np.clip(np.log2(terms[0] + 1e-300) + 4, 0, _DISTANCE_CLASSES - 1).astype(int)
+    rows, mixture = layout.sum(np.bincount(scales, minlength=_DISTANCE_CLASSES)), np.eye(model.TERMS)[1]
     for _ in range(4):
         weights = 1 / (mixture @ terms + 1e-300)
-        sums = [np.bincount(scales, each * weights, _SCALES) for each in (*terms, measured)]
+        sums = [np.bincount(scales, each * weights, _DISTANCE_CLASSES) for each in (*terms, measured)]
         *sums, found = layout.sum(np.array(sums, float))
         if not (used := found > 0).any():
             break

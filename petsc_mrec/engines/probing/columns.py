@@ -10,7 +10,7 @@ from ..base import Cost, Engine, Findings, Task
 from ..pursuit import ROUNDING
 
 # The products that it takes to find that no other engine suits.
-_TRYING = 20
+_PRODUCTS_OF_OTHER_ENGINES = 20
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,9 @@ class Columns(Engine):
     def applies(self, task: Task) -> bool:
         n, hinted = task.layout.n, task.pattern is not None or task.coordinates is not None
         # What the engines after this one would take; more if trying them would leave too little to read the columns.
-        rival = budgets.EXACT if self.last_chance or task.A.remaining < n + _TRYING else budgets.PROBING
+        rival = (
+            budgets.EXACT if self.last_chance or task.A.remaining < n + _PRODUCTS_OF_OTHER_ENGINES else budgets.PROBING
+        )
         affordable = not task.stored and n <= min(rival, task.A.remaining)
         return affordable and not (self.last_chance and (hinted or task.evidence.inexact))
 

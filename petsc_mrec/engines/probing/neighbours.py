@@ -29,16 +29,16 @@ _FEW_OPEN_ROWS = 3_000
 # So does a thorough comparison of this many.
 _VERY_FEW_OPEN_ROWS = 200
 # Beyond this many open rows a stalled search gives up rather than compare all pairs.
-_TOO_MANY = 60_000
+_MOST_OPEN_ROWS = 60_000
 # A round has stalled if it finishes less than this share of the open rows.
 _STALLED_SHARE = 0.05
 _MOST_STALLS = 4
 # The potentials are scattered if those dimensions hold less than this fraction of their directions' variance.
-_SCATTERED = 0.23
+_LEAST_SMOOTH_VARIANCE = 0.23
 # A quick round is slow if it finishes less than this fraction. The cure is more probes, and then thoroughness.
-_SLOW = 0.1
+_SLOW_ROUND_SHARE = 0.1
 # In the quick search a column must reach this t-statistic, so that a long row is not filled with chance ones.
-_SIGNIFICANT = 3.0
+_LEAST_T_STATISTIC = 3.0
 # For each probe and each pair of rows.
 _THOROUGH_PAIR_WORK = 0.2
 _QUICK_PAIR_WORK = 0.03
@@ -85,23 +85,23 @@ class Searching:
 
     def next(self, F: np.ndarray, peeling: Peeling, fitted: FittedRows | None) -> Proposal | None:
         task, layout, rows, count = self._task, self._task.layout, peeling.rows, peeling.open_count
-        if fitted is None and task.coordinates is None and _VERY_FEW_OPEN_ROWS < count <= _TOO_MANY:
+        if fitted is None and task.coordinates is None and _VERY_FEW_OPEN_ROWS < count <= _MOST_OPEN_ROWS:
             self._centre = _centre_if_scattered(layout, F)
         self._counts.append(count)
         irregular, done = self._centre is not None, -np.diff(self._counts)
         starting = irregular and (len(done) < 3 or done[-1] > 2 * done[-2])  # its first rounds only gather candidates
         self._stalls = self._stalls + 1 if len(done) and not starting and _stalled(count + done[-1], count) else 0
-        slow = irregular and len(done) > 1 and done[-1] < _SLOW * (count + done[-1])
+        slow = irregular and len(done) > 1 and done[-1] < _SLOW_ROUND_SHARE * (count + done[-1])
         if self._stalls == _MOST_STALLS or (slow and self._can_widen and len(done) == 2):
             return None
         if self._centre is not None and count > _VERY_FEW_OPEN_ROWS and (starting or not slow):
             if fitted is None:  # a fit on what the rows have, for its residuals
-                return Proposal(np.empty((len(rows), 0), np.int64), _SIGNIFICANT, self._centre)
+                return Proposal(np.empty((len(rows), 0), np.int64), _LEAST_T_STATISTIC, self._centre)
             task.spend(Cost(work=_QUICK_PAIR_WORK * F.shape[1] * count**2))
             lists = _explaining(layout, F[rows - layout.lo] - self._centre, rows, fitted)
-            return Proposal(lists, _SIGNIFICANT, self._centre)
+            return Proposal(lists, _LEAST_T_STATISTIC, self._centre)
         lists = _nearest(task, F, rows)
-        if count <= _FEW_OPEN_ROWS or irregular or (self._stalls and count <= _TOO_MANY):
+        if count <= _FEW_OPEN_ROWS or irregular or (self._stalls and count <= _MOST_OPEN_ROWS):
             task.spend(Cost(work=_THOROUGH_PAIR_WORK * F.shape[1] * count**2))
             lists = np.hstack([lists, _matches(layout, F, rows, fitted)])
         return Proposal(lists)
@@ -119,7 +119,11 @@ def _centre_if_scattered(layout: Layout, F: np.ndarray) -> np.ndarray | None:
         centre = layout.sum(weights @ F) / layout.sum(weights.sum())
     directions = _normalised(F - centre)
     variances = np.linalg.eigvalsh(layout.sum(directions.T @ directions))
-    return centre if layout.comm.bcast(variances[-_SMOOTH_DIMENSIONS:].sum() < _SCATTERED * variances.sum()) else None
+    return (
+        centre
+        if layout.comm.bcast(variances[-_SMOOTH_DIMENSIONS:].sum() < _LEAST_SMOOTH_VARIANCE * variances.sum())
+        else None
+    )
 
 
 def _normalised(X: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from .landmarks import estimate_of, weights
 from .landmarks.estimate import BLOCK
 
 # The work of each row, for each dimension.
-_WORK = 500
+_ROW_WORK_A_DIMENSION = 500
 # A shell's diagonal is believed if it is within this factor of most rows' sizes.
 _BELIEVED_DIAGONAL_RATIO = 30
 _BELIEVED_ROW_SHARE = 0.9
@@ -48,7 +48,7 @@ class Points(Engine):
 
     def cost(self, task: Task) -> Cost:
         assert task.coordinates is not None
-        return Cost(BLOCK, _WORK * task.coordinates.shape[1] * task.layout.n)
+        return Cost(BLOCK, _ROW_WORK_A_DIMENSION * task.coordinates.shape[1] * task.layout.n)
 
     def fit(self, task: Task) -> Findings:
         assert task.coordinates is not None
@@ -57,7 +57,7 @@ class Points(Engine):
 
 
 def refitting_cost(task: Task) -> Cost:
-    return Cost(BLOCK, _WORK * task.layout.n)
+    return Cost(BLOCK, _ROW_WORK_A_DIMENSION * task.layout.n)
 
 
 def refitted(task: Task, graph: Graph, _structure: str) -> Findings:

@@ -37,7 +37,7 @@ _SEARCH_WORK = 20_000
 # The fraction of the usual cost that is left when the pattern is known.
 _ON_PATTERN = 0.2
 # Probes beyond a row's unknowns. They show whether the fit holds.
-_SPARE = 4
+_SPARE_PROBES = 4
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ def _can_sample(task: Task) -> bool:
 def _pattern_probes(layout: Layout, pattern: sp.csr_matrix) -> int:
     """Enough for all but the longest tenth of the rows, which get their entries from the others."""
     lengths = 1.0 + np.diff(pattern.indptr)
-    return int(max(layout.cutoff(lengths, 0.1 * layout.n), 1)) + _SPARE
+    return int(max(layout.cutoff(lengths, 0.1 * layout.n), 1)) + _SPARE_PROBES
 
 
 def _usual_cost(task: Task) -> Cost:

@@ -25,7 +25,7 @@ from .steps import Secant
 _FIRST_NEIGHBOURS = 8
 _PRICED_NEIGHBOURS = 16
 # Potentials are rough, so that an exact search for those would cost more than the fit.
-_SLACK = 2.0
+_SEARCH_DISTANCE_RATIO = 2.0
 # That round only sets the weights.
 _FIRST_ROUND_PAIRS = 8
 _MOST_LIGHT_ROUNDS = 5
@@ -54,7 +54,7 @@ def cost(task: Task) -> Cost:
 def fit(task: Task) -> Fit:
     require_row_sums(task)
     layout, places = task.layout, task.samples.widen(FEW).directions
-    near = search.nearest(layout, layout.rows, places, _PRICED_NEIGHBOURS + 1, _SLACK)[:, 1:]
+    near = search.nearest(layout, layout.rows, places, _PRICED_NEIGHBOURS + 1, _SEARCH_DISTANCE_RATIO)[:, 1:]
     fit = OverEdges(active := ActiveEdges(task, _start(task, near[:, :_FIRST_NEIGHBOURS]), inverse=True))
     with task.reserving(budgets.CHECK_FACTOR):
         if fit.draw(_FIRST_ROUND_PAIRS, _FIRST_ROUND_PAIRS, smooth=False):

@@ -18,11 +18,11 @@ _MOST_ROUNDS = 8
 _MOST_LANCZOS_STEPS = 12
 _LANCZOS_RTOL = 0.05
 # Such a fit leaves about this many entries in a row, if the graph had fewer.
-_ROW = 10
+_FITTED_ROW_ENTRIES = 10
 
 
 def _entries(graph: Graph) -> float:
-    return max(2 * graph.edge_count + graph.layout.n, _ROW * graph.layout.n)
+    return max(2 * graph.edge_count + graph.layout.n, _FITTED_ROW_ENTRIES * graph.layout.n)
 
 
 def reweighting_cost(graph: Graph) -> Cost:

@@ -22,9 +22,9 @@ _NEAR_BAR = 2.0
 # One from anywhere must beat the best that chance gives, less this while the graph is far off.
 _FAR_BAR_LENIENCE = 2.0
 # An edge leaves if it is not growing, and its leverage is under the noise or under this, which is less in a close fit.
-_FADED = 0.02
+_LEAVING_LEVERAGE = 0.02
 # An offer is serious if its edge would have this leverage beyond all chance.
-_SERIOUS = 0.3
+_SERIOUS_LEVERAGE = 0.3
 _FIRST_COMPARED_ROWS = 3_000
 # More rows are compared while that finds edges for this share of them.
 _LEAST_FOUND_SHARE = 0.005
@@ -38,7 +38,7 @@ _FAR_OFF_MISFIT_SHARE = 0.9
 # Unless it falls to this, there is no other round.
 _SETTLED_MISFIT_SHARE = 0.98
 # With this share of the edges allowed, many stand in for others, as around hubs. Only more rounds sort them out.
-_CROWDED = 0.65
+_CROWDED_EDGE_SHARE = 0.65
 # Steps end when they gain this share of the misfit.
 _RTOL = 0.001
 # The pairs that a light round draws.
@@ -46,7 +46,7 @@ LIGHT = 16
 # Its steps between two changes of the edges.
 LIGHT_STEPS = 3
 # After one, the edges have not settled if there are serious offers for this share of the vertices.
-_UNSETTLED = 0.05
+_UNSETTLED_VERTEX_SHARE = 0.05
 # For each entry of a graph: a step for one pair.
 _PAIR_WORK = 5
 # What a step costs whatever their number.
@@ -148,7 +148,7 @@ class OverEdges:
         serious = self.grow(nearby if pool is None else np.hstack([nearby, pool]), anywhere)
         self.descend(LIGHT_STEPS)
         self.report()
-        return serious <= _UNSETTLED * self.layout.n
+        return serious <= _UNSETTLED_VERTEX_SHARE * self.layout.n
 
     def _search(self, effort: Effort, before: float) -> None:
         """Early rounds, until one starts hardly better than the one `before` and has no serious offers."""
@@ -196,10 +196,10 @@ class OverEdges:
 
     @property
     def _is_crowded(self) -> bool:
-        return self.active.degree() > _CROWDED * self.active.max_degree
+        return self.active.degree() > _CROWDED_EDGE_SHARE * self.active.max_degree
 
     def prune(self) -> None:
-        secant, least = self.secant, max(min(_FADED, math.sqrt(self.secant.misfit) / 10), self._noise)
+        secant, least = self.secant, max(min(_LEAVING_LEVERAGE, math.sqrt(self.secant.misfit) / 10), self._noise)
         self.active.prune(secant.leverage, (secant.leverage > least) | (secant.ratios > 1))
 
     def grow(self, pool: np.ndarray, anywhere: bool = False, lenient: bool = False) -> int:
@@ -210,7 +210,7 @@ class OverEdges:
             found.append(self._above(self._far_offers(chance), max(chance - _FAR_BAR_LENIENCE * lenient, _NEAR_BAR)))
         offers = pricing.Offers.joined(found)
         active.add(offers, np.minimum(np.sqrt(offers.ratio) - 1, 1), secant.U, secant.unit)
-        return self.layout.count(np.sqrt(offers.ratio) > 1 + _SERIOUS + chance * self._noise)
+        return self.layout.count(np.sqrt(offers.ratio) > 1 + _SERIOUS_LEVERAGE + chance * self._noise)
 
     def _above(self, offers: pricing.Offers, bar: float) -> pricing.Offers:
         return offers.where(np.sqrt(offers.ratio) > 1 + bar * self._noise)
@@ -227,7 +227,10 @@ class OverEdges:
             among = misfits > layout.cutoff(misfits, compared)
             pool = np.hstack([pricing.anywhere(layout, among, secant.X, secant.U, sign) for sign in active.signs])
             offers = active.offers(pool, secant.X, secant.U, 2)
-            found = layout.count(np.sqrt(offers.ratio) > 1 + max((chance + 0.5) * self._noise, _SERIOUS / 2)) / compared
+            found = (
+                layout.count(np.sqrt(offers.ratio) > 1 + max((chance + 0.5) * self._noise, _SERIOUS_LEVERAGE / 2))
+                / compared
+            )
             is_fruitful = found > max(_LEAST_FOUND_SHARE, _LEAST_LACKING_SHARE * compared / layout.n)
             self._compared = min(4 * compared, most) if is_fruitful else max(compared // 2, _FIRST_COMPARED_ROWS)
             if compared == most or not is_fruitful:

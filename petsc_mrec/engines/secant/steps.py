@@ -25,13 +25,13 @@ _LEVERAGE_OFFSET = 0.5
 # The share of its last step that it takes again.
 _MOMENTUM = 0.5
 # The most that a step changes a weight's logarithm by.
-_CLIP = 1.4
+_MOST_LOG_WEIGHT_STEP = 1.4
 # The energy of the smooth part of a probe. The rest weighs every mode alike, so that the few lowest would hardly count.
-_SMOOTH = 0.3
+_SMOOTH_PROBE_ENERGY = 0.3
 # The cycles that turn currents into a probe.
 _CYCLES = 2
 # A misfit this small is rounding.
-_EXACT = 1e-12
+_ROUNDED_MISFIT = 1e-12
 
 
 class Secant:
@@ -52,7 +52,7 @@ class Secant:
 
     @property
     def is_exact(self) -> bool:
-        return self.misfit < _EXACT
+        return self.misfit < _ROUNDED_MISFIT
 
     @property
     def unit(self) -> float:
@@ -78,7 +78,7 @@ class Secant:
                 if smooth:
                     white = self._white_like(currents, null)
                     follow(white, U)
-                    share = np.sqrt(_SMOOTH * layout.n / np.maximum(layout.dot(white, U), 1e-300))
+                    share = np.sqrt(_SMOOTH_PROBE_ENERGY * layout.n / np.maximum(layout.dot(white, U), 1e-300))
                     currents += white * share
                     U *= share
                 for _ in range(0 if self._inverse else _CYCLES if isinstance(dictionary, Edges) else 1):
@@ -109,7 +109,11 @@ class Secant:
                 np.maximum(1 / (self.leverage + _LEVERAGE_OFFSET), 1),
                 _MOMENTUM * (self.misfit < history[-1]),
             )
-            change = np.clip(boldness * np.log(self.ratios / scale) + momentum * change, -_CLIP, _CLIP)
+            change = np.clip(
+                boldness * np.log(self.ratios / scale) + momentum * change,
+                -_MOST_LOG_WEIGHT_STEP,
+                _MOST_LOG_WEIGHT_STEP,
+            )
             w = w * np.exp(change) * scale
             self.X /= scale
             history.append(self.misfit)

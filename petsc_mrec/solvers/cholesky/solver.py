@@ -29,9 +29,9 @@ _BYTES_A_FACTOR_ENTRY = 16
 # With the work space and our copy.
 _BYTES_A_MATRIX_ENTRY = 36
 # An analysis that takes at most this share of the budget is made even if the separators are wide, as hubs make them.
-_SHARE = 0.05
+_CHEAP_ANALYSIS_SHARE = 0.05
 # That search, and the count, stop as soon as they have found this many budgets of work.
-_AHEAD = 4
+_MOST_COUNTED_BUDGETS = 4
 
 
 def can_factor(layout: Layout, limit: float = math.inf) -> bool:
@@ -74,24 +74,26 @@ class Cholesky(Solver):
         S, optimistic = self._matrix(problem), self.price(traits)
         capacity, worth_counting = (
             problem.memory - _BYTES_A_MATRIX_ENTRY * S.entries / traits.ranks,
-            _analysis(traits.n, S.entries) / _SHARE,
+            _analysis(traits.n, S.entries) / _CHEAP_ANALYSIS_SHARE,
         )
         if capacity <= 0:
             return None
         if budget < worth_counting:
-            widest = S.layout.max(widest_separator(S.parts[0], (_AHEAD * budget / _DENSE_OPERATION_WORK) ** (1 / 3)))
+            widest = S.layout.max(
+                widest_separator(S.parts[0], (_MOST_COUNTED_BUDGETS * budget / _DENSE_OPERATION_WORK) ** (1 / 3))
+            )
             if (least := min(optimistic.setup + _DENSE_OPERATION_WORK * widest**3, worth_counting)) > budget:
                 return self, optimistic._replace(setup=least)
         factor, affordable = (
             Factor(S, _SHIFTS[self.on_operator], self._package(traits.ranks)),
-            _AHEAD * budget / _FACTORISATION_ENTRY_WORK,
+            _MOST_COUNTED_BUDGETS * budget / _FACTORISATION_ENTRY_WORK,
         )
         counts = factor.counts(min(capacity / _BYTES_A_FACTOR_ENTRY, affordable))
         if (factor.own_memory() or _BYTES_A_FACTOR_ENTRY * counts.entries) <= capacity:
             return replace(self, analysed=[factor]), self._price(counts, S.entries, traits)
         factor.destroy()
         is_cut_short = counts.entries == math.inf and affordable < capacity / _BYTES_A_FACTOR_ENTRY
-        return (self, optimistic._replace(setup=_AHEAD * budget)) if is_cut_short else None
+        return (self, optimistic._replace(setup=_MOST_COUNTED_BUDGETS * budget)) if is_cut_short else None
 
     def build(self, problem: Problem) -> Inverse:
         *shifts, last = _SHIFTS[self.on_operator :]

@@ -20,7 +20,7 @@ _MOST_EDGES = 4
 # Uneven edges weigh less than this many times the heaviest. On an even grid, boxes of four do better.
 _UNEVEN_WEIGHT_RATIO = 3.0
 # A level is made if it takes away this share of the vertices.
-_SHARE = 0.1
+_LEAST_ELIMINATED_SHARE = 0.1
 
 
 class Choice(NamedTuple):
@@ -48,14 +48,14 @@ def chosen(graph: Triangle) -> Choice | None:
     """None if too few vertices can go."""
     layout, (degrees, counts, heaviest) = graph.layout, graph.tally
     gone = counts <= _MOST_EDGES
-    if layout.count(gone) < _SHARE * layout.n:
+    if layout.count(gone) < _LEAST_ELIMINATED_SHARE * layout.n:
         return None
     gone &= (counts < _MOST_EDGES) | (degrees < _UNEVEN_WEIGHT_RATIO * heaviest)
     gone[graph.cut[1]] = False
-    if layout.count(gone) < _SHARE * layout.n:
+    if layout.count(gone) < _LEAST_ELIMINATED_SHARE * layout.n:
         return None
     _keep_apart(*graph.rows[:2], gone)
-    return Choice(gone, graph.rows, graph.ghosts) if layout.count(gone) >= _SHARE * layout.n else None
+    return Choice(gone, graph.rows, graph.ghosts) if layout.count(gone) >= _LEAST_ELIMINATED_SHARE * layout.n else None
 
 
 @scalar_kernel

@@ -20,19 +20,19 @@ _MOST_FACTOR_OPERATIONS = 5e6
 # More are allowed, for each unit of a rank's work on the finest level.
 _FACTOR_OPERATIONS_A_FINE_UNIT = 10
 # Below this work a rank's sweep takes less time than its messages, and a whole graph is copied to every rank.
-_LATENCY = 12_000
+_LATENCY_WORK = 12_000
 # So is a larger one if its visits then add at most this share to the work of the smallest rank's finest level, for
 # each other rank up to so many neighbours: the more of those, the more messages a copy saves.
 _COPIED_SHARE = 0.05
 _MOST_NEIGHBOURS = 10
 # PETSc takes a graph whose messages outweigh its sweeps, if it is still this many times too large to copy.
-_FAR = 64
+_HANDOVER_SIZE_RATIO = 64
 # A level is visited twice only if it has this many times less work than the one above.
-_TWICE = 2.5
+_SECOND_VISIT_WORK_RATIO = 2.5
 # A group's constant is too stiff for a smooth error, so the finest level corrects by this much more.
-_BOOST = 1.3
+_OVERCORRECTION = 1.3
 # A negative ground is shrunk by this fraction, so that rounding the weights cannot make the graph indefinite.
-_MARGIN = 1e-5
+_NEGATIVE_GROUND_MARGIN = 1e-5
 
 
 class Hierarchy(Inverse):
@@ -53,7 +53,7 @@ class Hierarchy(Inverse):
         is_alike = last is not None and np.array_equal(last.layout.ranges, graph.layout.ranges)
         earlier, left = iter(last.levels if last and is_alike else []), Triangle.of(graph, self._scale)
         if left.ground.min(initial=0.0) < 0:
-            left.ground = np.maximum(left.ground, (1 - _MARGIN) * left.ground)
+            left.ground = np.maximum(left.ground, (1 - _NEGATIVE_GROUND_MARGIN) * left.ground)
         if (order := nearer_order(graph)) is not None:
             self.levels.append(renumbering := Renumbering(left, order))
             left, earlier = renumbering.coarsen(left), (level for level in earlier if type(level) is not Renumbering)
@@ -63,7 +63,7 @@ class Hierarchy(Inverse):
         for level, below in zip(self.levels, self.levels[1:], strict=False):
             level.below = below
         for level, below in zip(sweeping, sweeping[1:], strict=False):
-            level.twice_below = _TWICE * below.work < level.work
+            level.twice_below = _SECOND_VISIT_WORK_RATIO * below.work < level.work
         if twice is None:
             self.twice = len(sweeping) > 1 and sweeping[0].work < SHRINK * sweeping[1].work
 
@@ -72,11 +72,11 @@ class Hierarchy(Inverse):
         layout, finest = graph.layout, (self.levels[0] if self.levels else graph).work * self._least_share
         ranks, visits = layout.comm.size, 2 ** sum(isinstance(level, Sweeps) for level in self.levels)
         share = _COPIED_SHARE * min(ranks - 1, _MOST_NEIGHBOURS)
-        if ranks > 1 and layout.n and graph.work <= max(_LATENCY, share * finest / visits):
+        if ranks > 1 and layout.n and graph.work <= max(_LATENCY_WORK, share * finest / visits):
             self.levels.append(gathered := Gathered(graph))
             gathered.is_kept = isinstance(last, Gathered)
             return gathered.coarsen(graph)
-        is_latent = visits > 2 and _FAR < graph.work / _LATENCY < ranks
+        is_latent = visits > 2 and _HANDOVER_SIZE_RATIO < graph.work / _LATENCY_WORK < ranks
         if not layout.n or is_latent or (ranks == 1 and _is_cheap_to_factor(graph, finest)):
             self.levels.append(Bottom(graph))
             return None
@@ -90,7 +90,7 @@ class Hierarchy(Inverse):
         return sweeps.coarsen(graph, self._flaw, held)
 
     def solve(self, b: np.ndarray, x: np.ndarray) -> None:
-        self.levels[0].solve(b, x, self.twice, _BOOST)
+        self.levels[0].solve(b, x, self.twice, _OVERCORRECTION)
         if self._scale != 1:
             x *= self._scale
 

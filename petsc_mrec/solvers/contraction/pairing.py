@@ -17,13 +17,13 @@ from .groups import Groups
 from .triangle import INDEX, NO_ROWS, Adjacency, Triangle, is_mine
 
 # A mass is at most this many heaviest edges.
-_MASS = 3.0
+_MOST_MASS_IN_EDGES = 3.0
 # The share of its parts' flaws that a group inherits.
-_INHERITED = 0.5
+_INHERITED_FLAW_SHARE = 0.5
 # Neither partner of a pair may have another that is this many times better.
-_FAITHFUL = 2.0
+_MOST_RIVAL_RATIO = 2.0
 # Edges within this factor count as equal, so that a regular grid is cut into regular boxes.
-_TIE = 1.02
+_TIED_EDGE_RATIO = 1.02
 # An edge to another rank counts as this much lighter.
 _CUT_EDGE_FACTOR = 0.95
 # It breaks ties.
@@ -51,7 +51,7 @@ def _weigh(
     degrees: np.ndarray, heaviest: np.ndarray, ground: np.ndarray, masses: np.ndarray, grounded: np.ndarray
 ) -> None:
     for i in range(len(masses)):
-        masses[i] = min(max(degrees[i], heaviest[i]), _MASS * heaviest[i]) if heaviest[i] > 0 else 1.0
+        masses[i] = min(max(degrees[i], heaviest[i]), _MOST_MASS_IN_EDGES * heaviest[i]) if heaviest[i] > 0 else 1.0
         grounded[i] = (ground[i] > GROUNDED * degrees[i]) | (heaviest[i] == 0)
 
 
@@ -98,13 +98,17 @@ def _match(
         i = np.uint64(len(start) - 2 - k)
         if leader[i] != _FREE:
             continue
-        top, partner, p = np.float32(min(limit, _FAITHFUL * least[i])), i, np.uint64(start[i])
+        top, partner, p = np.float32(min(limit, _MOST_RIVAL_RATIO * least[i])), i, np.uint64(start[i])
         while p < start[i + np.uint64(1)]:
             j = np.uint64(ends[p])
             flaw = np.float32(
                 np.float32(1) / (max(weights[p], _FEEBLE) * (light[i] + light[j])) + max(flaws[i], flaws[j])
             )
-            is_better = (leader[j] == _FREE) & (flaw < np.float32(_TIE) * top) & (flaw < _FAITHFUL * least[j])
+            is_better = (
+                (leader[j] == _FREE)
+                & (flaw < np.float32(_TIED_EDGE_RATIO) * top)
+                & (flaw < _MOST_RIVAL_RATIO * least[j])
+            )
             top, partner = flaw if is_better else top, j if is_better else partner
             p += step
         if partner != i:
@@ -170,7 +174,10 @@ class _Round:
         self.masses, self.reached = map(
             np.concatenate, zip((masses, flaws), graph.halo.remotes(masses, flaws), strict=True)
         )
-        self.light, self.flaws = np.float32(1) / self.masses.astype(np.float32), np.float32(_INHERITED) * self.reached
+        self.light, self.flaws = (
+            np.float32(1) / self.masses.astype(np.float32),
+            np.float32(_INHERITED_FLAW_SHARE) * self.reached,
+        )
         self.leader, best = np.full(graph.size, _FREE, np.int32), np.full(graph.size, _NO_FRIEND)
         m, (start, ends, weights) = graph.layout.m, graph.rows
         self.within = Adjacency(start[: m + 1], ends, weights)

@@ -17,7 +17,7 @@ from .hierarchy import Hierarchy
 _MOST_FLAW = 3.3
 _MOST_LOOSE_FLAW = 5.0
 # Loose groups are for a graph with this many times fewer entries than the operator.
-_THINNED = 2
+_LOOSE_ENTRY_RATIO = 2
 _SETUP_ENTRY_WORK = 35
 # Of a visit to the finest level, with all that is below it.
 _VISIT_ENTRY_WORK = 5.5
@@ -49,7 +49,7 @@ class Contraction(Solver):
         return "two cycles of contraction" if self.twice else "contraction"
 
     def applies(self, traits: Traits) -> bool:
-        is_thinned = traits.stored > _THINNED * traits.entries
+        is_thinned = traits.stored > _LOOSE_ENTRY_RATIO * traits.entries
         return traits.has_graph and not _keeps_signs(traits) and (is_thinned or not self.loose)
 
     def price(self, traits: Traits) -> Price:

@@ -25,7 +25,7 @@ SKIP = 2**32 - 1
 """The label of a vertex whose edges are left out."""
 NO_ROWS = np.empty(0, np.int64)
 _LEAST_WEIGHT = 1e-30
-_RAISED = 4e-6
+_WEIGHT_MARGIN = 4e-6
 
 
 class RelabelledEdges(NamedTuple):
@@ -234,7 +234,7 @@ class Triangle:
     def of(cls, graph: Graph, scale: float = 1.0) -> "Triangle":
         """`scale` times a graph, without its own scaling. A positive entry is an edge of negative weight here, so the
         ground is the rows' sums."""
-        layout, off, raised = graph.layout, graph.off, _RAISED * (graph.extremes[1] > 0)
+        layout, off, raised = graph.layout, graph.off, _WEIGHT_MARGIN * (graph.extremes[1] > 0)
         start, ends, weights = np.zeros(layout.m + 1, INDEX), np.empty(off.nnz + 1, INDEX), np.empty(off.nnz + 1, "f")
         _lower(off.indptr, off.indices, off.data, layout.lo, scale, raised, start, ends, weights)
         inner, ground = int(start[-1]), graph.ground if scale == 1 else scale * graph.ground

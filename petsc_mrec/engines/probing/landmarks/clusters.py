@@ -29,9 +29,9 @@ _SINGLE_RANGE = (-34, 6)
 _EXACT_PRODUCTS = 18
 _NOISY_PRODUCTS = 30
 # If A reaches this many times as far as its entries are above the noise, they decay or its zeros are rounded.
-_DECAYING = 1.5
+_DECAYING_REACH_RATIO = 1.5
 # Rows up to this long are all alike, or nearly, so that one density of landmarks suits them.
-_SHORT = 20
+_SHORT_ROW_ENTRIES = 20
 # Equal landmarks are a row's length apart, within bounds.
 _LEAST_SPACING = 4
 _MOST_SPACING = 200
@@ -41,7 +41,7 @@ _LONG_ROW_SPACINGS = (0.5, 1, 2.5)
 _LEAST_DIGIT_SLACK = 0.02
 _MOST_DIGIT_SLACK = 0.3
 # Different heights are given up if fewer than this fraction of the rows hear a landmark.
-_HEARD = 0.35
+_LEAST_REACHED_SHARE = 0.35
 # Of a number's digits.
 _LEAST_BASE = 30
 # Where a second landmark is always faintly heard.
@@ -75,9 +75,11 @@ def _numbered(task: Task, spacing: float, base: float, slack: float | None = Non
 def _graded(task: Task) -> Round | None:
     """The round with different heights, if it may work and is needed."""
     noise, signs = task.survey.noise, task.evidence
-    if signs.reach > _DECAYING * signs.row_length or noise > (_SINGLE_NOISE if signs.reach > _SHORT else _DOUBLE_NOISE):
+    if signs.reach > _DECAYING_REACH_RATIO * signs.row_length or noise > (
+        _SINGLE_NOISE if signs.reach > _SHORT_ROW_ENTRIES else _DOUBLE_NOISE
+    ):
         return None
-    reach, double = max(signs.reach, _SHORT), noise <= _DOUBLE_NOISE
+    reach, double = max(signs.reach, _SHORT_ROW_ENTRIES), noise <= _DOUBLE_NOISE
     plain = (
         _numbered(task, reach / 40, math.inf)
         if double
@@ -90,8 +92,14 @@ def _graded(task: Task) -> Round | None:
 def _equal(task: Task) -> list[Round]:
     """The rounds with equal heights, to be taken in turn."""
     length = max(task.evidence.row_length, _LEAST_SPACING)
-    decays = task.evidence.reach > _DECAYING * length  # the nearest landmark then drowns the others, if only just
-    spacings = [min(length, _MOST_SPACING) * factor for factor in _LONG_ROW_SPACINGS] if length > _SHORT else [length]
+    decays = (
+        task.evidence.reach > _DECAYING_REACH_RATIO * length
+    )  # the nearest landmark then drowns the others, if only just
+    spacings = (
+        [min(length, _MOST_SPACING) * factor for factor in _LONG_ROW_SPACINGS]
+        if length > _SHORT_ROW_ENTRIES
+        else [length]
+    )
     return [
         _numbered(task, each, _MOST_FAINT_BASE, _MOST_DIGIT_SLACK) if decays else _numbered(task, each, math.inf)
         for each in spacings
@@ -109,7 +117,11 @@ def clusters(task: Task, most: int) -> list[Groups]:
     rounds, linked = itertools.cycle([graded] if graded else _equal(task)), ~task.survey.lone
     while (most := most - 1 - (one := next(rounds)).digits) >= 0:
         labels = _heard(task, one)
-        if one is graded and not found and layout.count(linked & (labels >= 0)) < _HEARD * layout.count(linked):
+        if (
+            one is graded
+            and not found
+            and layout.count(linked & (labels >= 0)) < _LEAST_REACHED_SHARE * layout.count(linked)
+        ):
             rounds = itertools.cycle(_equal(task))
         else:
             found.append(Groups.labelled(layout, labels))

@@ -27,7 +27,7 @@ _FOR_FIELDS = 5 / 3
 _STENCIL_LARGE_ENTRIES = 6
 _NARROW_LARGE_ENTRIES = 12
 # The neighbours of a point that are tested.
-_NEAREST = 32
+_TESTED_NEIGHBOURS = 32
 # More white probes can mend a poor graph only if this fraction of the rows were loose.
 _TOO_LOOSE = 0.1
 # While any row is left without an edge, the landmarks are sent again, up to so many times. Long noisy rows need that.
@@ -139,8 +139,8 @@ def _hint(task: Task) -> Groups:
     if task.pattern is not None:
         return Groups.paired(layout, *sparse.entries(layout, task.pattern)[:2])
     assert task.coordinates is not None
-    lists = nearest(layout, layout.rows, task.coordinates, _NEAREST)
-    return Groups.paired(layout, np.repeat(layout.rows, _NEAREST), lists.ravel())
+    lists = nearest(layout, layout.rows, task.coordinates, _TESTED_NEIGHBOURS)
+    return Groups.paired(layout, np.repeat(layout.rows, _TESTED_NEIGHBOURS), lists.ravel())
 
 
 def _fits(search: Search) -> list[Fit]:

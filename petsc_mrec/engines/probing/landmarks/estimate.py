@@ -22,11 +22,11 @@ SKETCHED = 128
 BLOCK = 8
 """Probes in one block of products. More would be most of the memory."""
 # A residual this small beside its row is the rounding of single precision, in which the images are kept.
-_FINISHED = 3e-7
+_FINISHED_RESIDUAL = 3e-7
 # A row is solved by itself for as long as a sweep over its entries explains this fraction of its residual.
-_EXPLAINED = 0.3
+_LEAST_EXPLAINED_SHARE = 0.3
 # A sketch keeps the signs of the residuals above this fraction of their root mean square, which loses least: a fifth.
-_KEPT = 0.61
+_SKETCH_THRESHOLD = 0.61
 # A positive entry serves only to lower the noise, which it does not do below this many standard deviations.
 _POSITIVE_BAR = 3.8
 
@@ -105,7 +105,7 @@ def _sketch(
     i: int,
 ) -> None:
     """Of a residual with this mean square, in a row with this fraction of its equations to spare."""
-    level = np.float32(_KEPT * np.sqrt(mean))
+    level = np.float32(_SKETCH_THRESHOLD * np.sqrt(mean))
     pack_below(r, np.float32(0), planes, 0)
     pack_below(r, -level, planes, 1)
     pack_below(r, level, planes, 2)
@@ -115,7 +115,7 @@ def _sketch(
     squares, large = _squares(r, level)
     gain = size * squares / (len(r) * large)  # an entry is this times its match with the sketch
     weight = spare / (gain**2 * (ones(out[i, 2]) + ones(out[i, 3])))
-    live = mean > _FINISHED**2 and large > 0
+    live = mean > _FINISHED_RESIDUAL**2 and large > 0
     out[i, 6] = np.float64(weight * gain if live else 0).view(np.uint64)
     out[i, 7] = np.float64(weight if live else 0).view(np.uint64)
 
@@ -149,16 +149,18 @@ def _measure(
         for p in range(indptr[i], indptr[i + 1]):
             left[ends[p]] = change = signed_sum(r, Z, slots[p], table) * damping
             explained += np.float32(k) * change**2
-        if explained > _EXPLAINED * squares and 3 * count < k:  # the row may be complete, so solve it by itself
+        if (
+            explained > _LEAST_EXPLAINED_SHARE * squares and 3 * count < k
+        ):  # the row may be complete, so solve it by itself
             _sort(near, i, names)  # for the same result on any number of ranks
             for p in range(indptr[i], indptr[i + 1]):
                 add_signs(r, -left[ends[p]], Z, slots[p], table)
-            while explained > _EXPLAINED * squares > k * (0.1 * _FINISHED) ** 2:
+            while explained > _LEAST_EXPLAINED_SHARE * squares > k * (0.1 * _FINISHED_RESIDUAL) ** 2:
                 squares, change = _squares(r, zero)[0], _without_own(r, i, Z, table)
                 own, explained = own + change, np.float32(k) * change**2 + _sweep(r, i, Z, near, left, table)
             squares = _squares(r, zero)[0]
         spare = max(k - 1 - count, k / 4)
-        rows.diagonal[i], rows.variance[i] = own, max(squares / k, _FINISHED**2) / spare
+        rows.diagonal[i], rows.variance[i] = own, max(squares / k, _FINISHED_RESIDUAL**2) / spare
         _sketch(sketched, squares / k, rows.size[i], spare / k, planes, words, rows.sketches, i)
 
 

@@ -16,7 +16,7 @@ from ....parallel.threads import in_parallel
 from . import codes
 
 # Only so many rows of a group are tested.
-_LARGEST = 1024
+_MOST_GROUP_ROWS = 1024
 # A positive entry is proposed only above this many standard deviations.
 _POSITIVE_BAR = 3.3
 
@@ -69,10 +69,14 @@ def _within(
     bar: float,
 ) -> tuple[int, int]:
     """Test a range of groups until `found` may be too short. Returns the next group, and how many pairs were found."""
-    bits, floats, own = np.empty((_LARGEST, 6), np.uint64), np.empty((_LARGEST, 3)), np.empty(_LARGEST, np.int64)
+    bits, floats, own = (
+        np.empty((_MOST_GROUP_ROWS, 6), np.uint64),
+        np.empty((_MOST_GROUP_ROWS, 3)),
+        np.empty(_MOST_GROUP_ROWS, np.int64),
+    )
     count = 0
     for g in range(start, stop):
-        first, last, size, leaders = indptr[g], min(indptr[g + 1], indptr[g] + _LARGEST), 0, 0
+        first, last, size, leaders = indptr[g], min(indptr[g + 1], indptr[g] + _MOST_GROUP_ROWS), 0, 0
         if count + (last - first) ** 2 // 2 > len(found.i):
             return g, count
         for leading in (True, False):
@@ -201,7 +205,7 @@ class Groups:
     def pairs(self) -> float:
         """How many they hold, on all ranks."""
         sizes = np.diff(self._indptr)
-        return self._halo.layout.sum(sizes @ (np.minimum(sizes, _LARGEST) - 1)) / 2
+        return self._halo.layout.sum(sizes @ (np.minimum(sizes, _MOST_GROUP_ROWS) - 1)) / 2
 
     def holds(self) -> np.ndarray:
         """For each local row, in how many of the groups it is."""
@@ -215,7 +219,9 @@ class Groups:
         """The likely pairs with at least one row `wanted`."""
         arguments = self._indptr, self._slots, self._names, self._halo.extend(sketches), self._halo.extend(wanted), bar
         return _joined(
-            in_parallel(_collect, len(self._indptr) - 1, 30 * len(self._slots), _within, _LARGEST**2, *arguments)
+            in_parallel(
+                _collect, len(self._indptr) - 1, 30 * len(self._slots), _within, _MOST_GROUP_ROWS**2, *arguments
+            )
         )
 
 
@@ -224,7 +230,7 @@ def match_all(layout: Layout, sketches: np.ndarray, few: np.ndarray, many: np.nd
     live, pieces = sketches[:, 7] != 0, list[Pairs]()
     slots = np.flatnonzero(many & live)
     for visitors, theirs in layout.in_pieces(layout.rows[few & live], sketches[few & live]):
-        arguments = _across, _LARGEST**2 + len(visitors), slots, layout.lo, sketches, visitors, theirs, bar
+        arguments = _across, _MOST_GROUP_ROWS**2 + len(visitors), slots, layout.lo, sketches, visitors, theirs, bar
         pieces += in_parallel(_collect, len(slots) if len(visitors) else 0, len(slots) * len(visitors), *arguments)
     i, j, values = _joined(pieces)
     return Pairs(i[i != j], j[i != j], values[i != j])

@@ -33,7 +33,7 @@ _GAINING_VARIANCE_FALL = 1.3
 # The search ends when only this share of the open rows gain.
 _LEAST_GAINING_SHARE = 0.03
 # After the first turns, only rows that gain or are loose are searched from, and this fraction that fit worst.
-_WORST = 0.25
+_WORST_ROW_SHARE = 0.25
 _REGION_TESTS_A_ROW = 60
 # The rows that are compared with each other.
 _COMPARED_OVER_ROOT_N = 6
@@ -43,7 +43,7 @@ _FAILED_LOOSE_SHARE = 0.25
 # The rows that are then compared.
 _MOST_COMPARED_OVER_ROOT_N = 400
 # So many rows that have no edge are tested against all the others.
-_RESCUED = 3_000
+_MOST_ISOLATED_ROWS = 3_000
 # A loose row has found less than this share of its weight.
 _LOOSE_ROW_SHARE = 0.45
 # It gets its likeliest few at the end: a false edge in a cluster does less harm than none.
@@ -135,7 +135,9 @@ class Search:
         self.loose = self._open & (weight < _LOOSE_ROW_SHARE * (diagonal - self.task.survey.ones))
         self._misfit = self._open * unexplained / diagonal
         if focus:
-            self._active = self._open & (self._gained | self.loose | whole | self._worst(_WORST * self.layout.n))
+            self._active = self._open & (
+                self._gained | self.loose | whole | self._worst(_WORST_ROW_SHARE * self.layout.n)
+            )
 
     def _worst(self, count: float, among: np.ndarray | bool = True) -> np.ndarray:
         """A heavy edge that was missed shows at both of its ends."""
@@ -166,7 +168,7 @@ class Search:
         """Search all of A for rows that have no edge and were in hardly any cluster. False if that finds nothing."""
         layout, sketches = self.layout, self.estimate.rows.sketches
         missed = self.loose & (self.weight == 0) & (sum(groups.holds() for groups in self.near) <= 1)
-        found = matching.match_all(layout, sketches, self._worst(_RESCUED, missed), self._open, _FAR_BAR)
+        found = matching.match_all(layout, sketches, self._worst(_MOST_ISOLATED_ROWS, missed), self._open, _FAR_BAR)
         if not layout.sum(len(found.i)):
             return False
         self._found.append((found, _FAR_BAR))

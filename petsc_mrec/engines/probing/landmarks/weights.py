@@ -22,7 +22,7 @@ _SWEEPS = 3
 # Row sums that are negative this often are noise. At a Dirichlet boundary they are so only in a thin layer.
 _NOISY_SUMS = 0.25
 # Across a gap, entries that add up to less than this fraction of the diagonal could not be found anyway.
-_TORN = 1e-4
+_NEGLIGIBLE_CUT_SHARE = 1e-4
 
 
 @scalar_kernel
@@ -57,7 +57,7 @@ def torn(task: Task, graph: Graph, diagonal: np.ndarray) -> np.ndarray:
         return np.zeros(task.layout.m, bool)
     level = (1 + uniform(task.stream.key(), graph.floating, 1)) * (graph.floating >= 0)[:, None]
     leak = task.A(level)[:, 0] - level[:, 0] * task.survey.ones
-    return np.abs(leak) > max(_TORN, 100 * task.survey.noise) * diagonal
+    return np.abs(leak) > max(_NEGLIGIBLE_CUT_SHARE, 100 * task.survey.noise) * diagonal
 
 
 def finished(task: Task, graph: Graph, diagonal: np.ndarray) -> list[Graph]:
