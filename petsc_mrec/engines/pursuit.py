@@ -97,9 +97,9 @@ def choose(
     while size < len(use):
         best, gain, residual = -1, 0.0, _dot(r, r)
         for c in range(len(P)):
-            capacity = max(left[c], 1e-15 * full[c])
-            if full[c] > 0 and match[c] ** 2 > gain * capacity:
-                best, gain = c, match[c] ** 2 / capacity
+            remaining = max(left[c], 1e-15 * full[c])
+            if full[c] > 0 and match[c] ** 2 > gain * remaining:
+                best, gain = c, match[c] ** 2 / remaining
         if size == 0 and not rule.differences and full[0] > 0:
             best = 0
         elif best < 0 or residual <= goal or gain * (len(r) - size) < rule.significance**2 * (residual - gain):

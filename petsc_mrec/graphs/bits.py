@@ -21,8 +21,8 @@ _HALF = ir.VectorType(_FLOAT, LANES // 2)
 
 
 def _table() -> np.ndarray:
-    capacity = np.empty(256 * 8 + 8, np.float32)
-    table = capacity[-capacity.ctypes.data % 32 // 4 :][: 256 * 8]  # so that no byte's signs straddle two cache lines
+    padded = np.empty(256 * 8 + 8, np.float32)
+    table = padded[-padded.ctypes.data % 32 // 4 :][: 256 * 8]  # so that no byte's signs straddle two cache lines
     table[:] = 1.0 - 2.0 * np.unpackbits(np.arange(256, dtype=np.uint8), bitorder="little")
     return table
 

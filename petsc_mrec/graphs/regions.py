@@ -148,7 +148,7 @@ class Regions:
     def around(self, points: np.ndarray, reach: np.ndarray, capacity: int) -> Iterator[tuple[np.ndarray, Delivery]]:
         """The places of the points that reach other ranks' regions, once for each; and their delivery there.
 
-        That is in as many parts as it takes for about no more to arrive at a time than this rank has `capacity` for.
+        They go in several parts if that keeps what arrives here at one time under about `capacity` points.
         """
         most = _NEAR_REGIONS + _REGIONS_A_LEVEL * self.count.bit_length()
         arguments = (

@@ -10,7 +10,7 @@ from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
 from ..errors import InputError
 from .arrays import check_npz, read_npz
-from .contents import Contents, Request, choose, require_room
+from .contents import Contents, Request, choose, require_capacity
 from .disk import FilePath
 
 MAT_MAGIC = b"MATLAB "
@@ -34,7 +34,7 @@ def read_zipped(path: FilePath, request: Request) -> Contents:
     if {"format", "shape", "data"} <= set(names):
         with np.load(path, allow_pickle=False) as bundle:
             shape = [int(length) for length in bundle["shape"]]
-        require_room(shape[0], shape[-1], 0)
+        require_capacity(shape[0], shape[-1], 0)
         return Contents(_checked(sp.load_npz(path)), "SciPy .npz")
     arrays = {name: array for name, array in read_npz(path).items() if array.dtype.kind in "fiubc"}
     name = choose({name: array.shape for name, array in arrays.items()}, request)
@@ -83,10 +83,10 @@ def _read_hdf5(path: FilePath, request: Request) -> Contents:
         name = choose(shapes, request)
         node, shape = file[name.replace(".", "/")], shapes[name]
         if isinstance(node, h5py.Dataset):
-            require_room(shape[0], int(np.prod(shape[1:])))
+            require_capacity(shape[0], int(np.prod(shape[1:])))
             values = node[()].T
         else:
-            require_room(shape[0], shape[1], len(node.get("ir", ())))
+            require_capacity(shape[0], shape[1], len(node.get("ir", ())))
             data, rows = (node[part][()] if part in node else np.zeros(0) for part in ("data", "ir"))
             if data.dtype.names:
                 raise InputError("the matrix must have real entries, not complex ones")
@@ -102,7 +102,7 @@ def read_matlab(path: FilePath, request: Request) -> Contents:
         file.seek(0)
         for _, shape, kind in scipy.io.whosmat(file):
             if len(shape) == 2:
-                require_room(int(shape[0]), int(shape[1]), 0 if kind in ("sparse", "logical") else None)
+                require_capacity(int(shape[0]), int(shape[1]), 0 if kind in ("sparse", "logical") else None)
         file.seek(0)
         arrays = dict(found for name, value in scipy.io.loadmat(file).items() for found in _numeric(name, value))
     name = choose({name: array.shape for name, array in arrays.items()}, request)

@@ -64,7 +64,7 @@ class Contents:
     """Whether `values` was made from a graph's edges."""
 
 
-def require_room(rows: int, columns: int, entries: int | None = None) -> None:
+def require_capacity(rows: int, columns: int, entries: int | None = None) -> None:
     """Refuse a header that promises a dense matrix, or a sparse one with `entries`, that memory cannot hold."""
     size = _BYTES_PER_ROW * max(rows, columns) + (8 * rows * columns if entries is None else _BYTES_PER_ENTRY * entries)
     stored = "" if entries is None else f" with {entries} entries"

@@ -3,7 +3,7 @@
 from collections import Counter
 
 from ..errors import InputError
-from .contents import Contents, Request, require_room
+from .contents import Contents, Request, require_capacity
 from .table import Table
 from .text import MISSING, at_line, is_number, label, number
 
@@ -110,7 +110,7 @@ def read_matrix(table: Table) -> Contents:
             f"the matrix is not square: it has {n} rows of {width - _has_text(column)} numbers from line "
             f"{table.lines[start]} on{advice}"
         )
-    require_room(n, n)
+    require_capacity(n, n)
     values = table.numbers(rows, slice(int(labelled), None))
     headed = len(above) in (n, width) and all(above[-n:])
     names = _labels(table, list(zip(rows, column, strict=True))) if labelled else None

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..errors import InputError
 from .columns import Columns, columns
-from .contents import Contents, Numerals, Request, graph_matrix, mirrored, require_room
+from .contents import Contents, Numerals, Request, graph_matrix, mirrored, require_capacity
 from .table import Table
 from .text import at_line, is_comment, is_number, label, number, whole_numbers
 
@@ -104,7 +104,7 @@ def _entries(ends: np.ndarray, values: np.ndarray, names: Sequence[str], notes: 
         notes.append(f"rows and columns count from {first}")
     else:
         labels = names
-    require_room(n, n, len(values))
+    require_capacity(n, n, len(values))
     matrix = sp.csr_matrix((values, tuple(ends.T)), shape=(n, n))
     if (ends[:, 0] < ends[:, 1]).any() != (ends[:, 0] > ends[:, 1]).any():
         matrix = mirrored(matrix, 1)
@@ -150,7 +150,7 @@ def read_list(table: Table, request: Request, attributes: bool = False) -> Conte
     twice, links = np.count_nonzero(~keep), np.count_nonzero(ends[:, 0] != ends[:, 1])
     if 0 < 2 * twice < links:
         found.notes.append(f"directions are ignored: {twice} of the edges are given both ways, and count once")
-    require_room(n, n, 2 * len(keep))
+    require_capacity(n, n, 2 * len(keep))
     matrix = sp.csr_matrix((values[keep], tuple(ends[keep].T)), shape=(n, n))
     del lines, ends, values
     matrix = matrix + (matrix - sp.diags(matrix.diagonal())).T

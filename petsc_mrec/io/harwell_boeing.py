@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from .contents import Contents, Request, as_graph, mirrored, require_room
+from .contents import Contents, Request, as_graph, mirrored, require_capacity
 from .text import at_line, number, numbered_lines
 
 HEADER = re.compile(r".*\n([ \d]+)\n *([RPIC][SUHZR][AE])((?: +\d+){3,4}) *\n *(\(.*)\n", re.I)
@@ -50,7 +50,7 @@ def read_harwell_boeing(text: str, header: re.Match[str], request: Request) -> C
     valued, layouts = kind[0] != "P", list(_FIELD.finditer(header[4].replace(" ", "")))
     if len(layouts) < 2 + valued:
         raise at_line(4, f"expected {2 + valued} Fortran formats such as (16I5)")
-    require_room(rows, columns, entries)
+    require_capacity(rows, columns, entries)
     has_vectors = any(map(int, header[1].split()[4:]))
     lines = islice(numbered_lines(text), 4 + has_vectors, None)
     starts, indices = (

@@ -8,7 +8,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from ..errors import InputError
-from .contents import Contents, Request, as_graph, mirrored, require_room
+from .contents import Contents, Request, as_graph, mirrored, require_capacity
 from .text import at_line, decimal_mark, is_comment, number
 
 BANNER = re.compile(r"^[ \t]*%+[ \t]*MatrixMarket[ \t]+(matrix|vector)\b(.*)$", re.I | re.M)
@@ -69,7 +69,7 @@ def read_matrix_market(text: str, request: Request) -> Contents:
     rows, columns = sizes[:2]
     if not rows or not columns or (sign and rows != columns):
         raise at_line(line, f"the matrix is {'not square' if rows and columns else 'empty'}: it is {rows} x {columns}")
-    require_room(*sizes)
+    require_capacity(*sizes)
     body = _tidy(text[end + 1 :], line + 1, (2 - is_vector) * coordinate, valued, request.decimal)
     if is_vector and coordinate:
         body = re.sub(r"^[ \t]*\d+", r"\g<0> 1", body, flags=re.M)

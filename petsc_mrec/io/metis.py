@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from .contents import Contents, Request, graph_matrix, require_room
+from .contents import Contents, Request, graph_matrix, require_capacity
 from .text import at_line, decimal_mark, is_comment, number, numbered_lines
 
 
@@ -42,7 +42,7 @@ def read_metis(text: str, request: Request) -> Contents:
     if not cells:
         raise InputError("it has nothing but comments")
     n, m, skipped, weighted = _header(top, cells)
-    require_room(n, n, 2 * m)
+    require_capacity(n, n, 2 * m)
     # In METIS the format 100 puts a size before each vertex. In DIMACS 10 it allows loops and repeated edges instead.
     listed = sum(len(row) for _, row in _rows(text, top)) if cells[2:] == ["100"] else -1
     is_multigraph = listed in (m, 2 * m)

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from .contents import Contents, Request, require_room
+from .contents import Contents, Request, require_capacity
 from .disk import FilePath
 
 _MAT_CLASS_ID = 1211216
@@ -98,7 +98,7 @@ def _objects(path: FilePath) -> Iterator[Any]:
             if entries == -1:
                 found = take(rows * columns, _REAL).reshape(rows, columns)
             else:
-                require_room(rows, columns, 0)
+                require_capacity(rows, columns, 0)
                 lengths = take(rows, index)
                 entries = int(lengths.sum(dtype=np.int64)) if entries == _UNCOUNTED_ENTRIES else entries
                 found = _SparseRows((rows, columns), lengths, take(entries, index), take(entries, _REAL))

@@ -50,12 +50,12 @@ def transfer(comm: MPI.Intracomm, sent: Runs, received: Runs, *blocks: np.ndarra
     """The rows of each block that arrive. All the messages are under way at once."""
     rank, length = comm.rank, received[-1][1].stop if received else 0
     arrived, requests = [np.empty((length, *block.shape[1:]), block.dtype) for block in blocks], []
-    for block, capacity in zip(map(np.ascontiguousarray, blocks), arrived, strict=True):
+    for block, target in zip(map(np.ascontiguousarray, blocks), arrived, strict=True):
         for other, run in received:
             if other != rank:
-                requests.append(comm.Irecv(capacity[run], other))
+                requests.append(comm.Irecv(target[run], other))
             else:
-                capacity[run] = block[next(own for to, own in sent if to == rank)]
+                target[run] = block[next(own for to, own in sent if to == rank)]
         requests += [comm.Isend(block[run], other) for other, run in sent if other != rank]
     MPI.Request.Waitall(requests)
     return arrived

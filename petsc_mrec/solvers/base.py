@@ -258,8 +258,8 @@ def say(viewer: PETSc.Viewer, line: str) -> None:
 def aligned(*shape: int) -> np.ndarray:
     """Zeros that begin a cache line, so that no row of a block straddles two."""
     count, spare = int(np.prod(shape)), _CACHE_LINE // 8
-    capacity = np.zeros(count + spare)
-    return capacity[-capacity.ctypes.data % _CACHE_LINE // 8 :][:count].reshape(shape)
+    padded = np.zeros(count + spare)
+    return padded[-padded.ctypes.data % _CACHE_LINE // 8 :][:count].reshape(shape)
 
 
 def read_only(array: np.ndarray) -> np.ndarray:

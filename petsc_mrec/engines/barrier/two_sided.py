@@ -72,11 +72,11 @@ def _redrawn(case: IdentityCase, state: State) -> State:
     """The same weights under a new sketch. If that shows an eigenvalue too near a barrier, the barrier gives way."""
     if case.exact:
         return state
-    barriers, capacity = state.barriers, least_distance(case.dictionary.layout.n)
+    barriers, gap = state.barriers, least_distance(case.dictionary.layout.n)
     case.redraw(barriers.gamma)
     A = case.decompose(state.w)
-    lower = min(barriers.lower, A.values.min() / barriers.gamma - capacity)
-    return State(state.w, A, Barriers(lower, max(barriers.upper, A.values.max() + capacity), barriers.gamma))
+    lower = min(barriers.lower, A.values.min() / barriers.gamma - gap)
+    return State(state.w, A, Barriers(lower, max(barriers.upper, A.values.max() + gap), barriers.gamma))
 
 
 def _running(state: State) -> bool:

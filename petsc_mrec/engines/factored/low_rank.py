@@ -71,15 +71,15 @@ class LowRank:
 
     def step(self) -> bool:
         """One more block. False if there is no more to find, or no room."""
-        capacity = int(min(self.most - self.rank, self._task.A.remaining - budgets.CHECK_FACTOR))
-        if capacity < 1 or self.is_flat or not self.rank:
+        width = int(min(self.most - self.rank, self._task.A.remaining - budgets.CHECK_FACTOR))
+        if width < 1 or self.is_flat or not self.rank:
             return False
         block = self._F[:, max(self._ranks[-2], self.rank - BLOCK) : self.rank]
         for _ in range(2):  # twice is enough
             block = block / np.sqrt(self._layout.dot(block, block) + 1e-300)
             block -= self._Q[:, : self.rank] @ self._layout.sum(self._Q[:, : self.rank].T @ block)
             block = block @ _whitening(self._layout, block, 1.0)
-        block = block[:, :capacity]
+        block = block[:, :width]
         return block.shape[1] > 0 and self._append(block, self._task.A(block * self.unit) * self.unit)
 
     def _append(self, block: np.ndarray, images: np.ndarray) -> bool:

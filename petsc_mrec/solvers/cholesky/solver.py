@@ -72,11 +72,11 @@ class Cholesky(Solver):
 
     def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
         S, optimistic = self._matrix(problem), self.price(traits)
-        capacity, worth_counting = (
+        free_bytes, worth_counting = (
             problem.memory - _BYTES_A_MATRIX_ENTRY * S.entries / traits.ranks,
             _analysis(traits.n, S.entries) / _CHEAP_ANALYSIS_SHARE,
         )
-        if capacity <= 0:
+        if free_bytes <= 0:
             return None
         if budget < worth_counting:
             widest = S.layout.max(
@@ -88,11 +88,11 @@ class Cholesky(Solver):
             Factor(S, _SHIFTS[self.on_operator], self._package(traits.ranks)),
             _MOST_COUNTED_BUDGETS * budget / _FACTORISATION_ENTRY_WORK,
         )
-        counts = factor.counts(min(capacity / _BYTES_A_FACTOR_ENTRY, affordable))
-        if (factor.own_memory() or _BYTES_A_FACTOR_ENTRY * counts.entries) <= capacity:
+        counts = factor.counts(min(free_bytes / _BYTES_A_FACTOR_ENTRY, affordable))
+        if (factor.own_memory() or _BYTES_A_FACTOR_ENTRY * counts.entries) <= free_bytes:
             return replace(self, analysed=[factor]), self._price(counts, S.entries, traits)
         factor.destroy()
-        is_cut_short = counts.entries == math.inf and affordable < capacity / _BYTES_A_FACTOR_ENTRY
+        is_cut_short = counts.entries == math.inf and affordable < free_bytes / _BYTES_A_FACTOR_ENTRY
         return (self, optimistic._replace(setup=_MOST_COUNTED_BUDGETS * budget)) if is_cut_short else None
 
     def build(self, problem: Problem) -> Inverse:
