@@ -2,6 +2,7 @@
 
 A speed is the peer's time over ours, for set-up plus CG. A row that mrec refuses or does not finish counts as 0.01.
 The part "repeated" solves twenty right-hand sides on one set-up, beside the best of the fixed routes.
+The part "public" has those of its matrices that the folder PETSC_MREC_DATA holds, in any format that we read.
 """
 
 import os
@@ -9,6 +10,7 @@ import os
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 import statistics
+from pathlib import Path
 
 import numpy as np
 import problems
@@ -32,6 +34,8 @@ from common import (
 from meshes import SHAPES, assemble
 
 from petsc_mrec import MrecError, gallery
+from petsc_mrec.io import formats
+from petsc_mrec.io.contents import Request
 from petsc_mrec.io.inputs import distribute
 from petsc_mrec.warm import warm
 
@@ -60,6 +64,15 @@ def covariance(kernel, length, noise=0.0, dimension=2):
     return name, lambda k: problems.covariance(6000 // k**2, kernel, length, noise, dimension), {"rtol": 1e-6}
 
 
+def public(*names):
+    folder = os.environ.get("PETSC_MREC_DATA")
+    paths = [path for name in names if folder for path in sorted(Path(folder).glob(f"{name}.*"))[:1]]
+    return [
+        (path.stem, lambda _, path=path: sp.csr_matrix(formats.read(path, Request()).values), {"in_range": True})
+        for path in paths
+    ]
+
+
 GROUPS = {
     "elements": [
         *(elements(*spec) for spec in (*SCALAR, ("anisotropic", "tri", 3, 90), ("heat", "hex", 3, 13))),
@@ -81,6 +94,7 @@ GROUPS = {
         ("interior point, banded", lambda k: problems.normal_equations(20_000 // k, 8, 60), {}),
         ("interior point, random", lambda k: problems.normal_equations(20_000 // k), {}),
     ],
+    "public": public("1138_bus", "ani4", "apache1", "bcsstk17", "bcsstk25", "cvxbqp1", "s3rmt3m3"),
     "shell-elements": [elements(*spec, matrix_free=True) for spec in SCALAR],
     "shells": [
         ("Stokes", lambda k: problems.stokes(5 if k == 1 else 3), {}),
@@ -163,6 +177,8 @@ def main() -> None:
     options, summary = arguments(__doc__, *GROUPS, "repeated"), {}
     warm()
     for part in options.parts:
+        if part == "public" and not GROUPS[part]:
+            continue
         if part == "repeated":
             header(part, "n", "last route", "mrec", "best fixed route", "its time", "speed")
         else:
