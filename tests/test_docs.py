@@ -14,18 +14,19 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def snippets(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S)
+    """Each with the output that is shown below it, if any is."""
+    return re.findall(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", page.read_text(), re.M | re.S)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
 def test_snippets_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {}
-    for snippet, shown in re.findall(
-        r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", page.read_text(), re.M | re.S
-    ):
+    for snippet, shown in snippets(page):
         exec(compile(snippet, page.name, "exec"), namespace)
-        assert_alike(capsys.readouterr().out, shown) if shown else capsys.readouterr()
+        printed = capsys.readouterr().out
+        if shown:
+            assert_alike(printed, shown)
 
 
 def assert_alike(printed, shown):

@@ -225,11 +225,10 @@ class AutoPC:
             if self._ask(pc, "PCPostSolve_MRec", keeper.after_failure, *failure) or is_stopped or self._failures.cause:
                 attempt.repeat(ksp, b, x)
                 return
-        if reason > 0 and iterations > 1 and (P := pc.getOperators()[1]) == pc.getOperators()[0]:
+        A, P = pc.getOperators()
+        if reason > 0 and iterations > 1 and A == P:
             self._ask(pc, "PCPostSolve_MRec", solves.refine, outcome, P, b, x)
-        self._ask(
-            pc, "PCPostSolve_MRec", keeper.after_solve, pc.getOperators()[1], iterations, solves.digits_sought(ksp)
-        )
+        self._ask(pc, "PCPostSolve_MRec", keeper.after_solve, P, iterations, solves.digits_sought(ksp))
 
     def _in_use(self, pc: PETSc.PC) -> Preconditioner | None:
         """None after a failure that was flagged."""

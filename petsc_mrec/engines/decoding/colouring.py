@@ -1,5 +1,7 @@
 """New values on a known pattern, from one product for each colour of its columns (Curtis, Powell and Reid)."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -52,13 +54,26 @@ def _read(indptr: np.ndarray, places: np.ndarray, first: int, Yt: np.ndarray, va
                 values[p] = Yt[places[p] - first, i]
 
 
+def colour_images(
+    A: Operator, colouring: Colouring, values: np.ndarray, amplitudes: np.ndarray | float = 1.0
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Probe each colour's columns together, and read the answers into the pattern's `values`.
+
+    Yields the first colour of each block, and its images as rows.
+    """
+    pattern, colours, places, total = colouring
+    for first in range(0, total, _BLOCK_COLOURS):
+        Xt = (np.arange(first, min(first + _BLOCK_COLOURS, total))[:, None] == colours) * amplitudes
+        _read(pattern.indptr, places, first, Yt := np.require(A(Xt.T).T, float, ["C", "W"]), values)
+        yield first, Yt
+
+
 def measured(A: Operator, colouring: Colouring) -> sp.csr_matrix:
     """Sorted rows with their diagonal, and without the other entries that are zero."""
-    layout, (pattern, colours, places, total) = A.layout, colouring
+    layout, (pattern, _, places, _) = A.layout, colouring
     values = np.zeros(pattern.nnz)
-    for first in range(0, total, _BLOCK_COLOURS):
-        images = A((np.arange(first, min(first + _BLOCK_COLOURS, total))[:, None] == colours).T.astype(float))
-        _read(pattern.indptr, places, first, np.require(images.T, float, ["C", "W"]), values)
+    for _ in colour_images(A, colouring, values):
+        pass
     rows = sparse.csr(values, pattern.indices, pattern.indptr, layout.n)
     if layout.count(places < 0):  # the pattern is symmetric and sorted, so its transpose has the same places
         values[places < 0] = sparse.transpose(layout, rows).data[places < 0]

@@ -12,9 +12,11 @@ import scipy.sparse as sp
 from ...graphs import sparse
 from ...graphs.colouring import colour_columns
 from ...operators import Operator
+from ...operators.copy import Colouring
 from ...parallel.jit import scalar_kernel
 from ...parallel.layout import Halo, Layout
 from ...parallel.random import uniform
+from .colouring import colour_images
 
 FAINT = 1e-5
 """A preconditioner does not need what is less than this share of a row."""
@@ -39,7 +41,6 @@ _MOST_FULL_COLUMNS = 32
 _KEPT_ENTRIES = 6
 # The pattern is made symmetric if that adds less than this factor. That covers a flow that turns.
 _NEARLY_SYMMETRIC = 1.9
-_BLOCK_COLOURS = 8
 
 
 class Coloured(NamedTuple):
@@ -115,16 +116,6 @@ class Measurement(NamedTuple):
 
 
 @scalar_kernel
-def _read(
-    indptr: np.ndarray, slots: np.ndarray, colours: np.ndarray, first: int, Yt: np.ndarray, images: np.ndarray
-) -> None:
-    for i in range(len(indptr) - 1):
-        for p in range(indptr[i], indptr[i + 1]):
-            if 0 <= colours[slots[p]] - first < len(Yt):
-                images[p] = Yt[colours[slots[p]] - first, i]
-
-
-@scalar_kernel
 def _divide(indptr: np.ndarray, slots: np.ndarray, probes: np.ndarray, images: np.ndarray, sums: np.ndarray) -> None:
     """Turn images into values. For each row: its size, its product with the second probe, and its images' sizes."""
     for i in range(len(indptr) - 1):
@@ -146,16 +137,13 @@ def measured(A: Operator, coloured: Coloured, key: int) -> Measurement:
     """
     layout, (pattern, halo, colours, shared, total, _) = A.layout, coloured
     probes, is_shared = 1 + np.floor(16 * uniform(key, layout.rows, 2)) / 16, colours < shared
-    values, extended = np.zeros(pattern.nnz), halo.extend(colours.astype(np.int64))
-    indptr, summed, heard = pattern.indptr.astype(np.int64), np.zeros(layout.m), np.zeros(layout.m)
-    for first in range(0, total, _BLOCK_COLOURS):
-        Xt = (np.arange(first, min(first + _BLOCK_COLOURS, total))[:, None] == colours) * probes[:, 0]
-        _read(indptr, halo.slots, extended, first, Yt := np.require(A(Xt.T).T, float, ["C", "W"]), values)
+    values, summed, heard = np.zeros(pattern.nnz), np.zeros(layout.m), np.zeros(layout.m)
+    for first, Yt in colour_images(A, Colouring(pattern, colours, halo.fetch(colours), total), values, probes[:, 0]):
         summed += (Yt := Yt[: max(shared - first, 0)]).sum(axis=0)
         heard += np.abs(Yt, out=Yt).sum(axis=0)
     whole, fresh = A(probes * is_shared[:, None]).T
     probes[~is_shared, 1] = 0
-    _divide(indptr, halo.slots, halo.extend(probes), values, sums := np.empty((3, layout.m)))
+    _divide(pattern.indptr.astype(np.int64), halo.slots, halo.extend(probes), values, sums := np.empty((3, layout.m)))
     sizes, nonlinearity, miss = sums[0], np.abs(whole - summed), np.abs(fresh - sums[1])
     shares = np.divide(nonlinearity, sizes, out=np.zeros(layout.m), where=sizes > 0)
     shares = np.maximum(shares, np.maximum(np.roll(shares, 1), np.roll(shares, -1)))  # its own may be small by chance

@@ -22,8 +22,9 @@ def agreeing_points(task: Task, sample: Neighbourhoods | None) -> np.ndarray | N
     members = layout.rows_at(points, sample.sets.ravel()).reshape(*sample.sets.shape, -1)
     if (share := _agreement(layout, points, members)) < _FULL_AGREEMENT:
         stretch = _rounding(members)
-        if (other := _agreement(layout, points @ stretch, members @ stretch)) > share:
-            share, points = other, points @ stretch
+        stretched = points @ stretch
+        if (other := _agreement(layout, stretched, members @ stretch)) > share:
+            share, points = other, stretched
     return points if share >= _LEAST_AGREEMENT else None
 
 

@@ -100,7 +100,8 @@ def _compare(task: Task, entries: Entries, unit: np.ndarray) -> None:
     layout, survey = task.layout, task.survey
     rows = layout.gather(layout.lo + layout.sample(_COMPARED_ROWS))
     given, found = layout.sum(entries.whole_rows(rows) @ survey.probes), layout.rows_at(survey.images, rows)
-    miss, size = (np.linalg.norm(each * layout.rows_at(unit, rows)[:, None]) for each in (given - found, found))
+    scale = layout.rows_at(unit, rows)[:, None]
+    miss, size = (np.linalg.norm(each * scale) for each in (given - found, found))
     if miss > _MOST_ORACLE_MISMATCH * size:
         task.note(f"the entries that were given differ from the operator's by a relative {miss / (size or 1):.0e}")
 

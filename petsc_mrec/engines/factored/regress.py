@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from ...errors import indefinite
 from ...graphs import sparse
 from ...parallel.jit import kernel
-from ...parallel.layout import Halo, Layout, Sets
+from ...parallel.layout import Layout, Sets
 from ...parallel.threads import in_parallel
 from .groups import Batch
 
@@ -95,7 +95,7 @@ def regress(
     for sets, known in batches:
         matrices, sizes = submatrices(members := Sets(layout, sets)), np.count_nonzero(sets >= 0, axis=1)
         if F is not None and F.shape[1]:
-            _subtract(layout, F, sets, matrices)
+            _subtract(members.of(F), members.slots, matrices)
         at = np.append(0, np.cumsum((sizes * (sizes + 1) - known * (known + 1)) // 2))
         values, columns, place = np.empty(at[-1]), np.empty(at[-1], sparse.INDEX), np.arange(sets.shape[1])
         arguments = matrices, sets, members.slots, known, members.of(unit), at, columns, values
@@ -107,11 +107,8 @@ def regress(
     return sparse.csr(values, columns, sparse.pointers(lengths), layout.n)
 
 
-def _subtract(layout: Layout, F: np.ndarray, sets: np.ndarray, matrices: np.ndarray) -> None:
-    halo = Halo(layout, sets[sets >= 0])
-    remote, ends = halo.remote(F), np.cumsum(np.count_nonzero(sets >= 0, axis=1))
-    for matrix, slots in zip(matrices, np.split(halo.slots, ends), strict=False):
-        rows, own = np.empty((len(slots), F.shape[1])), slots < layout.m
-        rows[own], rows[~own] = F[slots[own]], remote[slots[~own] - layout.m]
+def _subtract(F: np.ndarray, slots: np.ndarray, matrices: np.ndarray) -> None:
+    for matrix, members in zip(matrices, slots, strict=True):
+        rows = F[members[members >= 0]]
         with np.errstate(invalid="ignore", over="ignore"):  # the upper triangle is junk
-            matrix[: len(slots), : len(slots)] -= rows @ rows.T
+            matrix[: len(rows), : len(rows)] -= rows @ rows.T
