@@ -44,8 +44,8 @@ def _quadrature(d, count, simplex):
     index = _lattice(d, count - 1, False)
     points, weights = (line[index] + 1) / 2, (line_weights[index] / 2).prod(axis=1)
     for axis in range(1, d if simplex else 0):  # collapse the box
-        capacity = 1 - points[:, :axis].sum(axis=1)
-        points[:, axis], weights = points[:, axis] * capacity, weights * capacity
+        left = 1 - points[:, :axis].sum(axis=1)
+        points[:, axis], weights = points[:, axis] * left, weights * left
     return points, weights
 
 

@@ -67,10 +67,8 @@ def _compare(title: str, make: Callable[[], Any], names: list[str], arguments: N
 
 def run(arguments: Namespace) -> None:
     comm = MPI.COMM_WORLD
-    side, cells = (
-        max(4, round(_GRID_SIDE * arguments.scale**0.5)),
-        max(2, round(_CELLS_A_SIDE * arguments.scale ** (1 / 3))),
-    )
+    side = max(4, round(_GRID_SIDE * arguments.scale**0.5))
+    cells = max(2, round(_CELLS_A_SIDE * arguments.scale ** (1 / 3)))
     require_memory(max(24 * side**4, _BYTES_PER_CELL * cells**3), f"--scale {arguments.scale:g}")
     if not arguments.json:
         report.say(

@@ -231,9 +231,8 @@ class _Solve:
         self.result.types = ksp.getType(), pc.getType()
         if ksp.getType() == "preonly":
             ksp.setNormType(PETSc.KSP.NormType.NONE)
-        recordable = (
-            max_it <= _MOST_RECORDED_STEPS and self.time_limit == math.inf
-        )  # CG's record forbids a change of max_it
+        # CG's record forbids a change of max_it.
+        recordable = max_it <= _MOST_RECORDED_STEPS and self.time_limit == math.inf
         ksp.setComputeSingularValues(self.name == "mrec" and ksp.getType() == "cg" and recordable)
         context = pc.getPythonContext() if pc.getType() in (*BUILTIN_TYPES, "python") else None
         if isinstance(context, AutoPC):

@@ -56,10 +56,8 @@ def is_promising(task: Task) -> bool:
     """
     layout, samples, null = task.layout, task.samples.widen(FEW), task.blocks
     U, V = samples.images, samples.probes if null is None else null.project(samples.probes)
-    tolerance, most = (
-        _EXACT_RESIDUAL if task.survey.noise <= ROUNDING else _NOISY_RESIDUAL,
-        samples.count - _SPARE_EQUATIONS,
-    )
+    tolerance = _EXACT_RESIDUAL if task.survey.noise <= ROUNDING else _NOISY_RESIDUAL
+    most = samples.count - _SPARE_EQUATIONS
     rows, pools, _ = _nearest(task, _CANDIDATES_A_ROW if samples.count > FEW else most - 1)
     pools = distinct(layout, rows, pools)
     rule, nothing = Rule(False, most - 1, 0.0, tolerance, ROUNDING), sp.csr_matrix((layout.m, layout.n))

@@ -151,11 +151,9 @@ def _of_dense(task: Task, A: DenseOperator) -> np.ndarray | None:
     """
     layout, unit = A.layout, task.survey.unit
     assert unit is not None
-    whole, size, place = (
-        layout.gather(unit),
-        np.zeros((_COLUMN_CLASSES, layout.m)),
-        np.zeros((_COLUMN_CLASSES, layout.m), np.int64),
-    )
+    whole = layout.gather(unit)
+    size = np.zeros((_COLUMN_CLASSES, layout.m))
+    place = np.zeros((_COLUMN_CLASSES, layout.m), np.int64)
     in_parallel(_strongest, layout.m, A.slices.size, A.data, A.stride, layout.lo, whole, size, place)
     t, j = np.nonzero(size)[1], place[size > 0]
     correlations = A.slices[j, t] * (A.by_row * whole)[j] * (A.by_column * whole)[t + layout.lo]

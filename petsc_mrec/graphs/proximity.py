@@ -76,11 +76,9 @@ def _neighbours(
     A candidate's key is its squared distance with its number in the last bits, so that one minimum finds both.
     """
     n, leaves, capacity, mask = len(points), len(least) // 2, 1 << _CANDIDATE_BITS, np.int32((1 << _CANDIDATE_BITS) - 1)
-    near, steps, found = (
-        np.empty((3, capacity), np.float32),
-        np.empty((4, capacity), np.float32),
-        np.empty(capacity, np.int64),
-    )
+    near = np.empty((3, capacity), np.float32)
+    steps = np.empty((4, capacity), np.float32)
+    found = np.empty(capacity, np.int64)
     keys, counts, kept, squares = np.empty(capacity, np.int32), np.zeros(n, np.int64), 0, steps[3].view(np.int32)
     for leaf in range(leaves, 2 * leaves):
         unit = max(most[leaf, 0] - least[leaf, 0], most[leaf, 1] - least[leaf, 1], most[leaf, 2] - least[leaf, 2])
@@ -113,10 +111,8 @@ def _regrouped(layout: Layout, names: np.ndarray, points: np.ndarray) -> tuple[n
     least, most = leaf_boxes(search.points)
     leaves = len(least) // 2
     sizes = np.diff(np.arange(leaves + 1) * len(search.names) // leaves)
-    reach, own = (
-        _LEAF_REACH_IN_SIDES * np.repeat((most - least)[leaves:].max(axis=1), sizes),
-        [search.names, search.points],
-    )
+    reach = _LEAF_REACH_IN_SIDES * np.repeat((most - least)[leaves:].max(axis=1), sizes)
+    own = [search.names, search.points]
     parts = search.regions.around(search.points, reach, max(len(search.names), FEWEST_POINTS))
     arrived = [delivery.send(*(each[near] for each in own)) for near, delivery in parts]
     names, points = map(np.concatenate, zip(own, *arrived, strict=True))

@@ -86,10 +86,8 @@ class Regions:
         self.count, bounds = len(self._ranks), np.append(held.ranges[self._ranks], held.n)
         self._planes = np.zeros((self.count, points.shape[1] + 2))
         """For the cut before each region: its normal, its height, and how far a point may be on its wrong side."""
-        home, points = (
-            np.searchsorted(self._ranks, layout.comm.rank, "right") - 1,
-            np.require(points, float, ["C", "W"]),
-        )
+        home = np.searchsorted(self._ranks, layout.comm.rank, "right") - 1
+        points = np.require(points, float, ["C", "W"])
         halves, place, draws = np.array([[0, self.count]]), np.zeros(len(names), np.int64), uniform(0, names, 1)[:, 0]
         while (np.diff(halves) > 1).any():
             (low, high), middle = halves.T, halves.sum(axis=1) // 2

@@ -75,10 +75,8 @@ def survey(A: Operator, stream: Stream, lenient: bool = False, hastily: bool = F
     result = (
         _survey_entries(A, key, stream, lenient, hastily) if A.stored else _survey_products(A, key, stream, lenient)
     )
-    diagonal, slack = (
-        result.operator.diagonal(),
-        max(_NULL_PRODUCT_SHARE, 10 * result.noise, result.operator.frame.asymmetry),
-    )
+    diagonal = result.operator.diagonal()
+    slack = max(_NULL_PRODUCT_SHARE, 10 * result.noise, result.operator.frame.asymmetry)
     energies = np.array([layout.dot(x, y) for x, y in zip(result.probes.T, result.images.T, strict=True)])
     if energies.min() < 0:
         raise indefinite("a random vector x has xᵀAx < 0")

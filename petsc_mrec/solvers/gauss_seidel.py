@@ -57,10 +57,8 @@ def _pack(
             is_left = kept > first
             kept -= np.uint64(is_left)
             j, w = ends[kept], weights[kept]
-            heads[i, k], sizes[i, k] = (
-                j if is_left else max(i - _CACHED_ROWS * (k + 2), 0),
-                w if is_left else np.float32(0),
-            )
+            heads[i, k] = j if is_left else max(i - _CACHED_ROWS * (k + 2), 0)
+            sizes[i, k] = w if is_left else np.float32(0)
         for k in range(3):
             ends[kept + np.uint64(k)], weights[kept + np.uint64(k)] = max(i - _CACHED_ROWS * (k + 5), 0), 0
         kept = (kept + np.uint64(3)) & ~np.uint64(3)

@@ -338,11 +338,9 @@ def guess(
     The first guesses are those `named`, and what is `known` of the rows beside; then the neighbours' neighbours.
     Both are the pointers and columns of local rows.
     """
-    first, target, guesses = (
-        np.empty(cells.shape[1], np.int64),
-        np.empty(_MOST_EQUATIONS),
-        np.empty(_MOST_GUESSES + 1, np.int64),
-    )
+    first = np.empty(cells.shape[1], np.int64)
+    target = np.empty(_MOST_EQUATIONS)
+    guesses = np.empty(_MOST_GUESSES + 1, np.int64)
     count, (indptr, columns), m = int(np.int64(0)), known, len(known[0]) - 1
     for t in range(start, stop):
         k, used = _equations(cells, t, rounds, first, target)

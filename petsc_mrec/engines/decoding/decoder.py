@@ -100,13 +100,11 @@ class Decoder:
         faint: float = 0.0,
     ) -> None:
         """`hints` has places where entries are expected. A row is finished with a `faint` share of its size left."""
-        self._task, self._A, self._calibration, self._is_symmetric, self._faint = (
-            task,
-            A,
-            calibration,
-            is_symmetric,
-            faint,
-        )
+        self._task = task
+        self._A = A
+        self._calibration = calibration
+        self._is_symmetric = is_symmetric
+        self._faint = faint
         layout = self.layout = A.layout
         self._open(np.arange(layout.m))
         self._cells, self._left = np.empty((layout.m, 0)), np.zeros((layout.m, 2))
@@ -158,9 +156,8 @@ class Decoder:
             if count >= before and self._is_noisy:
                 self._doubt()
             least = _LATE_ROUND_BUCKETS if len(self._rounds) > cells.ROUNDS + 1 else 2
-            if (
-                len(widths) == 1 and count > (1 - _SLOW_ROUND_SHARE) * before
-            ):  # the rows that are left are longer than they seem
+            # The rows that are left are longer than they seem.
+            if len(widths) == 1 and count > (1 - _SLOW_ROUND_SHARE) * before:
                 least = max(
                     least,
                     min(math.ceil(_SLOW_ROUND_WIDENING * widths[0]), _buckets(_SLOW_ENTRIES * max(lacking, entries))),

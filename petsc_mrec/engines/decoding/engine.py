@@ -113,10 +113,8 @@ def copied(
 
 def _has_faint_entries(calibration: Calibration, rows: sp.csr_matrix, is_symmetric: bool) -> bool:
     """As where one field dominates another. They show well only in products that meet nothing else in their row."""
-    layout, faint = (
-        calibration.layout,
-        np.minimum(_FAINT_ENTRY_IN_NOISE * calibration.errors(), _FAINT_ENTRY_SHARE * calibration.sizes),
-    )
+    layout = calibration.layout
+    faint = np.minimum(_FAINT_ENTRY_IN_NOISE * calibration.errors(), _FAINT_ENTRY_SHARE * calibration.sizes)
     count = 0 if is_symmetric else layout.count(np.abs(rows.data) < np.repeat(faint, np.diff(rows.indptr)))
     return (
         count > _MOST_FAINT_ENTRIES * layout.sum(rows.nnz)

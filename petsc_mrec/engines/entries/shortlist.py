@@ -77,11 +77,9 @@ def _lists(
     places, total = 1, _COLUMN_CLASSES * _KEPT_A_CLASS
     while places * _COLUMN_CLASSES < len(dealt):
         places *= 2
-    step, scores, order = (
-        _BUNDLE_COLUMNS if len(dealt) > _LEAST_BUNDLED_ORDER else 1,
-        np.empty(total),
-        np.empty(total, np.int64),
-    )
+    step = _BUNDLE_COLUMNS if len(dealt) > _LEAST_BUNDLED_ORDER else 1
+    scores = np.empty(total)
+    order = np.empty(total, np.int64)
     gaps = np.empty(total, np.float32)
     pieces = (stop - start) // _PIECE_ROWS + 1
     for piece in range(pieces):

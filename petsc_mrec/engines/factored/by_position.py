@@ -111,10 +111,8 @@ class ByPosition:
 
     def batches(self, count: int, is_chosen: np.ndarray | None = None) -> Iterator[Batch]:
         """Of this rank's groups or of those that a mask has, with `count` neighbours. Every rank gets as many."""
-        ends, is_chosen = (
-            np.cumsum([len(stage.sizes) for stage in self._stages]),
-            self.sizes > 0 if is_chosen is None else is_chosen,
-        )
+        ends = np.cumsum([len(stage.sizes) for stage in self._stages])
+        is_chosen = self.sizes > 0 if is_chosen is None else is_chosen
         for stage, mask in zip(self._stages, np.split(is_chosen, ends), strict=False):
             groups = np.flatnonzero(mask)
             for first in range(0, self._layout.max(len(groups)), step := batch_size(count)):

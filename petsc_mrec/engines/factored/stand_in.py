@@ -81,10 +81,8 @@ class StandIn:
     def _fit_mixture(self) -> None:
         layout, groups, count = self._layout, self._groups, self._groups.depth
         sample = groups.sample(_SAMPLED_GROUPS)
-        batch, sizes = (
-            Batch(*map(np.concatenate, zip(*groups.batches(_NEIGHBOURS, sample), strict=True))),
-            groups.sizes[sample],
-        )
+        batch = Batch(*map(np.concatenate, zip(*groups.batches(_NEIGHBOURS, sample), strict=True)))
+        sizes = groups.sizes[sample]
         S = regress(layout, [batch], partial(model.submatrices, self._points, _PILOT), np.ones(layout.m))
         sets = Sets(layout, batch.sets)
         terms, levels = np.empty((model.TERMS, S.shape[0])), np.repeat(groups.levels[sample], sizes)

@@ -120,9 +120,8 @@ class _Probes:
         self.task.spend(Cost(samples.missing(count)))
         F, Z = samples.widen(count).images[:, old:count] / (self.unit * x), samples.probes[:, old:count]
         G = x * (Z - F) if self.null is None else self.null.project(Z)
-        G[np.linalg.norm(G, axis=1) < _ZERO_RIGHT_HAND_SIDE * np.linalg.norm(x * Z, axis=1)] = (
-            0  # vertices with no edges
-        )
+        has_no_edges = np.linalg.norm(G, axis=1) < _ZERO_RIGHT_HAND_SIDE * np.linalg.norm(x * Z, axis=1)
+        G[has_no_edges] = 0
         self.F, self.G = np.hstack([self.F, F]), np.hstack([self.G, G])
         return True
 

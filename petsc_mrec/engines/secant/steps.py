@@ -105,10 +105,8 @@ class Secant:
             self.misfit = max((forward + 2 * spent - stored) / self.count - 2, 0.0)
             self.ratios = np.sqrt(np.divide(drops, forms, out=np.ones(len(w)), where=(forms > 0) & (drops > 0)))
             self.leverage, scale = w * forms * (layout.n / forward), np.sqrt(stored / forward)
-            boldness, momentum = (
-                np.maximum(1 / (self.leverage + _LEVERAGE_OFFSET), 1),
-                _MOMENTUM * (self.misfit < history[-1]),
-            )
+            boldness = np.maximum(1 / (self.leverage + _LEVERAGE_OFFSET), 1)
+            momentum = _MOMENTUM * (self.misfit < history[-1])
             change = np.clip(
                 boldness * np.log(self.ratios / scale) + momentum * change,
                 -_MOST_LOG_WEIGHT_STEP,

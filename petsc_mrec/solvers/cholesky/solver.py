@@ -72,10 +72,8 @@ class Cholesky(Solver):
 
     def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
         S, optimistic = self._matrix(problem), self.price(traits)
-        free_bytes, worth_counting = (
-            problem.memory - _BYTES_A_MATRIX_ENTRY * S.entries / traits.ranks,
-            _analysis(traits.n, S.entries) / _CHEAP_ANALYSIS_SHARE,
-        )
+        free_bytes = problem.memory - _BYTES_A_MATRIX_ENTRY * S.entries / traits.ranks
+        worth_counting = _analysis(traits.n, S.entries) / _CHEAP_ANALYSIS_SHARE
         if free_bytes <= 0:
             return None
         if budget < worth_counting:
@@ -84,10 +82,8 @@ class Cholesky(Solver):
             )
             if (least := min(optimistic.setup + _DENSE_OPERATION_WORK * widest**3, worth_counting)) > budget:
                 return self, optimistic._replace(setup=least)
-        factor, affordable = (
-            Factor(S, _SHIFTS[self.on_operator], self._package(traits.ranks)),
-            _MOST_COUNTED_BUDGETS * budget / _FACTORISATION_ENTRY_WORK,
-        )
+        factor = Factor(S, _SHIFTS[self.on_operator], self._package(traits.ranks))
+        affordable = _MOST_COUNTED_BUDGETS * budget / _FACTORISATION_ENTRY_WORK
         counts = factor.counts(min(free_bytes / _BYTES_A_FACTOR_ENTRY, affordable))
         if (factor.own_memory() or _BYTES_A_FACTOR_ENTRY * counts.entries) <= free_bytes:
             return replace(self, analysed=[factor]), self._price(counts, S.entries, traits)

@@ -174,10 +174,8 @@ class _Round:
         self.masses, self.reached = map(
             np.concatenate, zip((masses, flaws), graph.halo.remotes(masses, flaws), strict=True)
         )
-        self.light, self.flaws = (
-            np.float32(1) / self.masses.astype(np.float32),
-            np.float32(_INHERITED_FLAW_SHARE) * self.reached,
-        )
+        self.light = np.float32(1) / self.masses.astype(np.float32)
+        self.flaws = np.float32(_INHERITED_FLAW_SHARE) * self.reached
         self.leader, best = np.full(graph.size, _FREE, np.int32), np.full(graph.size, _NO_FRIEND)
         m, (start, ends, weights) = graph.layout.m, graph.rows
         self.within = Adjacency(start[: m + 1], ends, weights)

@@ -31,10 +31,8 @@ class _Tried(General):
 
     def price(self, traits: Traits) -> Price:
         """The trial takes a whole set-up and may fail, so an optimistic price must save as much again."""
-        expected, (setup, use) = (
-            min(_EXPECTED_ITERATIONS, incomplete.EXPECTED_SHARE * traits.jacobi),
-            self._work(traits),
-        )
+        expected = min(_EXPECTED_ITERATIONS, incomplete.EXPECTED_SHARE * traits.jacobi)
+        setup, use = self._work(traits)
         return Price(setup, use, _EXPECTED_ITERATIONS_WITH_ZEROS if traits.zero_diagonal else expected, True, setup)
 
     def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:

@@ -74,12 +74,12 @@ def _numbered(task: Task, spacing: float, base: float, slack: float | None = Non
 
 def _graded(task: Task) -> Round | None:
     """The round with different heights, if it may work and is needed."""
-    noise, signs = task.survey.noise, task.evidence
-    if signs.reach > _DECAYING_REACH_RATIO * signs.row_length or noise > (
-        _SINGLE_NOISE if signs.reach > _SHORT_ROW_ENTRIES else _DOUBLE_NOISE
+    noise, evidence = task.survey.noise, task.evidence
+    if evidence.reach > _DECAYING_REACH_RATIO * evidence.row_length or noise > (
+        _SINGLE_NOISE if evidence.reach > _SHORT_ROW_ENTRIES else _DOUBLE_NOISE
     ):
         return None
-    reach, double = max(signs.reach, _SHORT_ROW_ENTRIES), noise <= _DOUBLE_NOISE
+    reach, double = max(evidence.reach, _SHORT_ROW_ENTRIES), noise <= _DOUBLE_NOISE
     plain = (
         _numbered(task, reach / 40, math.inf)
         if double
@@ -92,9 +92,8 @@ def _graded(task: Task) -> Round | None:
 def _equal(task: Task) -> list[Round]:
     """The rounds with equal heights, to be taken in turn."""
     length = max(task.evidence.row_length, _LEAST_SPACING)
-    decays = (
-        task.evidence.reach > _DECAYING_REACH_RATIO * length
-    )  # the nearest landmark then drowns the others, if only just
+    # The nearest landmark then drowns the others, if only just.
+    decays = task.evidence.reach > _DECAYING_REACH_RATIO * length
     spacings = (
         [min(length, _MOST_SPACING) * factor for factor in _LONG_ROW_SPACINGS]
         if length > _SHORT_ROW_ENTRIES

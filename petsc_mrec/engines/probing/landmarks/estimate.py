@@ -149,9 +149,8 @@ def _measure(
         for p in range(indptr[i], indptr[i + 1]):
             left[ends[p]] = change = signed_sum(r, Z, slots[p], table) * damping
             explained += np.float32(k) * change**2
-        if (
-            explained > _LEAST_EXPLAINED_SHARE * squares and 3 * count < k
-        ):  # the row may be complete, so solve it by itself
+        # The row may be complete, so solve it by itself.
+        if explained > _LEAST_EXPLAINED_SHARE * squares and 3 * count < k:
             _sort(near, i, names)  # for the same result on any number of ranks
             for p in range(indptr[i], indptr[i + 1]):
                 add_signs(r, -left[ends[p]], Z, slots[p], table)

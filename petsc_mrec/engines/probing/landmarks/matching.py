@@ -69,11 +69,9 @@ def _within(
     bar: float,
 ) -> tuple[int, int]:
     """Test a range of groups until `found` may be too short. Returns the next group, and how many pairs were found."""
-    bits, floats, own = (
-        np.empty((_MOST_GROUP_ROWS, 6), np.uint64),
-        np.empty((_MOST_GROUP_ROWS, 3)),
-        np.empty(_MOST_GROUP_ROWS, np.int64),
-    )
+    bits = np.empty((_MOST_GROUP_ROWS, 6), np.uint64)
+    floats = np.empty((_MOST_GROUP_ROWS, 3))
+    own = np.empty(_MOST_GROUP_ROWS, np.int64)
     count = 0
     for g in range(start, stop):
         first, last, size, leaders = indptr[g], min(indptr[g + 1], indptr[g] + _MOST_GROUP_ROWS), 0, 0
@@ -120,9 +118,8 @@ def _across(
 def _collect(start: int, stop: int, test: Callable[..., tuple[int, int]], capacity: int, *arguments: Any) -> Pairs:
     pieces: list[Pairs] = []
     while start < stop or not pieces:
-        found = Pairs(
-            np.empty(capacity, np.int64), np.empty(capacity, np.int64), np.empty(capacity)
-        )  # mostly untouched
+        # Most of this memory is never touched.
+        found = Pairs(np.empty(capacity, np.int64), np.empty(capacity, np.int64), np.empty(capacity))
         start, count = test(start, stop, found, *arguments)
         pieces.append(Pairs(*(array[:count].copy() for array in found)))
     return _joined(pieces)

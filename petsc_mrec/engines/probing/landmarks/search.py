@@ -158,9 +158,8 @@ class Search:
     def _compare(self, rows: np.ndarray) -> bool:
         """All pairs of these. Returns whether that found as much as if every fifth row of A lacked an edge."""
         layout, count = self.layout, self.layout.count(rows)
-        bar = min(
-            max(2 * math.sqrt(math.log(count + 1)) + 1, _NEAR_BAR), _FAR_BAR
-        )  # which a false pair reaches now and then
+        # A false pair reaches this bar now and then.
+        bar = min(max(2 * math.sqrt(math.log(count + 1)) + 1, _NEAR_BAR), _FAR_BAR)
         self._found.append((matching.match_all(layout, self.estimate.rows.sketches, rows, rows, bar), bar))
         return layout.sum(len(self._found[-1][0].i)) > 0.2 * count**2 / layout.n
 
