@@ -7,10 +7,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-import mpi4py.MPI  # noqa: F401  (a PETSc from a wheel finds its MPI through it)
 import numpy as np
 import petsc4py
 import pytest
+from mpi4py import MPI  # before PETSc starts: one from a wheel finds its MPI through this
 
 petsc4py.init(sys.argv[:1])  # pytest's options are not PETSc's
 
@@ -28,6 +28,17 @@ def pytest_collection_modifyitems(config, items):
         return np.ravel(marker.args) if marker else [1]
 
     items[:] = [item for item in items if config.getoption("unless_on") not in list(rank_counts(item))]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """Under ``-x`` a failure on any rank ends the job with its report, as the others may be waiting for that rank."""
+    report, world = (yield), MPI.COMM_WORLD
+    if report.failed and world.size > 1 and item.config.getoption("maxfail") == 1:
+        text = f"\n{report.longreprtext}\n{report.capstderr}\nFAILED on rank {world.rank}: {item.nodeid}\n"
+        print(text, end="", file=sys.stderr, flush=True)
+        world.Abort(1)
+    return report
 
 
 @pytest.fixture(scope="session")
