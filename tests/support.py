@@ -187,12 +187,12 @@ def explicit(pc):
 
 
 def viewed(thing, tmp_path):
+    """Only the rank that writes the file reads it, as its next view may truncate it before another rank has."""
     path = WORLD.bcast(tmp_path / "view.txt")
     viewer = PETSc.Viewer().createASCII(str(path))
     thing.view(viewer)
     viewer.destroy()
-    WORLD.barrier()
-    return path.read_text()
+    return WORLD.bcast(path.read_text() if WORLD.rank == 0 else None)
 
 
 def task_for(A, comm=None, **settings):

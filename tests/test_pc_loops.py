@@ -6,7 +6,7 @@ import resource
 
 import numpy as np
 import pytest
-from support import WORLD, Shell, as_mat, by_default_and_as, on_all_rank_counts, options, whole
+from support import WORLD, Shell, as_mat, by_default_and_as, on_all_rank_counts, options, viewed, whole
 
 from petsc_mrec import gallery
 from petsc_mrec.compat import PETSc
@@ -82,14 +82,9 @@ def test_a_changing_shell_starts_from_its_last_graph_unless_the_pc_is_reused(sol
     assert again(2 * moved) is recovery
 
 
-def live_objects(path):
+def live_objects(tmp_path):
     """Creations less destructions for each class, from the table of ``-log_view``."""
-    viewer = PETSc.Viewer().createASCII(str(path))
-    PETSc.Log.view(viewer)
-    viewer.destroy()
-    WORLD.barrier()
-    table = path.read_text().split("Object Type")[1].split("=====")[0]
-    WORLD.barrier()
+    table = viewed(PETSc.Log, tmp_path).split("Object Type")[1].split("=====")[0]
     rows = re.findall(r"^ *([A-Z][A-Za-z ]*?) +(\d+) +(\d+)", table, re.MULTILINE)
     return {name: int(made) - int(destroyed) for name, made, destroyed in rows}
 
@@ -99,7 +94,6 @@ def live_objects(path):
 def test_cycles_leave_no_petsc_object_and_no_memory(kind, tmp_path):
     cycles = 300 if WORLD.size == 1 and kind == "sparse" else 4
     A = gallery.inverse(GRID) if kind == "dense" else GRID
-    path = WORLD.bcast(tmp_path / "log")
     PETSc.Log.begin()
 
     def cycle():
@@ -114,7 +108,7 @@ def test_cycles_leave_no_petsc_object_and_no_memory(kind, tmp_path):
             petsc_object.destroy()
 
     def usage():
-        return live_objects(path), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        return live_objects(tmp_path), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
     for _ in range(2):  # what Python collects of earlier tests on our own communicator goes with the next set-up
         cycle()
