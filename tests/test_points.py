@@ -1,5 +1,6 @@
 """A shell's graph from where its unknowns are: what it costs, when it gives way, and how a DM's points are found."""
 
+import gc
 from functools import cache
 from types import SimpleNamespace
 
@@ -159,6 +160,17 @@ def test_a_guess_that_passes_its_check_and_fails_its_solve_is_mended(monkeypatch
 def test_no_guess_serves_a_solve_with_a_tight_limit(text):
     host = Host(*elements("poisson", "tri", 4, 24), f"{text} -ksp_max_it 36")
     assert host.solve() <= 36 and not host.is_by_points
+
+
+def test_a_guess_leaves_nothing_to_the_collector_that_holds_the_hosts_mat():
+    gc.disable()
+    try:
+        host = Host(*elements("poisson", "tri", 4, 24))
+        assert host.solve() and host.is_by_points
+        host.ksp.destroy()
+        assert host.mat.refcount == 1
+    finally:
+        gc.enable()
 
 
 @on_one_and_two

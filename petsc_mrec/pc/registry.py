@@ -151,9 +151,9 @@ def untrack(context: Any) -> None:
 def _reset_live_pcs() -> None:
     if EMBEDDED:  # the interpreter is ours, and no later collection may destroy what is left of this session
         gc.freeze()
-    elif not PYTHON_PC_MAY_OUTLIVE_PYTHON:
-        gc.collect()  # a caught error's traceback holds the host's objects in a cycle, which would be freed too late
     while _live and not PETSc.Sys.isFinalized():
         handle, context = _live.pop(next(iter(_live)))
         context.reset(None)
         call("PCSetType", ctypes.c_void_p(handle), b"none")
+    if not (EMBEDDED or PYTHON_PC_MAY_OUTLIVE_PYTHON):
+        gc.collect()  # the host's objects in a cycle, as of a caught error's traceback, would be freed too late

@@ -52,7 +52,6 @@ class Plan:
         """Whether a complete factor may take the place of a poor graph that is not weighed."""
 
     def _start(self, found: Classification) -> None:
-        self.release()
         (self.task, self.kind, self.defect), self.original, self.ledger = found, found.task, None
         self.experience.defect = self.defect
         self.best: tuple[Route, Verdict] | None = None
@@ -210,3 +209,4 @@ class Plan:
             verdict.release()
         if self.ledger is not None:
             self.ledger.release()
+        self.task.estimate = self.original.estimate = None  # each refers to its task, and so to the host's Mat
