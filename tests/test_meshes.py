@@ -78,8 +78,19 @@ def test_a_normalised_laplacian_is_scaled_before_it_is_grouped(shift):
     assert cg(as_mat((A + A.T) / 2), OURS, in_range=True).iterations <= 25
 
 
+def cells_in_two_runs(count=6_000):
+    """As in discontinuous elements, a cell's three unknowns meet those of three cells that are numbered far away."""
+    own = np.arange(3 * count)
+    across = 3 * ((own // 3 + np.array([0, 40, 80])[own % 3]) % count + count) + own % 3
+    inside = np.arange(6 * count)
+    i, j = np.append(own, inside[inside % 3 < 2]), np.append(across, inside[inside % 3 < 2] + 1)
+    return gallery.laplacian(6 * count, i, j, np.ones(len(i))) + 1e-3 * sp.eye(6 * count)
+
+
 @pytest.mark.parametrize(
-    "A", [lambda: gallery.grid((3, 100, 100)), lambda: gallery.hubs(100_000)], ids=["strides", "hubs"]
+    "A",
+    [lambda: gallery.grid((3, 100, 100)), cells_in_two_runs, lambda: gallery.hubs(100_000)],
+    ids=["strides", "cells", "hubs"],
 )
 def test_far_edges_that_no_order_would_mend_are_left(A, tmp_path):
     view = viewed(cg(as_mat(A()), "-pc_type mrec_laplacian").ksp, tmp_path)

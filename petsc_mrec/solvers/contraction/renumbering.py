@@ -11,8 +11,10 @@ from .triangle import INDEX, RelabelledEdges, Triangle, merged
 
 # An entry is scattered if its column is further than this from its row.
 _CACHED_DISTANCE = 8_192
-# It must also be further than this from every column of the row before.
+# It must also be further than this from every column of the last few rows, which are still in the cache.
 _LONGEST_STRIDE = 64
+# Of discontinuous elements, several rows may lie between two that reach the same neighbour.
+_RECENT_ROWS = 4
 # A numbering is poor if this share of the entries are scattered.
 _POOR_SCATTERED_SHARE = 0.2
 _SAMPLED_ROWS = 500
@@ -23,12 +25,13 @@ _SAMPLED_ENTRIES_A_ROW = 32
 def _scattered(indptr: np.ndarray, columns: np.ndarray, lo: int, far: int) -> tuple[int, int]:
     """Of a sample of the entries within this rank, and the size of that."""
     m, count, total = len(indptr) - 1, 0, 0
-    for i in range(1, m, m // _SAMPLED_ROWS + 1):
+    for i in range(_RECENT_ROWS, m, m // _SAMPLED_ROWS + 1):
         for p in range(indptr[i], min(indptr[i + 1], indptr[i] + _SAMPLED_ENTRIES_A_ROW)):
             is_own = 0 <= columns[p] - lo < m
             is_scattered = is_own and abs(columns[p] - lo - i) > far
-            for q in range(indptr[i - 1], min(indptr[i], indptr[i - 1] + _SAMPLED_ENTRIES_A_ROW)):
-                is_scattered &= abs(columns[p] - columns[q]) > _LONGEST_STRIDE
+            for k in range(i - _RECENT_ROWS, i if is_scattered else 0):
+                for q in range(indptr[k], min(indptr[k + 1], indptr[k] + _SAMPLED_ENTRIES_A_ROW)):
+                    is_scattered &= abs(columns[p] - columns[q]) > _LONGEST_STRIDE
             count, total = count + is_scattered, total + is_own
     return count, total
 
