@@ -8,6 +8,7 @@ from support import WORLD, PETSc, context, on_all_rank_counts, on_one_and_two, o
 
 from petsc_mrec import compat
 from petsc_mrec.graphs import sparse
+from petsc_mrec.pc import solves
 from petsc_mrec.strategy import request
 
 
@@ -233,6 +234,28 @@ def test_a_jacobian_of_another_function_is_probed_as_it_is():
 def test_the_roundoff_of_a_fine_mesh_does_not_stall_newton():
     run = Run(residuals.bratu(20_000))
     assert run.snes.getConvergedReason() > 0 and run.snes.getIterationNumber() <= 8
+
+
+@pytest.mark.parametrize("raises", [False, True])
+def test_a_refinement_that_leaves_the_domain_is_left_out(raises, monkeypatch):
+    inner, plain, images = residuals.bratu(20_000), solves.accurate_product, []
+
+    def refining(*arguments):
+        images.append("under way")
+        images[-1] = plain(*arguments)
+        return images[-1]
+
+    def residual(u):
+        if not (images and isinstance(images[-1], str)):
+            return inner.residual(u)
+        if raises:
+            raise ValueError("an element is inverted")
+        return u * np.nan
+
+    monkeypatch.setattr(solves, "accurate_product", refining)
+    run = Run(inner._replace(residual=residual), "-snes_max_it 3")
+    assert images and all(image is None for image in images)
+    assert run.snes.getIterationNumber() == 3 and np.isfinite(whole(run.x)).all()
 
 
 @on_one_and_two

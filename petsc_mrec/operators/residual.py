@@ -142,13 +142,21 @@ def scaled_jacobian(A: Operator, key: int, step: float | None) -> ScaledJacobian
     return ScaledJacobian(A, _scales(A, state))
 
 
-def accurate_product(A: Operator, x: np.ndarray, scale: np.ndarray, step: float) -> np.ndarray:
-    """J x with far less roundoff than the host's has, by a difference that is longer than the usual `step`."""
+def accurate_product(A: Operator, x: np.ndarray, scale: np.ndarray, step: float) -> np.ndarray | None:
+    """J x with far less roundoff than the host's has, by a difference that is longer than the usual `step`.
+
+    None if that would cross a bound, or leaves the residual's domain.
+    """
     assert A.host is not None
     layout, residual = A.layout, snes.Residual.behind(A.host)
     assert residual is not None
     length = _LONG_STEP_RATIO * step / layout.max(np.abs(x / scale).max(initial=0.0))
     states = np.array([state := residual.state(), state + length * x])
-    with layout.agreement("the residual"):
-        before, after = by_columns(layout, residual, states.T, A.vectors()).T
-    return (after - before) / length
+    if (bounds := residual.bounds()) is not None and layout.count((states[1] < bounds[0]) | (states[1] > bounds[1])):
+        return None
+    try:
+        with quiet_errors(), layout.agreement("the residual"):
+            values = by_columns(layout, residual, states.T, A.vectors())
+    except InputError:  # some residuals raise where they should flag a domain error
+        return None
+    return None if layout.count(~np.isfinite(values)) else (values[:, 1] - values[:, 0]) / length

@@ -84,10 +84,8 @@ def refine(outcome: Outcome, P: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> None:
         return
     if jacobian.roundoff * (size := x.norm()) <= _MOST_ROUNDOFF * b.norm():
         return
-    with np.errstate(invalid="ignore"):
-        left = b.array_r - accurate_product(A, x.array_r, jacobian.scale, jacobian.step)
-    if np.isfinite(A.layout.dot(left, left)):
-        correction = outcome.preconditioner.apply_block(left[:, None])[:, 0]
+    if (image := accurate_product(A, x.array_r, jacobian.scale, jacobian.step)) is not None:
+        correction = outcome.preconditioner.apply_block((b.array_r - image)[:, None])[:, 0]
         if A.layout.norm(correction) <= _MOST_CORRECTION * size:
             with x as values:
                 values += correction
