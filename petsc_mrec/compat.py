@@ -50,6 +50,12 @@ def call(name: str, *args: Any) -> None:
         raise PETSc.Error(code)
 
 
+def object_id(thing: PETSc.Object) -> int:
+    """No later object has it. A handle is an address, which one rank may use again where another does not."""
+    call("PetscObjectGetId", thing, ctypes.byref(key := ctypes.c_int64()))
+    return key.value
+
+
 _finalizers: list[Callable[[], None]] = []
 _session = 0
 """How often PETSc has been finalised under this interpreter."""

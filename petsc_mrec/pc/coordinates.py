@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..compat import PETSc
+from ..compat import PETSc, object_id
 from ..operators.wrap import is_shell
 from ..parallel.communicators import private
 from .dm_points import points_of
@@ -23,7 +23,7 @@ class Coordinates:
     def __init__(self) -> None:
         self._given: np.ndarray | None = None
         self._of_unknowns: tuple[int, np.ndarray | None] = 0, None
-        """With the DM's handle. They may be dear to find, and a mesh that moves keeps its neighbours."""
+        """With the DM's id. They may be dear to find, and a mesh that moves keeps its neighbours."""
 
     def keep(self, points: np.ndarray) -> None:
         self._given = points
@@ -34,8 +34,8 @@ class Coordinates:
         if dm and dm.getType() == "da":  # its coordinates, if it has any, are those of its unknowns
             yield _of_dm(pc)
         if dm and is_shell(P) and P.getType() != PETSc.Mat.Type.MFFD:  # whose entries are always sought
-            if self._of_unknowns[0] != dm.handle:
-                self._of_unknowns = dm.handle, points_of(dm)
+            if self._of_unknowns[0] != (key := object_id(dm)):
+                self._of_unknowns = key, points_of(dm)
             yield self._of_unknowns[1]
         yield _of_dm(pc)
 
