@@ -8,22 +8,9 @@ import scipy.sparse as sp
 from ..graphs.components import null_space
 from ..graphs.graph import Graph
 from ..iterations.lanczos import BlockMap
-from ..operators.totals import ROUNDED_SUM
-from ..parallel.jit import kernel
+from ..operators.totals import ROUNDED_SUM, rounded
 from ..parallel.random import uniform
 from .base import Task
-
-
-@kernel
-def _round(sums: np.ndarray, diagonal: np.ndarray, level: float, out: np.ndarray) -> None:
-    for i in range(len(out)):
-        out[i] = sums[i] if abs(sums[i]) > level * diagonal[i] else 0.0
-
-
-def rounded(sums: np.ndarray, diagonal: np.ndarray, noise: float = 0.0) -> np.ndarray:
-    given = (np.require(array, float, ["C", "W"]) for array in (sums, diagonal))
-    _round(*given, max(ROUNDED_SUM, 30 * noise), out := np.empty(len(sums)))
-    return out
 
 
 def grounded(task: Task, off: sp.csr_matrix, diagonal: np.ndarray, product: BlockMap) -> list[Graph]:

@@ -4,9 +4,9 @@ import numpy as np
 
 from ..graphs.components import Components
 from ..graphs.graph import Graph
+from ..operators.totals import rounded
 from .base import Fit, Task
 from .entries import strong
-from .grounding import rounded
 
 METHOD = "stock"
 

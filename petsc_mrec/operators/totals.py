@@ -100,3 +100,16 @@ def _census(diagonals: np.ndarray, negatives: np.ndarray, positives: np.ndarray,
 
 def census(layout: Layout, totals: RowTotals) -> Census:
     return Census(*layout.sum(_census(*totals)).tolist())
+
+
+@kernel
+def _round(sums: np.ndarray, diagonal: np.ndarray, level: float, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        out[i] = sums[i] if abs(sums[i]) > level * diagonal[i] else 0.0
+
+
+def rounded(sums: np.ndarray, diagonal: np.ndarray, noise: float = 0.0) -> np.ndarray:
+    """Row sums, with zeros for those that are rounding or noise."""
+    given = (np.require(array, float, ["C", "W"]) for array in (sums, diagonal))
+    _round(*given, max(ROUNDED_SUM, 30 * noise), out := np.empty(len(sums)))
+    return out

@@ -12,9 +12,9 @@ from ...graphs import sparse
 from ...graphs.graph import Graph
 from ...operators import SparseOperator
 from ...operators.frame import Frame
+from ...operators.totals import rounded
 from ...parallel.layout import Halo
 from ..base import Cost, Engine, Findings, Task
-from ..grounding import rounded
 
 _ENTRY_WORK = 60
 

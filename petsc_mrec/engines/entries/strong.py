@@ -14,8 +14,9 @@ from ...graphs import sparse
 from ...graphs.components import null_space, over_sets
 from ...graphs.graph import Graph
 from ...operators import SparseOperator
+from ...operators.totals import rounded
 from ..base import Cost, Engine, Findings, Fit, Task
-from ..grounding import anchored, rounded
+from ..grounding import anchored
 from .smooth_vector import smooth_vector
 
 # Just over 1/4, a ratio that bilinear elements produce exactly.

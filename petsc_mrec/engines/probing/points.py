@@ -13,10 +13,10 @@ import scipy.sparse as sp
 from ...graphs import sparse
 from ...graphs.graph import Graph
 from ...graphs.proximity import proximity_graph
+from ...operators.totals import rounded
 from ...parallel.jit import scalar_kernel
 from ...parallel.layout import Halo
 from ..base import Cost, Engine, Findings, Fit, Task
-from ..grounding import rounded
 from .landmarks import estimate_of, weights
 from .landmarks.estimate import BLOCK
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...graphs.graph import Graph
-from ...operators.totals import ROUNDED_SUM
+from ...operators.totals import ROUNDED_SUM, rounded
 from ...parallel.layout import Layout
 from ..base import Around, Inverse, Price, Problem, Solver, read_only, scaled
 from ..traits import CALL, CYCLE_ITERATIONS, Traits
@@ -96,7 +96,7 @@ class SignedContraction(Contraction):
 
     def build(self, problem: Problem) -> Inverse:
         A = problem.sparse
-        sums = np.where(np.abs(A.totals.sums) > ROUNDED_SUM * A.diagonal(), A.totals.sums, 0)
+        sums = rounded(A.totals.sums, A.diagonal())
         itself = Graph(A.layout, A.entries_above(ROUNDED_SUM, A.diagonal(), signed=True), sums)
         return scaled(self._hierarchy(itself, problem), None, problem.model.null)
 

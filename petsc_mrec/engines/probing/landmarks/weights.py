@@ -10,12 +10,13 @@ import scipy.sparse as sp
 from ....graphs import sparse
 from ....graphs.graph import Graph
 from ....operators import SparseOperator
+from ....operators.totals import rounded
 from ....parallel.jit import scalar_kernel
 from ....parallel.layout import Halo
 from ....parallel.random import uniform
 from ...base import Task
 from ...entries.strong import THETA, edges_above, has_fallen_apart
-from ...grounding import grounded, rounded
+from ...grounding import grounded
 from .estimate import Estimate
 
 _SWEEPS = 3
