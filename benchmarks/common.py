@@ -15,6 +15,7 @@ from petsc_mrec.cli import comparison, peers
 from petsc_mrec.compat import MPI, PETSc, default_options, has_package, libpetsc
 from petsc_mrec.parallel import delivery, layout
 from petsc_mrec.parallel.layout import Layout
+from petsc_mrec.warm import warm
 
 WORLD = MPI.COMM_WORLD
 MULTIGRID = "boomeramg_tuned" if has_package("hypre") else "gamg_tuned"
@@ -25,11 +26,15 @@ HUB = 30
 
 
 def arguments(doc: str, *parts: str) -> argparse.Namespace:
+    """The command line. Before a run whose figures count, every kernel is loaded."""
     parser = argparse.ArgumentParser(description=doc, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that the script runs")
     if parts:
         parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    return parser.parse_args()
+    given = parser.parse_args()
+    if not given.quick:
+        warm()
+    return given
 
 
 def row(*cells: object) -> None:

@@ -7,8 +7,6 @@ from common import PETSc, arguments, best, cell, covariance_matrix, header, peak
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial import cKDTree
 
-from petsc_mrec.warm import warm
-
 KERNELS = {
     "exponential": ("exponential", 0.2),
     "Matérn 3/2, noise 1e-6": ("Matérn", 0.2, 1e-6),
@@ -63,7 +61,6 @@ def iterations_with(points: np.ndarray, A: PETSc.Mat, b: PETSc.Vec) -> int:
 
 def main() -> None:
     n, cholesky = 600 if arguments(__doc__).quick else 20_000, None
-    warm()
     header("covariance", "n", "mrec", "extra memory", "Cholesky", "speed-up", "iterations with coordinates", "FSAI's")
     for name, kernel in KERNELS.items():
         A, points = covariance_matrix(n, *kernel), problems.sites(n)

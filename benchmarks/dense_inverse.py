@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 import scipy.sparse as sp
-from common import arguments, best, cell, greens_matrix, header, peak_bytes, peers, row
+from common import arguments, best, cell, greens_matrix, header, peak_bytes, row
 from scipy.sparse.linalg import LinearOperator, cg
 
 from petsc_mrec import gallery
@@ -46,7 +46,6 @@ def main() -> None:
     header("n", "mrec", "passes over A", "extra memory", "Cholesky", "speed-up", "FSAI-CG", "Jacobi-CG")
     for side in (15,) if quick else (45, 71, 100, 142):
         A = greens_matrix(gallery.shuffled(gallery.grid((side, side), 1e4)))
-        peers.warm(A.comm)
         ours, cholesky = best("mrec", A, 5), best("cholesky", A, 2)
         memory = peak_bytes(lambda A=A: best("mrec", A, 1)) / (8 * side**4)
         jacobi = best("jacobi", A, 1, time_limit=min(cholesky.total, 10))

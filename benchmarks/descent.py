@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 import scipy.linalg as la
-from common import WORLD, PETSc, arguments, best, cell, header, peers, row
+from common import PETSc, arguments, best, cell, header, row
 
 from petsc_mrec import gallery, recover
 
@@ -88,7 +88,6 @@ def payoff(quick: bool) -> None:
 if __name__ == "__main__":
     parts = {"optimum": optimum, "dense": dense, "payoff": payoff}
     options = arguments(__doc__, *parts)
-    peers.warm(WORLD)
     recover(gallery.perturbed(gallery.grid((12, 12))), eps=0.9)
     for part in options.parts:
         parts[part](options.quick)

@@ -8,8 +8,6 @@ import problems
 from common import PETSc, arguments, best, cell, header, leader, row, sparse_mat, stock
 from meshes import assemble
 
-from petsc_mrec.warm import warm
-
 # Rounding keeps the residual of a slender body above 1e-8.
 RTOL = 1e-6
 BODIES = {
@@ -25,7 +23,6 @@ BODIES = {
 
 def main() -> None:
     options = arguments(__doc__)
-    warm()
     header("body", "n", "route", "mrec", "best peer", "its time", "speed")
     for name, build in BODIES.items():
         matrix, points = build(7 if options.quick else 1)

@@ -1,6 +1,6 @@
 """Assembled finite-element Poisson problems of high and low order, beside the best stock solver."""
 
-from common import WORLD, arguments, best, cell, header, leader, peers, row, sparse_mat, stock
+from common import arguments, best, cell, header, leader, row, sparse_mat, stock
 
 from petsc_mrec import gallery
 
@@ -15,7 +15,6 @@ PROBLEMS = {
 
 def main() -> None:
     options = arguments(__doc__, *PROBLEMS)
-    peers.warm(WORLD)
     header("problem", "n", "mrec", "best peer", "its time", "speed")
     for name in options.parts:
         A = sparse_mat(PROBLEMS[name](options.quick))

@@ -3,7 +3,6 @@
 inners   each inner PC by name, at contrast 1e6
 costs    in products with A: before the solver's set-up, that set-up, one after a change of values, and a cycle
 growth   time and memory a row, beside BoomerAMG
-ranks    under mpiexec: all ranks together, beside one alone, and beside each solving the whole at the same time
 """
 
 import os
@@ -14,7 +13,7 @@ import time
 
 import numpy as np
 import problems
-from common import MPI, MULTIGRID, WORLD, PETSc, arguments, best, cell, header, peak_bytes, row, sparse_mat
+from common import MULTIGRID, PETSc, arguments, best, cell, header, peak_bytes, row, sparse_mat
 
 from petsc_mrec import gallery
 from petsc_mrec.compat import has_package
@@ -22,7 +21,6 @@ from petsc_mrec.parallel.lanes import LANES
 from petsc_mrec.solvers import approximate
 from petsc_mrec.solvers.contraction import Contraction
 from petsc_mrec.solvers.contraction.sweeps import Sweeps
-from petsc_mrec.warm import warm
 
 CONTRASTED = {
     "2D grid": lambda k: gallery.grid((316 // k,) * 2, 1e6),
@@ -124,27 +122,9 @@ def growth(k):
         A.destroy()
 
 
-def ranks(k):
-    """The last is what the machine allows: its cores may share their memory, or more."""
-    header("graph", "n", "1 rank", f"{WORLD.size} ranks", "speed-up", "the machine's")
-    for name, build in LARGE.items():
-        whole, times = build(k), []
-        together, alone = sparse_mat(whole), sparse_mat(whole, comm=MPI.COMM_SELF)
-        for _ in range(4):
-            one = best("mrec", alone, 1).total if WORLD.rank == 0 else 0.0
-            waiting = WORLD.Ibarrier()
-            while not waiting.Test():  # without keeping a core busy
-                time.sleep(0.01)
-            each = max(WORLD.allgather(best("mrec", alone, 1).total))
-            times.append((WORLD.bcast(one), best("mrec", together, 1).total, each))
-        one, all_, each = np.median(times, axis=0)
-        row(name, whole.shape[0], f"{one:.3g} s", f"{all_:.3g} s", one / all_, WORLD.size * one / each)
-
-
 def main() -> None:
-    parts = {part.__name__: part for part in (inners, costs, growth, ranks)}
+    parts = {part.__name__: part for part in (inners, costs, growth)}
     options = arguments(__doc__, *parts)
-    warm()
     for part in options.parts:
         parts[part](7 if options.quick else 1)
 

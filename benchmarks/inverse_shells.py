@@ -11,7 +11,6 @@ from common import WORLD, PETSc, arguments, function_shell, header, peak_bytes, 
 from scipy.sparse.linalg import aslinearoperator
 
 from petsc_mrec import gallery, recover
-from petsc_mrec.warm import warm
 
 
 class Timed:
@@ -122,7 +121,5 @@ def perturbed(quick: bool) -> None:
 if __name__ == "__main__":
     parts = {"growth": growth, "ranks": ranks, "perturbed": perturbed}
     options = arguments(__doc__, *parts)
-    if not options.quick:
-        warm()
     for part in options.parts:
         parts[part](options.quick)

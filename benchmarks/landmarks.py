@@ -34,7 +34,6 @@ from meshes import assemble
 from scoreboard import SCALAR
 
 from petsc_mrec import gallery, recover
-from petsc_mrec.warm import warm
 
 HARDER = [("poisson", "tet", 6, 6), ("poisson", "hex", 6, 6), ("jumps", "tri", 6, 40), ("jumps", "tet", 4, 9)]
 
@@ -135,6 +134,5 @@ def hubs(k) -> None:
 if __name__ == "__main__":
     parts = {"quality": quality, "growth": growth, "solves": repeated, "noisy": noisy, "hubs": hubs}
     options = arguments(__doc__, *parts)
-    warm()
     for part in options.parts:
         parts[part](7 if options.quick else 1)

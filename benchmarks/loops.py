@@ -19,7 +19,6 @@ from common import arguments, header, row, sparse_mat
 from petsc_mrec import gallery
 from petsc_mrec.compat import PETSc, clear_hypre_errors, default_options, has_package
 from petsc_mrec.solvers import boomeramg
-from petsc_mrec.warm import warm
 
 STOCK = {
     "ILU": {"pc_type": "ilu"},
@@ -185,8 +184,6 @@ def kept():
 if __name__ == "__main__":
     given = arguments(__doc__, "loops", "unsymmetric", "kept")
     divisor = 5 if given.quick else 1
-    if not given.quick:
-        warm()
     if "loops" in given.parts:
         lagged = {f"{name}, lagged": options | LAGGED for name, options in STOCK.items()}
         compare("loop", loop, LOOPS, STOCK | lagged, divisor)

@@ -11,7 +11,6 @@ from common import (
     function_shell,
     header,
     peak_bytes,
-    peers,
     resident_peak,
     row,
     shell,
@@ -109,7 +108,6 @@ if __name__ == "__main__":
     parts = {"stencil": partial(stencil, contrast=1), "contrast": partial(stencil, contrast=1e4), "growth": growth}
     parts["jacobians"] = jacobians
     options = arguments(__doc__, *parts)
-    peers.warm(WORLD)
     recover(shell(sparse_mat(gallery.grid((20, 20))).mult, 400))
     for part in options.parts:
         parts[part](options.quick)

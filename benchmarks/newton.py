@@ -14,7 +14,6 @@ import scipy.sparse as sp
 from common import arguments, sparse_mat
 
 from petsc_mrec.compat import PETSc, clear_hypre_errors, default_options
-from petsc_mrec.warm import warm
 
 PROBLEMS = {
     "convection and diffusion": lambda k: residuals.convected(300 // k),
@@ -55,6 +54,4 @@ def newton(problem, options, limit):
 
 if __name__ == "__main__":
     given = arguments(__doc__)
-    if not given.quick:
-        warm()
     compare("residual", newton, PROBLEMS, PEERS, 5 if given.quick else 1)

@@ -19,7 +19,6 @@ from scoreboard import SCALAR, VECTOR
 from spectral import SpectralElements
 
 from petsc_mrec.compat import PETSc, default_options
-from petsc_mrec.warm import warm
 
 OURS, REPEATS, LONG = {"pc_type": "mrec"}, 2, 5
 
@@ -119,8 +118,6 @@ def spectral(cells):
 
 if __name__ == "__main__":
     given = arguments(__doc__, "elements", "spectral")
-    if not given.quick:
-        warm()
     if "elements" in given.parts:
         elements(7 if given.quick else 1)
     if "spectral" in given.parts:

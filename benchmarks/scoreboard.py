@@ -37,7 +37,6 @@ from petsc_mrec import MrecError, gallery
 from petsc_mrec.io import formats
 from petsc_mrec.io.contents import Request
 from petsc_mrec.io.inputs import distribute
-from petsc_mrec.warm import warm
 
 FAILED, SECONDS, SOLVES = 0.01, 10, 20
 SCALAR = [
@@ -175,7 +174,6 @@ def repeated(name, operator, **pose):
 
 def main() -> None:
     options, summary = arguments(__doc__, *GROUPS, "repeated"), {}
-    warm()
     for part in options.parts:
         if part == "public" and not GROUPS[part]:
             continue

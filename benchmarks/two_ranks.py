@@ -19,6 +19,7 @@ def cases(side):
     return {
         "the machine: CG with Jacobi": lambda: (sparse_mat(gallery.grid((side, side))), "jacobi", 0),
         "a grid, contrast 1e4": lambda: (sparse_mat(gallery.grid((side, side), 1e4)), "mrec", 1e-8),
+        "a 3D grid": lambda: (sparse_mat(gallery.grid((round(side ** (2 / 3)),) * 3)), "mrec", 1e-8),
         "a grid with shortcuts": lambda: (sparse_mat(problems.shortcuts(side)), "mrec", 1e-8),
         "the inverse of a grid, by products": lambda: (problems.poisson_inverse(side), "mrec_inverse", 1e-8),
         "a covariance, by products": lambda: (
