@@ -15,7 +15,7 @@ from mpi4py import MPI  # before PETSc starts: one from a wheel finds its MPI th
 petsc4py.init(sys.argv[:1])  # pytest's options are not PETSc's
 
 # What a launcher or a started MPI puts in the environment would make a child think that it is a rank of this job.
-_OF_THIS_JOB = re.compile(r"PMI|ORTE_|OMPI_(?!ALLOW_RUN|MCA_rmaps|MCA_mpi_yield)|HYDRA_")
+_OF_THIS_JOB = re.compile(r"PMI|ORTE_|OMPI_(?!ALLOW_RUN|MCA_(rmaps|mpi_yield|pml$|ess_singleton))|HYDRA_")
 
 
 def pytest_addoption(parser):
