@@ -3,6 +3,7 @@
 import argparse
 import ctypes
 import functools
+import sys
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from petsc_mrec.parallel.layout import Layout
 from petsc_mrec.warm import warm
 
 WORLD = MPI.COMM_WORLD
+QUICK = "--quick" in sys.argv
 MULTIGRID = "boomeramg_tuned" if has_package("hypre") else "gamg_tuned"
 # A factor with a wider separator takes several seconds, and is no rival at these sizes.
 WIDEST, CLOSE = 4_000, 1.3
@@ -52,7 +54,7 @@ def header(*names: str) -> None:
 def best(name: str, A: PETSc.Mat, repeats: int = 3, in_range: bool = False, **keywords: object) -> peers.Run:
     """The fastest of a few runs; one is enough when it is long."""
     b, runs = peers.random_rhs(A, in_range), []
-    while len(runs) < repeats and sum(run.total for run in runs) < 15:
+    while len(runs) < (1 if QUICK else repeats) and sum(run.total for run in runs) < 15:
         runs.append(peers.run(name, A, b, **keywords))
     b.destroy()
     return min(runs, key=lambda run: (not run.converged, run.total))

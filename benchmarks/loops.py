@@ -14,7 +14,7 @@ import time
 import numpy as np
 import problems
 import scipy.sparse as sp
-from common import arguments, header, row, sparse_mat
+from common import QUICK, arguments, header, row, sparse_mat
 
 from petsc_mrec import gallery
 from petsc_mrec.compat import PETSc, clear_hypre_errors, default_options, has_package
@@ -27,7 +27,7 @@ STOCK = {
 }
 LAGGED = {"snes_lag_preconditioner": "5", "snes_lag_preconditioner_persists": "true"}
 OURS = {"pc_type": "mrec"}
-REPEATS, LONGEST = 2, 10
+REPEATS, LONGEST = 1 if QUICK else 2, 10
 # A peer is stopped at this many times our seconds, which then count as its own.
 PATIENCE = 3
 

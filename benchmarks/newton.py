@@ -54,4 +54,4 @@ def newton(problem, options, limit):
 
 if __name__ == "__main__":
     given = arguments(__doc__)
-    compare("residual", newton, PROBLEMS, PEERS, 5 if given.quick else 1)
+    compare("residual", newton, PROBLEMS, PEERS, 8 if given.quick else 1)
