@@ -28,8 +28,8 @@ _MOST_STEPS = 48
 _PILOT_SHARE = 0.1
 # Early forecasts are erratic, so no route is bought until the pilot has cost this fraction of its price.
 _CONFIRMING_SHARE = 0.04
-# A curvature pᵀAp this small, beside the first, is rounding.
-_ROUNDED_CURVATURE = 1e-10
+# A curvature pᵀAp beside the first, or a row beside the largest, is rounding at this share.
+_ROUNDING_SHARE = 1e-10
 # The iterations of a method that is taken never to converge.
 _UNCONVERGED_ITERATIONS = 1e6
 
@@ -61,7 +61,7 @@ def _dwarfs_the_rest(task: Task) -> bool:
     """Whether some rows are so large, as a penalty makes them, that most others are rounding beside them."""
     layout, sizes = task.layout, task.survey.sizes
     return 2 * layout.count(
-        (sizes > 0) & (sizes < _ROUNDED_CURVATURE * layout.max(sizes.max(initial=0.0)))
+        (sizes > 0) & (sizes < _ROUNDING_SHARE * layout.max(sizes.max(initial=0.0)))
     ) > layout.count(sizes)
 
 
@@ -80,7 +80,7 @@ def _bump_smoothness(task: Task) -> float:
     z -= layout.dot(z, survey.sizes) / layout.sum(survey.sizes.sum()) if survey.singular else 0
     mass = layout.dot(z, survey.sizes * z)
     energy = layout.dot(z, task.A(z[:, None])[:, 0])
-    return energy / mass if energy > _ROUNDED_CURVATURE * mass > 0 else 1.0
+    return energy / mass if energy > _ROUNDING_SHARE * mass > 0 else 1.0
 
 
 class PilotSolve:
@@ -105,7 +105,7 @@ class PilotSolve:
         if task.sparse is not None and task.sparse.smoothness:
             self.expect_at_least(least_iterations(task.sparse.smoothness))
         elif not self.has_diagonal and _dwarfs_the_rest(task):
-            self._least = self.forecast = max(self._most, 1 / _ROUNDED_CURVATURE**0.5)
+            self._least = self.forecast = max(self._most, 1 / _ROUNDING_SHARE**0.5)
 
     def _start(self) -> None:
         task = self._task
@@ -166,9 +166,9 @@ class PilotSolve:
         self._is_current, norm = False, self._norms[-1]
         curvature = layout.dot(self._p, image) / norm
         self._curvature = self._curvature or curvature
-        if curvature < -_ROUNDED_CURVATURE * self._curvature:
+        if curvature < -_ROUNDING_SHARE * self._curvature:
             raise indefinite("CG met a direction x with xᵀAx < 0")
-        if curvature <= _ROUNDED_CURVATURE * self._curvature:  # a null vector, so all else has converged
+        if curvature <= _ROUNDING_SHARE * self._curvature:  # a null vector, so all else has converged
             self.stop()
             return
         self._norms.append(layout.sum(_lower_residual(self._r, image, 1 / curvature, self._inverse)))

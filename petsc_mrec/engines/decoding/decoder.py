@@ -32,16 +32,12 @@ _SMALL_ENTRY_SHARE = 0.01
 _MOST_DIGITS = 4
 # It gives up on the open rows after so many cells, beyond two for each entry that they lack, have finished none.
 _MOST_IDLE_CELLS = 15
-_MOST_GUESSING_PASSES = 10
 # Guesses are tried again while they finish this share of the open rows.
 _FRUITFUL_SHARE = 0.1
-# Mirror images are subtracted from a symmetric operator's open rows once those are less than this share.
-_OPEN_SHARE_FOR_MIRRORING = 0.9
 # With noise some entries are false. The open rows are fitted afresh once they are less than this share.
 _OPEN_SHARE_FOR_REFITTING = 0.1
-# After a round that finishes no row, the open rows' errors are raised by this factor.
-_ERROR_GROWTH = 1e4
-_MOST_RAISED_ERROR_SHARE = 2e-6
+# After a round that finishes no row, the open rows' errors are raised to this share of their size.
+_RAISED_ERROR_SHARE = 2e-6
 # The rows that a kernel takes at once, which bounds the room for its results.
 _KERNEL_ROWS = 1 << 15
 # The most products in a block.
@@ -209,10 +205,7 @@ class Decoder:
     def _doubt(self) -> None:
         """Take the open rows for noisier than they seemed."""
         rows, rounds = self._rows, self._rounds
-        errors = np.maximum(
-            self._errors[rows],
-            np.minimum(_ERROR_GROWTH * self._errors[rows], _MOST_RAISED_ERROR_SHARE * self.sizes[rows]),
-        )
+        errors = np.maximum(self._errors[rows], _RAISED_ERROR_SHARE * self.sizes[rows])
         places = np.concatenate([at + (2 + digits) * np.arange(used) for _, _, used, digits, _, at, _ in rounds])
         self._cells[:, places] = np.maximum(np.abs(self._cells[:, places]), (errors / self.sizes[rows])[:, None] ** 2)
         self._errors[rows] = errors
@@ -220,10 +213,8 @@ class Decoder:
     def _settle(self) -> None:
         layout = self.layout
         self._take(cells.peel, self._left)
-        for _ in range(_MOST_GUESSING_PASSES):
-            if not (before := layout.sum(len(self._rows))):
-                return
-            if self._is_symmetric and before < _OPEN_SHARE_FOR_MIRRORING * layout.n:
+        while before := layout.sum(len(self._rows)):
+            if self._is_symmetric:
                 self._mirror()
                 self._take(cells.peel, self._left)
                 if layout.sum(len(self._rows)) < (1 - _FRUITFUL_SHARE) * before:

@@ -30,9 +30,10 @@ _BUCKETS_AT_A_TIME = 8
 _MOST_DIGIT_ERROR = 0.15
 # A pattern is symmetric if this share of the named entries pass the filter of their column's row too.
 _LEAST_MIRRORED_SHARE = 0.9
-# Neighbours' neighbours are added up to so many times, while that adds this share of the entries.
+# Neighbours' neighbours are added up to so many times.
 _MOST_PASSES = 4
-_LEAST_NEW_ENTRY_SHARE = 0.002
+# A search ends when it adds no more than this share of the entries, or leaves that of the rows open.
+_NEGLIGIBLE_SHARE = 0.002
 # A row that answers this share of the probes is too long for its filter to tell anything.
 _SATURATED_PROBE_SHARE = 0.85
 # A submatrix is searched in its turn if it has at most this share of the rows.
@@ -164,7 +165,7 @@ class _Filters:
             filters = halo.extend(self._silent), buckets, wanted, halo.extend(~self.is_saturated)
             i, j = found[: _second_neighbours(*rows, *filters, found)].T
             pattern += _symmetric(layout, sparse.from_entries(layout, i + layout.lo, halo.names(j), np.ones(len(i))))
-            if layout.sum(len(i)) <= _LEAST_NEW_ENTRY_SHARE * layout.sum(pattern.nnz):
+            if layout.sum(len(i)) <= _NEGLIGIBLE_SHARE * layout.sum(pattern.nnz):
                 break
         return pattern
 
@@ -200,7 +201,7 @@ class Places:
         pattern, is_open = self._completed(A, floor, filters, _symmetric(layout, sparse.only(pattern, own)))
         count = layout.count(is_open)
         if known is None:
-            goes_on = count > _LEAST_NEW_ENTRY_SHARE * layout.n or layout.count(filters.is_saturated)
+            goes_on = count > _NEGLIGIBLE_SHARE * layout.n or layout.count(filters.is_saturated)
             return self.among(A, floor, pattern, is_open) if goes_on else pattern
         if count <= _MOST_SUBMATRIX_SHARE * layout.n:
             return self.among(A, floor, pattern, is_open)
@@ -211,7 +212,7 @@ class Places:
     ) -> tuple[sp.csr_matrix, np.ndarray]:
         """And the rows that stay open. Their columns are probed alone, so that other rows meet few, and name them."""
         layout, pattern, before = A.layout, filters.grown(pattern), math.inf
-        enough, digits = max(FEW_ROWS, _LEAST_NEW_ENTRY_SHARE * layout.n), digits_for(layout.n, self._noise)
+        enough, digits = max(FEW_ROWS, _NEGLIGIBLE_SHARE * layout.n), digits_for(layout.n, self._noise)
         while enough < (count := layout.count(is_open := filters.open_rows(pattern))) < _MOST_SUBMATRIX_SHARE * before:
             self._task.report(f"decoding: {count} of {layout.n} rows open")
             among_open = Halo(layout, pattern.indices).fetch(is_open) & np.repeat(is_open, np.diff(pattern.indptr))

@@ -29,12 +29,10 @@ _DENSE_ROWS = 0.003
 # With more noise than this, steps that are shorter and longer by this factor are tried.
 _NOISE_FOR_OTHER_STEPS = 3e-7
 _STEP_RATIO = 16
-# Up to this share of the rows are first taken to lack only each other's columns.
+# Up to this share of the rows are first taken to lack only each other's columns, and more a part of a stencil.
 _SOME_ROWS = 0.2
 # A cheap search has succeeded if it adds places to this share of the open rows.
 _LEAST_MENDED_SHARE = 0.5
-# More than this share may lack a part of a stencil.
-_STENCIL_ROWS = 0.1
 # What is left to find in a row that has been measured: the entry that it lacks, and the one that that was added to.
 _LACKING_ENTRIES = 3
 
@@ -69,7 +67,7 @@ class Search:
                 layout.count(is_open & (np.diff(grown.indptr) > np.diff(pattern.indptr))) > _LEAST_MENDED_SHARE * count
             )
 
-        guess = stencil.guessed(A, task.stream, floor, calibration.sizes) if count > _STENCIL_ROWS * layout.n else None
+        guess = stencil.guessed(A, task.stream, floor, calibration.sizes) if count > _SOME_ROWS * layout.n else None
         if guess and mends(grown := pattern + guess[0]):
             return known._replace(node_size=max(known.node_size, guess[1])).with_pattern(layout, grown)
         places = Places(task, calibration.noise)

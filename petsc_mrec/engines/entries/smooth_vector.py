@@ -17,7 +17,6 @@ from ...solvers.contraction import Contraction
 # Where nothing else can be done.
 _SWEEPS_ALONE = 30
 _SWEEPS_BEFORE_CG = 10
-_SWEEPS_AFTER_CG = 3
 _CG_STEPS = 5
 
 
@@ -27,7 +26,7 @@ def smooth_vector(A: SparseOperator) -> np.ndarray | None:
     if A.layout.count(x > 0) < A.layout.n:
         return None
     if not A.census.positive and (solution := _solved(A, x, diagonal * x)) is not None:
-        return _swept(A, diagonal, solution, _SWEEPS_AFTER_CG)
+        return solution
     return x
 
 

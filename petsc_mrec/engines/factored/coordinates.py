@@ -9,8 +9,6 @@ from ..base import Task
 
 # The coordinates must name this share of the sampled rows' most correlated neighbours.
 _LEAST_AGREEMENT = 0.6
-# Below this share they are stretched.
-_FULL_AGREEMENT = 0.9
 
 
 def agreeing_points(task: Task, sample: Neighbourhoods | None) -> np.ndarray | None:
@@ -20,11 +18,9 @@ def agreeing_points(task: Task, sample: Neighbourhoods | None) -> np.ndarray | N
     layout, (least, most) = task.layout, task.box
     points = (task.coordinates - least) / ((most - least).max() or 1)
     members = layout.rows_at(points, sample.sets.ravel()).reshape(*sample.sets.shape, -1)
-    if (share := _agreement(layout, points, members)) < _FULL_AGREEMENT:
-        stretch = _rounding(members)
-        stretched = points @ stretch
-        if (other := _agreement(layout, stretched, members @ stretch)) > share:
-            share, points = other, stretched
+    share, stretch = _agreement(layout, points, members), _rounding(members)
+    if share < 1 and (other := _agreement(layout, stretched := points @ stretch, members @ stretch)) > share:
+        share, points = other, stretched
     return points if share >= _LEAST_AGREEMENT else None
 
 

@@ -22,8 +22,7 @@ from ..pursuit import FittedRows
 _SMOOTH_DIMENSIONS = 8
 _NEAREST_CANDIDATES = 32
 # For each row, by each measure.
-_THOROUGH_MATCHES = 8
-_QUICK_MATCHES = 12
+_MATCHES = 8
 # Comparing all pairs of this many rows costs about as much as fitting them.
 _FEW_OPEN_ROWS = 3_000
 # So does a thorough comparison of this many.
@@ -133,7 +132,7 @@ def _normalised(X: np.ndarray) -> np.ndarray:
 def _explaining(layout: Layout, deviations: np.ndarray, rows: np.ndarray, fitted: FittedRows) -> np.ndarray:
     """Over all pairs of open rows: the deviations that are the most opposed to each residual."""
     R, U = (_normalised(X).astype(np.float32) for X in (fitted.residuals, -deviations))
-    return search.best_pairs(layout, len(U), rows, (U,), lambda t, _, theirs: R[t] @ theirs.T, _QUICK_MATCHES)[0]
+    return search.best_pairs(layout, len(U), rows, (U,), lambda t, _, theirs: R[t] @ theirs.T, _MATCHES)[0]
 
 
 def _nearest(task: Task, F: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -157,7 +156,7 @@ def _matches(layout: Layout, F: np.ndarray, rows: np.ndarray, fitted: FittedRows
     def closeness(t: slice, _: np.ndarray, theirs: np.ndarray, their_norms: np.ndarray) -> np.ndarray:
         return 2 * Y[t] @ theirs.T - their_norms - norms[t, None]
 
-    lists = [search.best_pairs(layout, len(Y), rows, (Y, norms), closeness, 2 * _THOROUGH_MATCHES)[0]]
+    lists = [search.best_pairs(layout, len(Y), rows, (Y, norms), closeness, 2 * _MATCHES)[0]]
     if fitted is not None:
         R = _normalised(fitted.residuals)
         own = np.einsum("ik,ik->i", R, Y)
@@ -166,6 +165,6 @@ def _matches(layout: Layout, F: np.ndarray, rows: np.ndarray, fitted: FittedRows
             squared = np.maximum(-closeness(t, names, theirs, their_norms), 1e-14 * norms[t, None] + 1e-300)
             return (own[t, None] - R[t] @ theirs.T) / np.sqrt(squared)
 
-        lists.append(search.best_pairs(layout, len(Y), rows, (Y, norms), alignment, _THOROUGH_MATCHES)[0])
-        lists.append(search.best_pairs(layout, len(Y), rows, (-R,), lambda t, _, r: R[t] @ r.T, _THOROUGH_MATCHES)[0])
+        lists.append(search.best_pairs(layout, len(Y), rows, (Y, norms), alignment, _MATCHES)[0])
+        lists.append(search.best_pairs(layout, len(Y), rows, (-R,), lambda t, _, r: R[t] @ r.T, _MATCHES)[0])
     return np.hstack(lists)

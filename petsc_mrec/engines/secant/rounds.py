@@ -21,8 +21,6 @@ from .steps import Secant
 _NEAR_BAR = 2.0
 # One from anywhere must beat the best that chance gives, less this while the graph is far off.
 _FAR_BAR_LENIENCE = 2.0
-# An edge leaves if it is not growing, and its leverage is under the noise or under this, which is less in a close fit.
-_LEAVING_LEVERAGE = 0.02
 # An offer is serious if its edge would have this leverage beyond all chance.
 _SERIOUS_LEVERAGE = 0.3
 _FIRST_COMPARED_ROWS = 3_000
@@ -30,10 +28,8 @@ _FIRST_COMPARED_ROWS = 3_000
 _LEAST_FOUND_SHARE = 0.005
 # And as many as if this share of all rows lacked one.
 _LEAST_LACKING_SHARE = 0.02
-# The misfit must fall to this share for the edges to change again on the same pairs.
-_GAINING_MISFIT_SHARE = 0.93
 _MOST_EDGE_CHANGES = 4
-# While it falls to this, the graph is far off.
+# While the misfit falls to this share, the graph is far off, and its edges change again on the same pairs.
 _FAR_OFF_MISFIT_SHARE = 0.9
 # Unless it falls to this, there is no other round.
 _SETTLED_MISFIT_SHARE = 0.98
@@ -159,7 +155,7 @@ class OverEdges:
             self.descend(effort.steps)
             misfit, serious, last = secant.misfit, 0, np.inf
             for _ in range(_MOST_EDGE_CHANGES):
-                if secant.misfit >= _GAINING_MISFIT_SHARE * last:
+                if secant.misfit >= _FAR_OFF_MISFIT_SHARE * last:
                     break
                 last = secant.misfit
                 self.prune()
@@ -199,7 +195,8 @@ class OverEdges:
         return self.active.degree() > _CROWDED_EDGE_SHARE * self.active.max_degree
 
     def prune(self) -> None:
-        secant, least = self.secant, max(min(_LEAVING_LEVERAGE, math.sqrt(self.secant.misfit) / 10), self._noise)
+        """An edge leaves if it is not growing, and its leverage is lost in the misfit or the noise."""
+        secant, least = self.secant, max(math.sqrt(self.secant.misfit) / 10, self._noise)
         self.active.prune(secant.leverage, (secant.leverage > least) | (secant.ratios > 1))
 
     def grow(self, pool: np.ndarray, anywhere: bool = False, lenient: bool = False) -> int:

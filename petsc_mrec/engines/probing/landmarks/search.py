@@ -21,15 +21,12 @@ from .weights import cuts
 # In standard deviations, for rows that are two steps apart.
 _NEAR_BAR = 3.4
 _CLUSTER_BAR = 4.3
-_REGION_BAR = 4.5
 _FAR_BAR = 5.5
 # The clusters are gone through in this many rounds, and no search ends sooner.
 _CLUSTER_ROUNDS = 3
 MOST_ROUNDS = 24
-# A row has gained if its edges grew by this factor, unless every entry is an edge.
-_GAINING_EDGE_GROWTH = 1.3
-# Its variance must have fallen by this factor too.
-_GAINING_VARIANCE_FALL = 1.3
+# A row has gained if its variance fell by this factor, and its edges grew by it unless every entry is an edge.
+_LEAST_GAIN = 1.3
 # The search ends when only this share of the open rows gain.
 _LEAST_GAINING_SHARE = 0.03
 # After the first turns, only rows that gain or are loose are searched from, and this fraction that fit worst.
@@ -49,8 +46,6 @@ _LOOSE_ROW_SHARE = 0.45
 # It gets its likeliest few at the end: a false edge in a cluster does less harm than none.
 _GUESSED_EDGES = 5
 _GUESS_BAR = 2.1
-# Being the largest of many, their values are too high.
-_GUESS_SHRINKAGE = 0.7
 # For a test of a pair.
 _TEST_WORK = 2
 ROUND_WORK = 2_000
@@ -107,7 +102,7 @@ class Search:
             self._compare(self._worst(_LEAST_COMPARED, torn))
             self._propose(turn)
             self._step(focus=False)
-        self._guess(torn & adrift & self._open & (self.weight < _GAINING_EDGE_GROWTH * before))
+        self._guess(torn & adrift & self._open & (self.weight < _LEAST_GAIN * before))
 
     def _propose(self, number: int) -> None:
         estimate = self.estimate
@@ -116,7 +111,7 @@ class Search:
         )
         sources = [(groups, _CLUSTER_BAR) for groups in turn]
         if number >= _CLUSTER_ROUNDS:
-            sources += [(self._around(), _NEAR_BAR), (self._regions(), _REGION_BAR)]
+            sources += [(self._around(), _NEAR_BAR), (self._regions(), _CLUSTER_BAR)]
         for groups, bar in sources:
             self._found.append((groups.match(estimate.rows.sketches, self._active, estimate.screen * bar), bar))
         if number > 1:
@@ -128,8 +123,8 @@ class Search:
         estimate.step(self._found, self._active)
         weight, cut = cuts(estimate)
         whole = (cut == 0) & self._may_be_exact  # every entry of such a row is an edge
-        quieter = self._open & (_GAINING_VARIANCE_FALL * estimate.rows.variance < before)
-        self._gained, self.weight = quieter & (whole | (weight > _GAINING_EDGE_GROWTH * self.weight)), weight
+        quieter = self._open & (_LEAST_GAIN * estimate.rows.variance < before)
+        self._gained, self.weight = quieter & (whole | (weight > _LEAST_GAIN * self.weight)), weight
         diagonal, unexplained = estimate.diagonal, estimate.unexplained
         self._open = self._active = unexplained > np.maximum(cut, self._noise)
         self.loose = self._open & (weight < _LOOSE_ROW_SHARE * (diagonal - self.task.survey.ones))
@@ -183,5 +178,5 @@ class Search:
         order = order[np.lexsort((j[order], values[order], i[order]))]
         order = order[(np.diff(i[order], prepend=-1) != 0) | (np.diff(j[order], prepend=-1) != 0)]
         order = order[np.arange(len(order)) - np.searchsorted(i[order], i[order]) < _GUESSED_EDGES]
-        self.weight = self.weight - _GUESS_SHRINKAGE * np.bincount(i[order] - layout.lo, values[order], layout.m)
-        self.estimate.edges.add([(Pairs(i[order], j[order], _GUESS_SHRINKAGE * values[order]), _NEAR_BAR)])
+        self.weight = self.weight - np.bincount(i[order] - layout.lo, values[order], layout.m)
+        self.estimate.edges.add([(Pairs(i[order], j[order], values[order]), _NEAR_BAR)])
