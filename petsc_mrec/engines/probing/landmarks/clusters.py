@@ -38,7 +38,8 @@ _MOST_SPACING = 200
 # Among longer rows, these multiples of it in turn.
 _LONG_ROW_SPACINGS = (0.5, 1, 2.5)
 # How far from a whole number a digit may be.
-_DIGIT_SLACK = 0.3
+_LEAST_DIGIT_SLACK = 0.02
+_MOST_DIGIT_SLACK = 0.3
 # Different heights are given up if fewer than this fraction of the rows hear a landmark.
 _LEAST_REACHED_SHARE = 0.35
 # Of a number's digits.
@@ -63,12 +64,12 @@ class Round(NamedTuple):
     """The fraction `tallest` have the height `top`. Below them, height falls as this power of a landmark's rank."""
 
 
-def _numbered(task: Task, spacing: float, base: float, slack: float = _DIGIT_SLACK) -> Round:
+def _numbered(task: Task, spacing: float, base: float, slack: float | None = None) -> Round:
     noise, spacing = task.survey.noise, max(int(spacing), 1)
     count, base = -(-task.layout.n // spacing), max(min(base, _MOST_BASE_TIMES_NOISE / max(noise, 1e-16)), _LEAST_BASE)
     digits = max(1, math.ceil(math.log(count) / math.log(base)))
     least = math.ceil(count ** (1 / digits)) + 1
-    return Round(spacing, least, digits, slack)
+    return Round(spacing, least, digits, slack or min(max(100 * noise * least, _LEAST_DIGIT_SLACK), _MOST_DIGIT_SLACK))
 
 
 def _graded(task: Task) -> Round | None:
@@ -82,7 +83,7 @@ def _graded(task: Task) -> Round | None:
     plain = (
         _numbered(task, reach / 40, math.inf)
         if double
-        else _numbered(task, reach / 20, _MOST_FAINT_BASE, _DIGIT_SLACK / 2)
+        else _numbered(task, reach / 20, _MOST_FAINT_BASE, _MOST_DIGIT_SLACK / 2)
     )
     (low, high), tallest = _DOUBLE_RANGE if double else _SINGLE_RANGE, plain.spacing / (reach * (20 if double else 8))
     return plain._replace(top=10.0**high, tallest=tallest, power=(low - high) / math.log10(tallest))
@@ -98,7 +99,10 @@ def _equal(task: Task) -> list[Round]:
         if length > _SHORT_ROW_ENTRIES
         else [length]
     )
-    return [_numbered(task, each, _MOST_FAINT_BASE if decays else math.inf) for each in spacings]
+    return [
+        _numbered(task, each, _MOST_FAINT_BASE, _MOST_DIGIT_SLACK) if decays else _numbered(task, each, math.inf)
+        for each in spacings
+    ]
 
 
 def products(task: Task) -> int:
