@@ -8,6 +8,7 @@ import json
 import subprocess
 import sys
 import tracemalloc
+from contextlib import nullcontext
 
 CASES = "graph", "elements", "stencil", "jacobian", "points", "landmarks", "inverse", "near inverse", "pseudoinverse"
 CASES += "covariance", "covariance with entries"
@@ -138,7 +139,7 @@ def measure(names, tile):
             ksp.setTolerances(1e-8, max_it=500)
             ksp.getPC().setType(kind)
             (context := ksp.getPC().getPythonContext()).configure(**keywords)
-            with meter:
+            with meter if size == tile else nullcontext():
                 ksp.setUp()
             counts = [max(WORLD.allgather(each)) for each in (meter.peak, meter.bytes)] + [context.recovery.products]
             ksp.solve(b, x)
