@@ -92,7 +92,9 @@ def require_real_scalars() -> None:
 
 def has_package(name: str) -> bool:
     """Whether PETSc was configured with an external package, such as ``hypre``."""
-    return bool(PETSc.Sys.hasExternalPackage(name))
+    listed = PETSc.Sys.hasExternalPackage
+    # A recent PETSc lists the parts of SuiteSparse and not the whole.
+    return bool(listed(name) or (name == "suitesparse" and all(map(listed, ("amd", "cholmod", "klu", "umfpack")))))
 
 
 def free(pointer: ctypes.c_void_p) -> None:

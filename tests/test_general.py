@@ -48,6 +48,20 @@ def test_any_regular_matrix_is_solved(name, form):
     assert cg(form(REGULAR[name]), GMRES).iterations <= 100
 
 
+@pytest.mark.parametrize(("package", "solver"), [("suitesparse", "umfpack"), ("suitesparse", "klu"), ("mumps", "mumps")])
+def test_a_package_is_found_if_petsc_can_factorise_with_it(package, solver):
+    pc = PETSc.PC().create()
+    pc.setOperators(as_mat(GRID))
+    pc.setType("lu")
+    pc.setFactorSolverType(solver)
+    try:
+        pc.setUp()
+    except PETSc.Error:
+        assert not compat.has_package(package)
+    else:
+        assert compat.has_package(package)
+
+
 @pytest.mark.parametrize("name", ["a saddle point", "shifted", "dense"])
 def test_a_graph_that_was_asked_for_is_still_refused(name):
     A = REGULAR[name]
