@@ -48,7 +48,9 @@ def test_any_regular_matrix_is_solved(name, form):
     assert cg(form(REGULAR[name]), GMRES).iterations <= 100
 
 
-@pytest.mark.parametrize(("package", "solver"), [("suitesparse", "umfpack"), ("suitesparse", "klu"), ("mumps", "mumps")])
+@pytest.mark.parametrize(
+    ("package", "solver"), [("suitesparse", "umfpack"), ("suitesparse", "klu"), ("mumps", "mumps")]
+)
 def test_a_package_is_found_if_petsc_can_factorise_with_it(package, solver):
     pc = PETSc.PC().create()
     pc.setOperators(as_mat(GRID))
