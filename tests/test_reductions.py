@@ -26,6 +26,7 @@ from support import (
 )
 
 from petsc_mrec import InputError, gallery, load, recover, solve
+from petsc_mrec.engines import flips
 from petsc_mrec.graphs.synchronise import synchronise
 from petsc_mrec.parallel.layout import Layout
 
@@ -219,6 +220,13 @@ def test_flips_cost_few_iterations(build):
 def test_operators_that_no_signs_make_a_laplacian_keep_theirs():
     for A in (gallery.mass(1, 4), problems.normal_equations(3000), assemble("heat", "hex", 2, 4)):
         assert "flipped" not in str(recover(A))
+
+
+def test_no_signs_are_sought_for_positive_entries_that_are_rounding_errors(monkeypatch):
+    monkeypatch.setattr(flips, "synchronise", lambda *_: pytest.fail("signs were sought"))
+    grid = gallery.grid((40, 40))
+    errors = sp.diags([1e-14, 1e-14], [-2, 2], grid.shape)  # no flips can make these negative
+    assert cg(as_mat(sp.csr_matrix(grid + errors)), "-pc_type mrec_laplacian").iterations <= 12
 
 
 def frustration(Z, signs):

@@ -85,6 +85,8 @@ class SparseFlips(Engine):
         layout, (_, negative, positive, _) = A.layout, A.totals
         if A.is_graph and (flips := _balancing(A)) is not None:
             return flips
+        if not A.census.positive:  # the wrong signs are rounding errors
+            return None
         if layout.n > 4 * _BALL_ROWS and not A.is_graph:
             ball = Ball(A, _BALL_ROWS)
             part = SparseOperator(Layout(MPI.COMM_SELF, len(ball.members)), ball.matrix)
