@@ -185,7 +185,7 @@ class _Round:
             lighten(graph.ghosts[ghosts - m], vertices.astype(np.int64) + graph.layout.lo, cut := cut.copy())
             _befriend(m, start[m:] - start[m], vertices, cut, self.light, self.flaws, best)
         low, high = (0, 1) if np.little_endian else (1, 0)
-        self.friends, self.least = best.view(INDEX)[low::2], best.view(np.float32)[high::2]
+        self.friends, self.least = best.view(INDEX)[low::2].copy(), best.view(np.float32)[high::2].copy()
 
     def _join(self, lonely: np.ndarray) -> None:
         _join(lonely, self.light, self.flaws, self.least, self.friends, self.limit, *self._state)
