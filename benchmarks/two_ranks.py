@@ -60,7 +60,7 @@ def main():
 
         chosen = {name: build for name, build in cases(side).items() if not words or any(w in name for w in words)}
         found = {
-            name: seconds(*build(), 2 if side > 500 or "products" in name else 5) for name, build in chosen.items()
+            name: seconds(*build(), 2 if "products" in name else 5) for name, build in chosen.items()
         }
         return PETSc.Sys.Print(json.dumps(found))
     one_thread, words = (
