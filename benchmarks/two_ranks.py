@@ -59,9 +59,7 @@ def main():
         from common import PETSc
 
         chosen = {name: build for name, build in cases(side).items() if not words or any(w in name for w in words)}
-        found = {
-            name: seconds(*build(), 2 if "products" in name else 5) for name, build in chosen.items()
-        }
+        found = {name: seconds(*build(), 2 if "products" in name else 5) for name, build in chosen.items()}
         return PETSc.Sys.Print(json.dumps(found))
     one_thread, words = (
         {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},

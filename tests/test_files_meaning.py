@@ -278,6 +278,12 @@ def test_row_labels_may_stand_in_the_last_column(head, labels, reading):
     assert found.values.tolist() == MATRIX and len(found.labels) == 3
 
 
+@pytest.mark.parametrize("cell", ["", "about 4"])
+def test_a_bad_first_value_is_no_corner_if_the_labels_are_last(cell, reading):
+    with pytest.raises(InputError, match="line 2"):
+        reading("A.csv", f"a,b,c,d,name\n{cell},-2,0,-1,a\n-2,4,-1,0,b\n0,-1,4,-1,c\n-1,0,-1,4,d\n")
+
+
 def test_a_last_column_that_happens_to_count_is_not_taken_for_labels(reading):
     assert reading("A.csv", "9,0,0,0\n0,9,0,1\n0,0,9,2\n0,1,2,3\n").values.shape == (4, 4)
 

@@ -83,7 +83,8 @@ def lead_with_last_labels(table: Table) -> None:
         is_marked = _has_text(column) or is_numbering(column) or set(_meanings(column)) <= above
         return is_marked and len(set(column)) == n
 
-    if are_labels(list(last)) and not are_labels(list(first)) and all(map(is_number, first)):
+    is_plain = all(map(is_number, first)) or set(last) <= above  # or else the first cell could be a corner
+    if are_labels(list(last)) and not are_labels(list(first)) and is_plain:
         table.lead_with(n)
 
 
