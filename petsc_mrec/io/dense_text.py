@@ -83,8 +83,9 @@ def lead_with_last_labels(table: Table) -> None:
         is_marked = _has_text(column) or is_numbering(column) or set(_meanings(column)) <= above
         return is_marked and len(set(column)) == n
 
-    is_plain = all(map(is_number, first)) or set(last) <= above  # or else the first cell could be a corner
-    if are_labels(list(last)) and not are_labels(list(first)) and is_plain:
+    # Only words count here: in a symmetric matrix, the numbers of a column are those of a row too.
+    words_are_above = set(last) <= above
+    if are_labels(list(last)) and not are_labels(list(first)) and (words_are_above or all(map(is_number, first))):
         table.lead_with(n)
 
 
