@@ -38,6 +38,7 @@ Index: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 # petsc4py's extension module resolves every symbol of the libpetsc it was linked to. PyDLL keeps the GIL, so a
 # Python callback underneath can raise.
 libpetsc = ctypes.PyDLL(PETSc.__file__)
+_process = ctypes.CDLL(None)
 _Environment = ctypes.c_uint64 * 16  # no fenv_t is larger
 _DEFAULT_TEST = ctypes.cast(libpetsc.KSPConvergedDefault, ctypes.c_void_p).value
 _TEST_FLAG_BYTES = 12
@@ -97,11 +98,30 @@ def has_package(name: str) -> bool:
     return bool(listed(name) or (name == "suitesparse" and all(map(listed, ("amd", "cholmod", "klu", "umfpack")))))
 
 
+def variable(name: str) -> ctypes.c_void_p:
+    """One of PETSc's global pointers. A program that names it gets its own copy, and the library's is then dead."""
+    try:
+        return ctypes.c_void_p.in_dll(_process, name)
+    except ValueError:  # the library was not loaded globally, so the program is not linked to it
+        return ctypes.c_void_p.in_dll(libpetsc, name)
+
+
+def _variadic(name: str, *fixed: Any) -> Any:
+    """Some platforms pass the arguments after the `fixed` ones differently, so ctypes must know where they begin."""
+    function = libpetsc[name]
+    function.argtypes = fixed
+    return function
+
+
+_free = _variadic("PetscFreeA", ctypes.c_int, ctypes.c_int, ctypes.c_char_p, ctypes.c_char_p, ctypes.c_void_p)
+_error = _variadic(
+    "PetscError", ctypes.c_void_p, ctypes.c_int, *[ctypes.c_char_p] * 2, *[ctypes.c_int] * 2, ctypes.c_char_p
+)
+
+
 def free(pointer: ctypes.c_void_p) -> None:
     """``PetscFree``, which is a macro."""
-    signature = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_int, ctypes.c_char_p, ctypes.c_char_p)
-    if pointer:
-        signature(ctypes.c_void_p.in_dll(libpetsc, "PetscTrFree").value or 0)(pointer, 0, b"free", b"petsc_mrec")
+    _free(1, 0, b"free", b"petsc_mrec", ctypes.byref(pointer))
 
 
 def view_of(pointer: ctypes.c_void_p, count: int, dtype: Any) -> np.ndarray:
@@ -364,8 +384,7 @@ def help_wanted() -> bool:
 def cite(bibtex: str) -> None:
     """Add an entry to ``-citations``, once. PetscCitationsRegister is an inline function that does the same."""
     text, place = bibtex.encode(), ctypes.c_void_p()
-    citations = ctypes.c_void_p.in_dll(libpetsc, "PetscCitationsList")
-    call("PetscSegBufferGet", citations, ctypes.c_size_t(len(text)), ctypes.byref(place))
+    call("PetscSegBufferGet", variable("PetscCitationsList"), ctypes.c_size_t(len(text)), ctypes.byref(place))
     ctypes.memmove(place, text, len(text))
 
 
@@ -386,7 +405,7 @@ def errors_to_host(function: str) -> Iterator[None]:
             # On a larger communicator PETSc's handler ends all ranks but the first, with status 0.
             comm = ctypes.c_void_p(MPI._handleof(MPI.COMM_SELF))
             place = 0, _kept(function), _kept("petsc_mrec")
-            libpetsc.PetscError(comm, *place, _PETSC_ERR_USER_INPUT, 0, b"%s", text.encode())
+            _error(comm, *place, _PETSC_ERR_USER_INPUT, 0, b"%s", ctypes.c_char_p(text.encode()))
         raise
 
 

@@ -80,6 +80,20 @@ def _has_entries(mat: PETSc.Mat) -> bool:
     return all(_has_entries(block) for block in blocks if block)
 
 
+def _as_aij(mat: PETSc.Mat) -> PETSc.Mat:
+    """A new Mat. PETSc converts a nest through its blocks' rows, which some types lack, so those go first."""
+    if mat.getType() != "nest":
+        return mat.convert("aij", PETSc.Mat())
+    rows, columns = mat.getNestSize()
+    blocks = [[mat.getNestSubMatrix(i, j) for j in range(columns)] for i in range(rows)]
+    blocks = [[_as_aij(block) if block else None for block in row] for row in blocks]
+    nest = PETSc.Mat().createNest(blocks, *mat.getNestISs(), comm=mat.comm)
+    plain = nest.convert("aij", PETSc.Mat())
+    for each in (nest, *(block for row in blocks for block in row if block)):
+        each.destroy()
+    return plain
+
+
 def is_shell(mat: PETSc.Mat) -> bool:
     """Whether it offers only products."""
     return mat.getType() not in _DENSE and not _has_entries(mat)
@@ -104,7 +118,7 @@ def from_mat(mat: PETSc.Mat, like: PETSc.Vec | None = None) -> Operator:
         return DenseOperator(layout, slices, mat)
     if kind in ("seqaij", "mpiaij"):
         return SparseOperator(layout, mat)
-    plain = mat.convert("aij", PETSc.Mat())
+    plain = _as_aij(mat)
     operator = SparseOperator(layout, SparseOperator(layout, plain).rows())
     operator.host, operator.block_size = mat, mat.getBlockSize()
     plain.destroy()

@@ -10,7 +10,7 @@ import ctypes
 from functools import cache
 from typing import Any
 
-from ..compat import SNES_MF_REPLACES_PC, PETSc, at_finalize, call, libpetsc
+from ..compat import SNES_MF_REPLACES_PC, PETSc, at_finalize, call, libpetsc, variable
 from .callers import callers
 from .registry import constructor, find_constructor, python_constructor
 
@@ -70,7 +70,7 @@ def guard(context: Any, may_be_replaced: bool) -> None:
 def _guard(identity: int, is_wanted: bool) -> None:
     was_wrapped = bool(_guarded)
     (_guarded.add if is_wanted else _guarded.discard)(identity)
-    if bool(_guarded) != was_wrapped and ctypes.c_void_p.in_dll(libpetsc, "PCList"):  # or else PETSc is ending
+    if bool(_guarded) != was_wrapped and variable("PCList"):  # or else PETSc is ending
         call("PCRegister", b"none", ctypes.c_void_p(_wrapper()[0] if _guarded else _original()))
 
 

@@ -1,5 +1,7 @@
 """The names of the PC types. The launcher reads them without starting PETSc."""
 
+import sys
+
 ENTRY_POINT_GROUP = "petsc_mrec.dictionaries"
 BUILTIN_TYPES = {
     "mrec": "AutoPC",
@@ -10,4 +12,5 @@ BUILTIN_TYPES = {
     "mrec_sparse": "SparsePC",
     "mrec_dictionary": "DictionaryPC",
 }
-SHIM_FILE = "libpetsc_mrec.so"  # PETSc derives the name of the function that it calls from this
+# PETSc derives the name of the function that it calls from this, by stripping the platform's suffix and no other.
+SHIM_FILE = "libpetsc_mrec" + (".dylib" if sys.platform == "darwin" else ".so")

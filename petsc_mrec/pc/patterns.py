@@ -61,8 +61,11 @@ def _colours(dm: PETSc.DM | None, layout: Layout) -> np.ndarray | None:
     if dm is None or dm.getType() != "da" or dm.getDof() * np.prod(dm.getSizes()) != layout.n:
         return None
     colouring, count, sets = ctypes.c_void_p(), Index(), ctypes.POINTER(ctypes.c_void_p)()
+    clone = dm.clone()  # a colouring that is refused can leave its DM changed
+    clone.setMatType("aij")  # or else it would be of the nodes, and not of their unknowns
     with suppress(PETSc.Error), quiet_errors():
-        call("DMCreateColoring", dm, 0, ctypes.byref(colouring))
+        call("DMCreateColoring", clone, 0, ctypes.byref(colouring))
+    clone.destroy()
     if layout.count(not colouring or dm.getDof() * np.prod(dm.getCorners()[1]) != layout.m):
         return None
     call("ISColoringGetIS", colouring, _USE_POINTER, ctypes.byref(count), ctypes.byref(sets))

@@ -29,12 +29,7 @@ def find_constructor(name: str) -> int | None:
     found = ctypes.c_void_p()
     try:
         call("PCInitializePackage")
-        call(
-            "PetscFunctionListFind_Private",
-            ctypes.c_void_p.in_dll(libpetsc, "PCList"),
-            name.encode(),
-            ctypes.byref(found),
-        )
+        call("PetscFunctionListFind_Private", compat.variable("PCList"), name.encode(), ctypes.byref(found))
     except (AttributeError, ValueError) as error:
         raise MrecError(
             "this PETSc does not let Python register a PC type; use -pc_type python -pc_python_type petsc_mrec.AutoPC"

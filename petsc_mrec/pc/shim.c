@@ -16,6 +16,7 @@
 #define PYTHON(result, name, parameters) CALL(RTLD_DEFAULT, result, name, parameters)
 
 static void *petsc;
+static int   will_end_session; /* PetscRegisterFinalize has few places, and keeps repeats */
 
 static int python_is_running(void)
 {
@@ -57,6 +58,7 @@ static int call_registry(const char *function, const char *format, const char *t
 
 static int end_session(void)
 {
+  will_end_session = 0;
   return python_is_running() ? call_registry("end_session", NULL, NULL, NULL) : 0;
 }
 
@@ -66,7 +68,8 @@ static int construct(void *pc)
   int         code = start_python();
 
   if (code || (code = PETSC(PetscObjectGetType, (void *, const char **))(pc, &type))) return code;
-  if ((code = PETSC(PetscRegisterFinalize, (int (*)(void)))(end_session))) return code;
+  if (!will_end_session && (code = PETSC(PetscRegisterFinalize, (int (*)(void)))(end_session))) return code;
+  will_end_session = 1;
   return call_registry("construct", "sK", type, pc);
 }
 

@@ -175,4 +175,6 @@ class DenseLU(General):
         )
 
     def options(self, problem: Problem) -> dict[str, str]:
-        return {"pc_type": "lu"} if problem.model.layout.comm.size == 1 else {"pc_type": "bjacobi", "sub_pc_type": "lu"}
+        assert problem.dense is not None and problem.dense.host is not None
+        is_sequential = problem.dense.host.getType() == "seqdense"
+        return {"pc_type": "lu"} if is_sequential else {"pc_type": "bjacobi", "sub_pc_type": "lu"}

@@ -15,6 +15,13 @@ from ..traits import Traits
 from .trial import row_sizes
 
 
+def _can_share(A: SparseOperator, pivots: bool) -> bool:
+    """PETSc's own factors refuse a parallel type of Mat, even on one rank."""
+    if not A.mat or (A.layout.comm.size == 1 and A.mat.getType() != "seqaij"):
+        return False
+    return (pivots or not A.census.odd) and is_plain(A.layout, row_sizes(A))
+
+
 class GeneralPC(InnerPC):
     """It shares the host's Mat if that will do, and otherwise has one with A's block size and near-null space."""
 
@@ -24,7 +31,7 @@ class GeneralPC(InnerPC):
         assert A is not None
         if A.sparse is None:
             super().__init__(A.layout, A.host)
-        elif may_share and A.sparse.mat and (pivots or not A.sparse.census.odd) and is_plain(A.layout, row_sizes(A)):
+        elif may_share and _can_share(A.sparse, pivots):
             super().__init__(A.layout, A.sparse.mat)
         else:
             super().__init__(A.layout, self._rows(A.sparse), A.block_size, symmetric=False)
