@@ -41,7 +41,6 @@ libpetsc = ctypes.PyDLL(PETSc.__file__)
 _process = ctypes.CDLL(None)
 _Environment = ctypes.c_uint64 * 16  # no fenv_t is larger
 _DEFAULT_TEST = ctypes.cast(libpetsc.KSPConvergedDefault, ctypes.c_void_p).value
-_TEST_FLAG_BYTES = 12
 
 
 def call(name: str, *args: Any) -> None:
@@ -51,7 +50,7 @@ def call(name: str, *args: Any) -> None:
         raise PETSc.Error(code)
 
 
-def object_id(thing: PETSc.Object) -> int:
+def object_id(thing: PETSc.Object | ctypes.c_void_p) -> int:
     """No later object has it. A handle is an address, which one rank may use again where another does not."""
     call("PetscObjectGetId", thing, ctypes.byref(key := ctypes.c_int64()))
     return key.value
@@ -169,17 +168,22 @@ def is_plain(vec: PETSc.Vec) -> bool:
     return vec.getType() in ("seq", "mpi") and not dm and not numbering
 
 
-@contextmanager
-def vec_of(handle: ctypes.c_void_p) -> Iterator[PETSc.Vec]:
-    """A Vec that only C has. petsc4py's C interface makes an object of a handle."""
-    api, capsule = ctypes.pythonapi, PETSc.__pyx_capi__["PyPetscVec_New"]
+def _object_of(kind: str, handle: ctypes.c_void_p) -> Any:
+    """petsc4py's C interface makes an object of a handle, with a reference of its own."""
+    api, capsule = ctypes.pythonapi, PETSc.__pyx_capi__[f"PyPetsc{kind}_New"]
     name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
     pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
-    vec = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p)(pointer(capsule, name))(handle)
+    return ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p)(pointer(capsule, name))(handle)
+
+
+@contextmanager
+def borrowed(kind: str, handle: ctypes.c_void_p) -> Iterator[Any]:
+    """An object that only C has, such as a ``Vec``."""
+    thing = _object_of(kind, handle)
     try:
-        yield vec
+        yield thing
     finally:
-        vec.destroy()
+        thing.destroy()
 
 
 def shell_diagonal(mat: PETSc.Mat, diagonal: PETSc.Vec) -> np.ndarray | None:
@@ -219,9 +223,9 @@ def failed_reason(pc: PETSc.PC) -> int:
     return reason.value
 
 
-def _flag(function: str, ksp: PETSc.KSP) -> bool:
+def _flag(function: str, thing: PETSc.Object) -> bool:
     flag = ctypes.c_int()  # wide enough for the PetscBool of every version
-    getattr(libpetsc, function)(ctypes.c_void_p(ksp.handle), ctypes.byref(flag))
+    getattr(libpetsc, function)(ctypes.c_void_p(thing.handle), ctypes.byref(flag))
     return bool(flag.value)
 
 
@@ -229,22 +233,44 @@ def raises_on_failure(ksp: PETSc.KSP) -> bool:
     return _flag("KSPGetErrorIfNotConverged", ksp)
 
 
-def scales_diagonal(ksp: PETSc.KSP) -> bool:
-    return hasattr(libpetsc, "KSPGetDiagonalScale") and _flag("KSPGetDiagonalScale", ksp)
+def is_reused(pc: PETSc.PC) -> bool:
+    """Whether the host has said that the PC is to stay as it is."""
+    return _flag("PCGetReusePreconditioner", pc)
 
 
-def converge_at_max_it(ksp: PETSc.KSP, flag: bool) -> bool:
-    """``-ksp_converged_maxits``. Returns whether that has changed anything.
+def has_default_test(ksp: PETSc.KSP) -> bool:
+    call("KSPGetConvergenceTest", ksp, ctypes.byref(test := ctypes.c_void_p()), None, None)
+    return test.value == _DEFAULT_TEST
 
-    PETSc has no way to ask for the setting, which is among the flags that begin the default test's context.
-    """
-    handle, test, context = ctypes.c_void_p(ksp.handle), ctypes.c_void_p(), ctypes.c_void_p()
-    libpetsc.KSPGetConvergenceTest(handle, ctypes.byref(test), ctypes.byref(context), None)
-    if test.value != _DEFAULT_TEST:
-        return False
-    before = ctypes.string_at(context, _TEST_FLAG_BYTES)
-    libpetsc.KSPConvergedDefaultSetConvergedMaxits(handle, flag)
-    return ctypes.string_at(context, _TEST_FLAG_BYTES) != before
+
+def gmres_restart(ksp: PETSc.KSP) -> int | None:
+    """None for a method that has none."""
+    call("PetscObjectQueryFunction_Private", ksp, b"KSPGMRESGetRestart_C", ctypes.byref(getter := ctypes.c_void_p()))
+    if not getter:
+        return None
+    call("KSPGMRESGetRestart", ksp, ctypes.byref(restart := Index()))
+    return int(restart.value)
+
+
+def nest_level(ksp: PETSc.KSP) -> int:
+    """How many KSPs this one is within. Zero where PETSc does not count them, as before 3.20."""
+    level = Index()
+    if hasattr(libpetsc, "KSPGetNestLevel"):
+        call("KSPGetNestLevel", ksp, ctypes.byref(level))
+    return int(level.value)
+
+
+def initial_residual(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> float:
+    """‖b - A x‖, with the transpose if the solve that is about to begin has that. Only the KSP knows."""
+    work, had_guess = [b.duplicate() for _ in range(3)], ksp.getInitialGuessNonzero()
+    ksp.setInitialGuessNonzero(True)
+    try:
+        call("KSPInitialResidual", ksp, x, *work, b)
+        return float(work[1].norm())
+    finally:
+        ksp.setInitialGuessNonzero(had_guess)
+        for vector in work:
+            vector.destroy()
 
 
 def set_failed_reason(pc: PETSc.PC, reason: int) -> None:

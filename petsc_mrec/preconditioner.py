@@ -1,5 +1,7 @@
 """Apply a solver for the scaled and reduced operator as a preconditioner for the operator that the user gave."""
 
+import copy
+import math
 from functools import cached_property
 
 import numpy as np
@@ -7,13 +9,14 @@ import numpy as np
 from .compat import PETSc
 from .graphs import sparse
 from .graphs.components import Components
+from .graphs.graph import Graph
 from .operators import Operator
 from .operators.frame import Frame
 from .parallel.layout import Layout
 from .parallel.random import Stream
 from .parallel.vectors import by_columns
 from .recovery import Recovery, parts
-from .solvers import Inverse
+from .solvers import Inverse, floating
 
 # Richardson's iteration needs the preconditioned operator's eigenvalues under 2. The largest is brought to this
 # value, which leaves a margin for the power method's error.
@@ -60,11 +63,25 @@ class Preconditioner:
         self._operator, self.inverse, self.layout, self._null = A, inverse, model.layout, model.null
         self.frame = parts(recovery).frame if A is None else A.frame
         self._frame_map = _FrameMap(self.layout, self.frame) if _FrameMap.is_needed(self.frame) else None
+        self._graph = model if isinstance(model, Graph) and recovery.structure == "laplacian" else None
+        self._views: dict[tuple[bool, float], Preconditioner] = {}
 
     @cached_property
     def null(self) -> Components | None:
         """What a right-hand side must be orthogonal to."""
         return self.frame.null(self._null)
+
+    def for_solve(self, drops_null: bool, tolerated_gain: float) -> "Preconditioner":
+        """A view that shares all that this one has. See `solvers.floating`. Collective."""
+        if (key := (drops_null, tolerated_gain)) not in self._views:
+            inverse = self.inverse
+            if self._graph is not None and tolerated_gain < math.inf:
+                inverse = floating.capped(inverse, self._graph, tolerated_gain)
+            if self._null is not None and not drops_null:
+                inverse = floating.definite(inverse, self._null)
+            view = self._views[key] = copy.copy(self)
+            view.inverse, view._views = inverse, {}
+        return self._views[key]
 
     def apply(self, _pc: PETSc.PC | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y ≈ A⁻¹x, in the signature of a PCPYTHON context."""

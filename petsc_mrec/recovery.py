@@ -1,6 +1,7 @@
 """`Recovery`, the object that `recover` returns; and loading one from a file."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from .parallel.random import Stream
 from .pencil import pencil_spectrum
 
 INVERSE_STRUCTURES = ("inverse", "pinv", "factor")
+KEPT_NOTE = "this is of an earlier operator, whose preconditioner was kept"
 _TARGETS = {"inverse": "A^-1", "pinv": "A^+", "factor": "A^-1"}
 # Lanczos for `bounds` stops when both ends have residuals within this fraction, or after this many products.
 _BOUNDS_RTOL = 0.01
@@ -46,6 +48,9 @@ class Recovery:
     Made by `recover`, by `load` and by the preconditioners. On several ranks `matrix`, `edges`, `weights`, `bounds`
     and all that use them are collective the first time, and `to_scipy` and `save` every time.
     """
+
+    _present: "Callable[[], Recovery | None] | None" = None
+    """See `of_earlier_operator`."""
 
     def __init__(
         self,
@@ -84,9 +89,16 @@ class Recovery:
         self.rank = model.rank if isinstance(model, Factor) else None
         """Of a factor's low-rank part; None for any other structure."""
 
+    def _catch_up(self) -> None:
+        """Every collective member begins with this."""
+        present, self._present = self._present, None
+        if present is not None and (recovery := present()) is not None:
+            vars(self).update(vars(recovery), products=self.products)
+
     @cached_property
     def matrix(self) -> PETSc.Mat:
         """The recovered matrix, in the operator's layout: AIJ, or for a factor a shell that multiplies by GᵀG."""
+        self._catch_up()
         layout = self._model.layout
         if isinstance(self._model, Factor):
             return PETSc.Mat().createPython(layout.sizes, _Product(self._model, self._frame), layout.comm).setUp()
@@ -100,6 +112,7 @@ class Recovery:
     @cached_property
     def decoded(self) -> PETSc.Mat | None:
         """A itself as an AIJ Mat, if it was matrix-free and probing found all its entries."""
+        self._catch_up()
         layout = self._model.layout
         if self._copy is not None:
             return self._copy.mat()
@@ -107,6 +120,7 @@ class Recovery:
 
     @cached_property
     def _entries(self) -> tuple[np.ndarray | None, np.ndarray]:
+        self._catch_up()
         if isinstance(self._model, Factor):
             return None, np.empty(0)
         return self._model.edges() if isinstance(self._model, Graph) else (None, self._model.weights)
@@ -123,6 +137,7 @@ class Recovery:
 
     def _measured(self) -> tuple[float, float]:
         """The extreme eigenvalues of the matrix relative to its target."""
+        self._catch_up()
         if self._extremes is None:
             if self._operator is None:
                 raise MrecError("this recovery has no operator to measure its bounds against: use load(path, like=A)")
@@ -159,12 +174,14 @@ class Recovery:
 
     def to_scipy(self) -> sp.csr_matrix:
         """A copy of the whole recovered matrix, on every rank. That of a factor is full."""
+        self._catch_up()
         whole = sparse.gather(self._model.layout, self._rows()).copy()
         whole.eliminate_zeros()
         return whole
 
     def save(self, path: FilePath) -> None:
         """Write the recovery to exactly this path, atomically, for `load` to read on any number of ranks."""
+        self._catch_up()
         attributes = {name: getattr(self, name) for name in archive.ATTRIBUTES} | {"extremes": self._extremes}
         archive.write(path, archive.Contents(self._model, attributes, self._decoded, self._frame))
 
@@ -173,6 +190,25 @@ class Recovery:
 
     def __repr__(self) -> str:
         return f"<Recovery {self.structure} by {self.method}, n={self.size}>"
+
+
+def of_earlier_operator(recovery: Recovery, present: Callable[[], Recovery | None]) -> Recovery:
+    """For a PC that was kept: a copy that says so, and becomes the `present` operator's on its first collective use.
+
+    Its attributes may be read on some ranks only, so those cannot set that off.
+    """
+    earlier = copy.copy(recovery)
+    for name in ("matrix", "decoded", "_entries"):
+        vars(earlier).pop(name, None)
+    earlier.exact, earlier.notes, earlier._present = False, (*recovery.notes, KEPT_NOTE), present
+    earlier._extremes = None
+    return earlier
+
+
+def catch_up(recovery: Recovery | None) -> None:
+    """Make it the present operator's now, if it is of an earlier one. Collective."""
+    if recovery is not None:
+        recovery._catch_up()
 
 
 class Parts(NamedTuple):

@@ -4,7 +4,7 @@ import ctypes
 
 import numpy as np
 
-from .compat import PETSc, call, libpetsc, vec_of
+from .compat import PETSc, borrowed, call, libpetsc
 
 
 class Residual:
@@ -58,10 +58,10 @@ def last_step(mat: PETSc.Mat) -> float:
 
 
 def _duplicate(handle: ctypes.c_void_p) -> PETSc.Vec:
-    with vec_of(handle) as vec:
+    with borrowed("Vec", handle) as vec:
         return vec.duplicate()
 
 
 def _values(handle: ctypes.c_void_p) -> np.ndarray:
-    with vec_of(handle) as vec:
+    with borrowed("Vec", handle) as vec:
         return vec.array_r.copy()

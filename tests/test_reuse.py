@@ -118,7 +118,9 @@ def test_keeping_never_fails_a_solve(name, is_blind, tmp_path, monkeypatch):
 
 @on_one_and_two
 @pytest.mark.parametrize("is_transposed", [False, True])
-def test_a_solve_that_is_done_again_starts_from_the_hosts_guess(is_transposed, tmp_path, monkeypatch):
+def test_a_solve_that_fails_gets_a_second_attempt_that_the_hosts_ksp_has_no_part_in(
+    is_transposed, tmp_path, monkeypatch
+):
     monkeypatch.setattr(Probe, "change", lambda *_: 0.0)
     loop, starts = Loop(WIND, "-ksp_type gmres -ksp_rtol 1e-12 -ksp_initial_guess_nonzero", tmp_path), []
     loop.solve(WIND + 1e3 * EYE)
@@ -126,7 +128,7 @@ def test_a_solve_that_is_done_again_starts_from_the_hosts_guess(is_transposed, t
     loop.x.set(3)
     loop.ksp.setMonitor(lambda ksp, step, _: step or starts.append(ksp.getSolution().max()[1]))
     (loop.ksp.solveTranspose if is_transposed else loop.ksp.solve)(loop.b, loop.x)
-    assert len(starts) >= 2 and set(starts) == {3}
+    assert starts == [3] and loop.ksp.getConvergedReason() > 0
     assert np.linalg.norm((WIND.T if is_transposed else WIND) @ whole(loop.x) - whole(loop.b)) < 1e-6 * loop.b.norm()
 
 

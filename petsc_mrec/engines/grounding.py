@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from ..graphs.components import null_space
 from ..graphs.graph import Graph
 from ..iterations.lanczos import BlockMap
+from ..operators.ground import weak_ground
 from ..operators.totals import ROUNDED_SUM, rounded
 from ..parallel.random import uniform
 from .base import Task
@@ -40,6 +41,11 @@ def anchored(task: Task, graph: Graph, product: BlockMap, diagonal: np.ndarray) 
     pieces = null_space(layout, floating)
     if pieces is None:
         return graph
+    if graph.x is None and layout.count(weak := weak_ground(pieces, task.survey.ones, diagonal)):
+        graph = replace(graph, ground=graph.ground + weak)
+        floating = np.where(pieces.means(weak) > 0, -1, floating)
+        if (pieces := null_space(layout, floating)) is None:
+            return graph
     if task.survey.singular and graph.x is None and not layout.count(floating != 0):
         return replace(graph, null=pieces)
     level = (1 + uniform(task.stream.key(), floating, 1)) * (floating >= 0)[:, None]

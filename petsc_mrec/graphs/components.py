@@ -160,6 +160,12 @@ class Components:
         """Each row replaced by the mean over its set, or by zero outside the sets."""
         return self._spread(self._levels(block)).reshape(block.shape)
 
+    def leaks(self, vector: np.ndarray, errors: np.ndarray) -> bool:
+        """Whether its sum over any set is more than these errors in its rows add up to."""
+        signs = 1 if self._weights is None else np.sign(self._weights)
+        sums = self._sums(np.column_stack([vector, signs * errors]))
+        return self.layout.count(np.abs(sums[:, 0]) > sums[:, 1]) > 0
+
     def project(self, block: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """The part of a block that is orthogonal to the constants on every set. `out` may be the block itself."""
         if out is None:

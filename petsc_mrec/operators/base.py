@@ -219,7 +219,7 @@ class MatOperator(Operator):
     def __init__(self, layout: Layout, mat: PETSc.Mat, like: PETSc.Vec | None = None) -> None:
         super().__init__(layout)
         self.mat = self.host = mat
-        self._like = like and shallow_copy(like)
+        self.like = like and shallow_copy(like)
         self.block_size = mat.getBlockSize()
         self._blocks = has_block_product(mat)
         if mat.getType() == "python":
@@ -238,8 +238,8 @@ class MatOperator(Operator):
         return None if self.layout.count(not usable) else diagonal
 
     def vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
-        if self._like:
-            return self._like.duplicate(), self._like.duplicate()
+        if self.like:
+            return self.like.duplicate(), self.like.duplicate()
         return _vectors_of(self.mat)
 
     def _mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:

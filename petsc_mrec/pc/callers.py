@@ -1,50 +1,47 @@
-"""The C functions that have called us. A PC has no link to the solvers above it, but they are on the call stack."""
+"""Hints from the C call stack about the solvers above a PC, to which it has no link.
+
+Some platforms show no stack, and others name static functions in it too. So only a few public functions are looked
+for, and an answer is None where the stack does not tell. Those who ask must do right without it.
+"""
 
 import ctypes
-from collections.abc import Iterator
-from itertools import islice
 
 from ..compat import MPI, PETSc
 from ..parallel.communicators import private
 from .libraries import function_at, process
 
 _DEPTH = 256
-_LOOPS = ("SNESSolve", "TSStep", "TaoSolve")
+LOOPS = frozenset(("SNESSolve", "TSStep", "TaoSolve"))
+APPLICATIONS = frozenset(("PCApply", "PCApplyTranspose", "PCMatApply", "PCApplyRichardson"))
+_SOLVES = frozenset(("KSPSolve", "KSPSolveTranspose"))
+_SET_UPS = frozenset(("PCSetUp", "PCSetUpOnBlocks", "KSPSetUp", "SNESSetUp", "PCSetType", "PCDestroy", "PCPreSolve"))
+_KNOWN = LOOPS | APPLICATIONS | _SOLVES | _SET_UPS
 
 
-def callers() -> Iterator[str]:
-    """The names of those that are exported, the innermost first. There are none if the stack cannot be read."""
+def callers() -> list[str]:
+    """The known functions that are under way, the innermost first. There are none if the stack cannot be read."""
     libc, frames = process(), (ctypes.c_void_p * _DEPTH)()
     count = libc.backtrace(frames, _DEPTH) if hasattr(libc, "backtrace") else 0
-    return filter(None, (function_at(address or 0) for address in frames[:count]))
+    return [name for address in frames[:count] if (name := function_at(address or 0)) in _KNOWN]
 
 
-def is_in_transposed_solve() -> bool:
-    return next((name for name in callers() if name in ("KSPSolve", "KSPSolveTranspose")), "") == "KSPSolveTranspose"
+def is_within(pc: PETSc.PC, functions: frozenset[str]) -> bool | None:
+    """Whether one of these has called us. Collective."""
+    stack = callers()
+    return _agreed(pc, not functions.isdisjoint(stack) if stack else None)
 
 
-class Callers:
-    """What the stack says of one PC's host. Its answers are collective, and are no unless every rank agrees."""
+def solve_follows(pc: PETSc.PC) -> bool | None:
+    """Whether this PCSetUp is that of a solve, and not one that the host has called for by itself. Collective."""
+    stack = callers()
+    is_of_solve = stack[:2] == ["PCSetUp", "KSPSetUp"] and not _SOLVES.isdisjoint(stack[2:3])
+    return _agreed(pc, is_of_solve if stack else None)
 
-    def __init__(self) -> None:
-        self._is_loop: bool | None = None
-        self._transposes = False
 
-    def is_loop(self, pc: PETSc.PC) -> bool:
-        """Whether the PC was first set up under a SNES, a TS or TAO."""
-        if self._is_loop is None:
-            self._is_loop = on_every_rank(pc, any(name in _LOOPS for name in callers()))
-        return self._is_loop
-
-    def transposes(self, pc: PETSc.PC, reads_stack: bool) -> bool:
-        """Whether any solve has been with the transpose. The present one counts only if it `reads_stack`."""
-        self._transposes = self._transposes or (reads_stack and on_every_rank(pc, is_in_transposed_solve()))
-        return self._transposes
-
-    def solve_follows(self, pc: PETSc.PC) -> bool:
-        """Whether this PCSetUp is that of a KSPSolve, which goes on to PCPreSolve with none of the host's code."""
-        stack = callers()
-        return on_every_rank(pc, "PCSetUp" in stack and list(islice(stack, 2)) == ["KSPSetUp", "KSPSolve"])
+def _agreed(pc: PETSc.PC, answer: bool | None) -> bool | None:
+    """None unless every rank has the same."""
+    code = private(pc.comm).allreduce({True: 1, False: 2, None: 0}[answer], MPI.BAND)
+    return {1: True, 2: False, 0: None}[code]
 
 
 def on_every_rank(pc: PETSc.PC, holds: bool) -> bool:

@@ -7,11 +7,17 @@ from .. import compat
 from ..compat import PETSc
 from ..errors import BadValues
 from ..solvers import Inverse
-from .callers import callers, on_every_rank
+from .callers import is_within
 
 POLICIES = ("error", "flag")
 HINT = " (-pc_mrec_on_failure flag would report this as the PC's failed reason instead)"
-_RECOVERING = ("SNESSolve", "TSStep")
+_RECOVERING = frozenset(("SNESSolve", "TSStep"))
+
+
+def _is_recoverable(pc: PETSc.PC) -> bool:
+    """Whether a SNES or a TS is calling. Without a call stack, any PC that belongs to another solver may be."""
+    is_called = is_within(pc, _RECOVERING)
+    return pc.getTabLevel() > 0 if is_called is None else is_called
 
 
 class Failures:
@@ -20,12 +26,12 @@ class Failures:
     def __init__(self) -> None:
         self.cause: str | None = None
         """Why the last set-up was flagged as failed."""
+        self.has_warned_of_preonly = False
         self._said: set[str] = set()
 
     def meet(self, pc: PETSc.PC, error: BadValues, policy: str | None) -> None:
         """Flag the error or raise it. Collective."""
-        is_recoverable = policy is None and on_every_rank(pc, any(name in _RECOVERING for name in callers()))
-        if not (policy == "flag" or is_recoverable):
+        if not (policy == "flag" or (policy is None and _is_recoverable(pc))):
             error.args = (f"{error}{HINT}",)
             raise error
         self.cause = str(error)
@@ -41,6 +47,10 @@ class Failures:
 
     def warn_of_asymmetry(self, pc: PETSc.PC, ksp: PETSc.KSP) -> None:
         self.warn(pc, f"the operator is not symmetric, but -ksp_type {ksp.getType()} needs that; try gmres")
+
+    def warn_of_preonly(self, pc: PETSc.PC, text: str) -> None:
+        self.has_warned_of_preonly = True
+        self.warn(pc, text)
 
     def warn(self, pc: PETSc.PC, text: str) -> None:
         """On standard error, from the first rank, and once for each kind: the text without its figures or evidence."""

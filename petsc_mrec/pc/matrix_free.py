@@ -4,20 +4,22 @@ PCSetType looks the new type's constructor up, destroys the old type, and then r
 call only from the second step, so the constructor of ``none`` has to be wrapped beforehand. It is, for as long as a PC
 of ours may be replaced. The wrapper is machine code: for the one PC that SNESSetUp has just destroyed it puts our
 context back, and for any other it goes straight to PETSc's constructor, without the interpreter or its lock.
+
+The call stack shows whether the caller is SNESSetUp. Where there is none, the option ``-snes_mf`` stands for that.
 """
 
 import ctypes
 from functools import cache
 from typing import Any
 
-from ..compat import SNES_MF_REPLACES_PC, PETSc, at_finalize, call, libpetsc, variable
+from ..compat import SNES_MF_REPLACES_PC, PETSc, at_finalize, call, libpetsc, object_id, options_under, variable
 from .callers import callers
 from .registry import constructor, find_constructor, python_constructor
 
 _replaced = ctypes.c_void_p()
 """The handle of the PC that is to be put back. The wrapper reads it."""
-_kept: list[tuple[str, Any]] = []
-"""Its type's name and its context."""
+_kept: list[tuple[int, str, Any]] = []
+"""Its id, its type's name and its context."""
 _guarded: set[int] = set()
 """The identities of the contexts that may be replaced."""
 
@@ -25,8 +27,11 @@ _guarded: set[int] = set()
 @constructor
 def _put_back(handle: int) -> int:
     pointer, _replaced.value = ctypes.c_void_p(handle), None
+    if object_id(pointer) != _kept[0][0]:  # that PC was destroyed, and this one has its address
+        guard(kept(), False)
+        return ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p)(_original())(handle)
     return (
-        libpetsc.PetscObjectChangeTypeName(pointer, _kept[0][0].encode())
+        libpetsc.PetscObjectChangeTypeName(pointer, _kept[0][1].encode())
         or python_constructor()(handle)
         or libpetsc.PCPythonSetType(pointer, f"{__name__}.kept".encode())
     )
@@ -34,7 +39,7 @@ def _put_back(handle: int) -> int:
 
 def kept() -> Any:
     """The context for PCPythonSetType."""
-    return _kept.pop()[1]
+    return _kept.pop()[2]
 
 
 @cache
@@ -74,11 +79,24 @@ def _guard(identity: int, is_wanted: bool) -> None:
         call("PCRegister", b"none", ctypes.c_void_p(_wrapper()[0] if _guarded else _original()))
 
 
-def is_dropped(pc: PETSc.PC, context: Any) -> bool:
-    """As a context is destroyed. Returns whether it is about to be put back."""
-    stack = [name for name in callers() if name.startswith(("PC", "KSP", "SNES"))] if id(context) in _guarded else []
-    if found := ("PCSetType", "SNESSetUp") in zip(stack, stack[1:], strict=False):
-        _replaced.value, _kept[:] = pc.handle, [(pc.getType(), context)]
+def is_asked_for(pc: PETSc.PC) -> bool:
+    """Whether the options database has ``-snes_mf`` for a SNES that this PC may belong to."""
+    value = options_under(pc.getOptionsPrefix() or "").get("snes_mf")
+    return value is not None and value.lower() not in ("0", "false", "no", "off") and pc.getTabLevel() > 0
+
+
+def is_dropped(pc: PETSc.PC, context: Any, is_expected: bool) -> bool:
+    """As a context is destroyed. Returns whether it is about to be put back.
+
+    Without a call stack, that is so if it `is_expected`: under ``-snes_mf``, before the first set-up.
+    """
+    if id(context) not in _guarded:
+        return False
+    stack = callers()
+    if found := stack[:2] == ["PCSetType", "SNESSetUp"] if stack else is_expected:
+        if _kept:
+            guard(kept(), False)
+        _replaced.value, _kept[:] = pc.handle, [(object_id(pc), pc.getType(), context)]
     guard(context, found)
     return found
 

@@ -1,10 +1,8 @@
-"""Work vectors of the host's own type for its products, and the PC's application within its null space."""
+"""Work vectors of the host's own type for its products."""
 
 from ..compat import PETSc, dm_of
 from ..operators.base import has_plain_vectors
 from ..operators.wrap import is_shell
-from ..parallel.vectors import by_columns
-from ..preconditioner import Preconditioner
 from .callers import on_every_rank
 
 
@@ -39,18 +37,3 @@ class Template:
         if self.vector is not None:
             self.vector.destroy()
         self.vector = None
-
-
-def apply_within(B: Preconditioner, null: PETSc.NullSpace | None, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
-    apply = B.apply_transpose if transpose else B.apply
-    if null is not None:
-        null.remove(x := x.copy())
-    if x.getType() == y.getType() in ("seq", "mpi"):
-        apply(None, x, y)
-    else:  # nested vectors, say, which the inner PC's own cannot be combined with
-        image = by_columns(B.layout, lambda plain, result: apply(None, plain, result), x.array_r.copy()[:, None])
-        with y as values:
-            values[:] = image[:, 0]
-    if null is not None:
-        null.remove(y)
-        x.destroy()

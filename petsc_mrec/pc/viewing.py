@@ -2,7 +2,7 @@
 
 from ..compat import PETSc
 from ..engines import stock
-from ..recovery import INVERSE_STRUCTURES, description
+from ..recovery import INVERSE_STRUCTURES, KEPT_NOTE, description
 from ..solvers.base import say
 from ..strategy import Keeper
 
@@ -21,6 +21,8 @@ def view(keeper: Keeper, viewer: PETSc.Viewer, is_timed: bool) -> None:
     is_stock = recovery.method == stock.METHOD
     for line in [f"spent on choosing it: {recovery.products} products"] if is_stock else description(recovery):
         say(viewer, line)
+    if keeper.is_of_earlier_operator:
+        say(viewer, f"note: {KEPT_NOTE}")
     if recovery.structure not in INVERSE_STRUCTURES:
         say(viewer, f"inner PC on {_TARGETS.get(route, 'the operator')}:")
     outcome.preconditioner.inverse.view(viewer)

@@ -38,12 +38,25 @@ class Choice:
     obstacle: str | None = None
     """What has left no better route than this one."""
 
+    @property
+    def has_measured_graph(self) -> bool:
+        """Whether its graph or factor has been judged against the operator, as it is again at each refresh."""
+        return self.verdict is not None and not self.verdict.fit.jacobi
+
 
 def recovered(A: Operator, request: Request) -> Recovery:
     """Whatever it costs."""
     plan = Plan(request.begin(A), request, demand="a recovery was called for").decide()
     plan.release()
     return recovery_of(plan, chosen(plan))
+
+
+def recovered_again(A: Operator, request: Request, last: Choice) -> Recovery:
+    """What a refresh of the `last` choice would have found for A, with no solver."""
+    plan = Plan(request.begin(A), request, is_general=last.task.is_general)
+    choice = repeated(plan, last) or chosen(plan.decide())
+    plan.release()
+    return recovery_of(plan, choice)
 
 
 def chosen(plan: Plan) -> Choice:

@@ -310,3 +310,7 @@ class Ledger:
         """The next best total over the choice's, at the prices that are known or expected. It takes no product."""
         others = (offer for offer in (*self._offers, *self._declined.values()) if offer is not self.choice)
         return min(map(self._total, others), default=math.inf) / self._total(self.choice)
+
+    def break_even(self) -> float:
+        """The iterations at which the choice would cost as much as the next best."""
+        return self.expected_iterations(self.choice) * max(self.lead(), 1)

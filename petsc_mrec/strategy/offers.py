@@ -34,7 +34,7 @@ class Offer:
 
     @property
     def is_watched(self) -> bool:
-        """Whether its forecast is so unsure that a first solve which goes badly is stopped."""
+        """Whether its forecast is so unsure that it must prove itself on the host's system before its first solve."""
         return self.task.is_general or (self.verdict is not None and self.verdict.fit.is_guess)
 
     def counted(self, budget: float, host: Host) -> "Offer | None":

@@ -1,6 +1,7 @@
 """Build the preconditioner that was chosen, or give the last one new values."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from ..engines.base import Task
 from ..errors import NotDefinite
 from ..operators import Operator, SparseOperator
 from ..operators.fields import System
+from ..operators.ground import weak_ground
+from ..operators.survey import survey
+from ..parallel.random import Stream
 from ..parallel.threads import limited_blas
 from ..preconditioner import Preconditioner
 from ..recovery import INVERSE_STRUCTURES, Recovery, load, parts
@@ -29,6 +33,23 @@ class Outcome:
     preconditioner: Preconditioner
     given: Operator
     is_refreshed: bool = False
+
+    @property
+    def lacks_transpose(self) -> bool:
+        """Whether it is a stock multigrid that may be unsymmetric, whose transpose is only approximate."""
+        is_unsymmetric = self.choice.task.is_general or self.preconditioner.frame.asymmetry > 0
+        return self.choice.route == "multigrid" and is_unsymmetric
+
+    @cached_property
+    def is_null_certain(self) -> bool:
+        """Whether the operator's row sums bear out the null space that the recovery has, if it has one. Collective."""
+        (model, A, *_), found = parts(self.recovery), self.choice.task.survey
+        if model.null is None or A is None:
+            return True
+        if not found.probes.shape[1]:  # the recovery was loaded
+            found = survey(A, Stream(0), lenient=True)
+        sizes = found.sizes if (diagonal := A.diagonal()) is None else np.abs(diagonal)
+        return not A.layout.count(weak_ground(model.null, found.ones, sizes))
 
 
 def _problem(recovery: Recovery, A: Operator | None, host: Host, task: Task | None = None) -> Problem:

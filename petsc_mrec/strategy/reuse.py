@@ -1,9 +1,9 @@
 """Keep, refresh or rebuild: what is done when the operator has changed, and between solves.
 
-A Krylov method needs only a fair preconditioner. So the last one is *kept* until a `Probe` shows a sudden change, or a
-solve costs more than the mean since it was made, its set-up included (the stop-at-rise rule of Nicol and Saltz). It is
-then *refreshed*: the same route gets the new values. It is *rebuilt*, by a new decision, if that fails or another route
-has become cheaper. A solve that goes badly is stopped, and done again with a better preconditioner if there is one.
+A Krylov method needs only a fair preconditioner. So the last one is *kept* while a `Probe` shows a bounded change,
+until a solve costs more than the mean since it was made, its set-up included (the stop-at-rise rule of Nicol and
+Saltz). It is then *refreshed*: the same route gets the new values. It is *rebuilt*, by a new decision, if that fails or
+another route has become cheaper. One that is in doubt must pass a trial on the host's system before the host gets it.
 """
 
 import copy
@@ -12,15 +12,18 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 
-from ..compat import PETSc, event
+from ..compat import PETSc, event, without_traps
 from ..engines.base import Task
 from ..engines.decoding import Jacobian
 from ..errors import BadValues, NotDefinite, NotSparse, indefinite
+from ..graphs.graph import Graph
 from ..measures.limits import DOUBT, MARGIN
 from ..measures.probe import Probe
 from ..operators import Operator
-from ..recovery import parts
+from ..operators.wrap import from_mat
+from ..recovery import Recovery, of_earlier_operator, parts
 from ..solvers import Price
 from ..solvers.base import Failed
 from ..solvers.traits import CALL, DIGITS, GRID_ROW
@@ -35,8 +38,8 @@ from .usage import Experience, Usage
 Source = Callable[[], tuple[Operator, Request]]
 """Gives the operator as it is now, and what the user has said of it."""
 
-# A probe that has changed by more than this since the last solve shows a sudden change.
-_SUDDEN_CHANGE = 0.5
+# No preconditioner is kept beyond this change of its probe. So much since the last solve is a sudden change.
+_MOST_CHANGE = 0.5
 # The interpreter's work in a refresh. A definite operator needs the survey too.
 _GENERAL_REFRESH_WORK = 1e6
 _DEFINITE_REFRESH_WORK = 2e6
@@ -46,9 +49,8 @@ _CHECK_WORK = 15
 _UNWEIGHED_WORK = Price(50, 5, 0)
 # The products that measure a shell's known pattern, as a rule.
 _PATTERN_PRODUCTS = 20
-# No solve is stopped within so many iterations of what it was expected to take.
+# No trial fails within so many iterations of what it was expected to take.
 _SPARE_ITERATIONS = 10
-_MOST_RETRIES = 2
 
 
 @dataclass
@@ -66,6 +68,9 @@ class _Life:
     solved_change: float = 0.0
     """That the probe shows for the present operator, and showed for that of the last solve."""
     is_stale: bool = False
+    is_used: bool = False
+    is_tried: bool = False
+    follows_sudden_change: bool = False
     is_chosen: bool = False
     """Whether the last decision was about its operator, so that that decision can go on."""
 
@@ -89,9 +94,13 @@ class Keeper:
         self._probe: Probe | None = None
         self._decided: tuple[int, Usage] | None = None
         """The solves before the last decision, and its usage. None once the user has said something else."""
-        self._most_iterations = self._retries = 0
+        self._most_iterations = 0
         self._state = 0, 0
         """Pmat's handle and state at the last set-up. With another, the host is reusing the PC."""
+        self._request: Request | None = None
+        """That of the outcome."""
+        self._kept_for: PETSc.Mat | None = None
+        self._kept_recovery: Recovery | None = None
 
     @property
     def _ledger(self) -> Ledger | None:
@@ -107,38 +116,76 @@ class Keeper:
         )
         return task if task and task.is_general and not task.A.frame.asymmetry else None
 
+    def is_current(self, P: PETSc.Mat) -> bool:
+        """Whether the last set-up was for P as it is now."""
+        return self._state == (P.handle, P.stateGet())
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether the last set-up has kept the preconditioner."""
+        return self._life.is_stale
+
+    @property
+    def is_of_earlier_operator(self) -> bool:
+        """Whether it has, although the operator had really changed."""
+        return self._life.change > 0
+
+    @property
+    def recovery(self) -> Recovery | None:
+        """For the user: that of the last set-up's operator. Not collective."""
+        if self.outcome is None or not self._life.is_stale:
+            return self.outcome.recovery if self.outcome else None
+        if self._kept_recovery is None:
+            assert self._kept_for is not None and self._request is not None
+            present = partial(_present_recovery, self._kept_for, self._state[1], self.outcome, self._request)
+            recovery = self.outcome.recovery
+            self._kept_recovery = (
+                of_earlier_operator(recovery, present) if self.is_of_earlier_operator else copy.copy(recovery)
+            )
+            self._kept_recovery.products = 1
+        return self._kept_recovery
+
     def set_up(self, P: PETSc.Mat, source: Source) -> None:
         """For an operator that is new, or has changed."""
         self._state, outcome, life = (P.handle, P.stateGet()), self.outcome, self._life
+        is_measured = outcome is not None and self._probe is not None
         change = self._probe.change(P, outcome.preconditioner) if outcome and self._probe else math.inf
-        is_sudden = change > life.solved_change + _SUDDEN_CHANGE
+        is_sudden = change > life.solved_change + _MOST_CHANGE
         self._experience.sudden_changes += is_sudden and life.solves > 0
-        if outcome is None or is_sudden or life.rises(change):
-            self._renew(source)
+        if change > _MOST_CHANGE or life.rises(change) or (change and self._is_near_limit):
+            self.renew(source)
+            self._life.follows_sudden_change = is_sudden and is_measured
         else:
             life.is_stale, life.is_chosen, life.change = True, False, change
-            outcome.recovery = copy.copy(outcome.recovery)
-            outcome.recovery.products = 1
+            self._kept_for, self._kept_recovery = P, None
             self.counts["kept"] += 1
+
+    @property
+    def _is_near_limit(self) -> bool:
+        """Whether the iterations that keeping adds could take a solve beyond the KSP's limit."""
+        return MARGIN * self._life.iterations[-1] + _SPARE_ITERATIONS > self._experience.usage.max_it
 
     def forget_choice(self) -> None:
         """What the user has said has changed, so the next set-up decides anew."""
         self._decided = self._experience.not_sparse = None
         self._drop_probe()
 
-    def before_solve(self, P: PETSc.Mat, source: Source, usage: Usage, digits: float) -> int | None:
-        """Returns the iterations after which the solve should be stopped, if it can be done better."""
-        self._experience.usage, life, state = usage, self._life, (P.handle, P.stateGet())
+    def before_solve(self, P: PETSc.Mat, source: Source, usage: Usage, digits: float, is_reused: bool) -> None:
+        """A preconditioner that `is_reused` by the host stays as it is, once it has served."""
+        self._experience.usage, life, is_current = usage, self._life, self.is_current(P)
+        if self.outcome is not None and is_reused and (life.is_used or not is_current):
+            life.is_tried = True
+            return
         if self.outcome is None or not self._suits(self.outcome, usage):
-            self._state, self._experience.digits = state, digits if usage.iterates else DIGITS
-            self._renew(source, decides=True)
-        elif state == self._state and life.is_stale and (life.rises(life.change) or not usage.forgives):
-            self._renew(source)
-        if state == self._state and self._ledger and usage.may_change and self._ledger.expect_another_solve():
+            self._state, self._experience.digits = (P.handle, P.stateGet()), digits if usage.iterates else DIGITS
+            self.renew(source, decides=True)
+        elif is_current and life.is_stale and (life.rises(life.change) or not usage.forgives):
+            self.renew(source)
+        if self.is_current(P) and self._ledger and usage.may_change and self._ledger.expect_another_solve():
             self._reconsider(source, self._life.solves > 0 and self._is_outbid())
-        if state == self._state and self._ledger and self._ledger.requires_strength(usage):
+        if self.is_current(P) and self._ledger and self._ledger.requires_strength(usage):
             self._reconsider(source, True)
-        return self._limit() if usage.forgives and self._retries < _MOST_RETRIES else None
+        self._life.is_used = True
 
     def _suits(self, outcome: Outcome, usage: Usage) -> bool:
         """Whether the preconditioner is of the sort that this usage needs, or no other would be chosen."""
@@ -147,27 +194,36 @@ class Keeper:
             return False
         if old is usage or self.plan is None or not self.plan.request.is_free:
             return True
-        if usage.transposes > old.transposes and outcome.choice.route == "multigrid":
+        if usage.transposes > old.transposes and outcome.lacks_transpose:
             return False
         if (outcome.choice.task.is_general and not frame.asymmetry) or frame.is_absolute:
             return (usage.needs_symmetry, usage.needs_positive) == (old.needs_symmetry, old.needs_positive)
         return not (usage.needs_positive > old.needs_positive and frame.has_negative_rows(outcome.given.layout))
 
-    def _limit(self) -> int | None:
-        """A solve may take about twice as long as it would to replace its preconditioner and repeat it."""
-        ledger, life = self._ledger, self._life
-        expected = ledger.expected_iterations(ledger.choice) if ledger else 0
-        if life.is_stale or (ledger and not life.is_chosen):
-            limit = max(expected, self._most_iterations) + life.setup / life.step
-        elif ledger and ledger.choice.is_watched and not life.solves:
-            limit = expected * max(ledger.lead(), 1)
-        else:
+    def trial_limit(self, must_be_definite: bool) -> int | None:
+        """The iterations within which a preconditioner that is in doubt must converge. It is asked only once.
+
+        That is about twice as long as it would take to replace it and solve.
+        """
+        ledger, life, outcome, usage = self._ledger, self._life, self.outcome, self._experience.usage
+        was_tried, life.is_tried = life.is_tried, True
+        if was_tried or ledger is None or outcome is None or not usage.forgives:
             return None
-        return math.ceil(min(MARGIN * limit + _SPARE_ITERATIONS, self._experience.usage.max_it))
+        choice = outcome.choice
+        is_sure = choice.solver is not None and choice.solver.is_direct and not _is_rough(outcome)
+        if life.is_chosen and ledger.choice.is_watched and not is_sure:
+            limit = ledger.break_even()
+        elif life.follows_sudden_change and not (life.is_chosen or is_sure or choice.has_measured_graph):
+            limit = max(ledger.expected_iterations(ledger.choice), self._most_iterations) + life.setup / life.step
+        else:
+            limit = math.inf
+        if (limit := MARGIN * limit + _SPARE_ITERATIONS) < usage.max_it:
+            return math.ceil(limit)
+        return usage.max_it if must_be_definite and _may_be_indefinite(outcome) else None
 
     def after_solve(self, P: PETSc.Mat, iterations: int, digits: float | None) -> None:
         """One that has sought so many `digits`, or None if it was a fixed number of steps."""
-        experience, life, self._retries = self._experience, self._life, 0
+        experience, life = self._experience, self._life
         if digits is not None and experience.usage.may_change:
             experience.solves, experience.digits = experience.solves + 1, digits
             life.solves, life.total, life.solved_change = life.solves + 1, life.total + iterations, life.change
@@ -177,28 +233,28 @@ class Keeper:
                 self._ledger.record(iterations)
         if not (digits and experience.usage.forgives and self._decided and self.plan and self.plan.request.may_keep):
             self._drop_probe()
-        elif self.outcome and self._probe is None and not life.is_stale and self._state == (P.handle, P.stateGet()):
-            entries = self.outcome.given.copy
-            self._probe = Probe(self.outcome.given, entries.scale if entries else None)
+        elif self.outcome and self._probe is None and not life.is_stale and self.is_current(P):
+            task = self.outcome.choice.task
+            self._probe = Probe(self.outcome.given, None if task.is_general or task.A.stored else task.survey.sizes)
 
     def after_failure(self, source: Source, iterations: int, is_indefinite: bool) -> bool:
-        """For a solve that has failed, or was stopped. Returns whether there is a better preconditioner to try."""
-        plan, ledger, last, self._retries = self.plan, self._ledger, self.outcome, self._retries + 1
-        if plan is None or self._retries > _MOST_RETRIES:
+        """For a trial or a solve that has failed. Returns whether there is now another preconditioner to try."""
+        plan, ledger, last, max_it = self.plan, self._ledger, self.outcome, self._experience.usage.max_it
+        if plan is None or last is None:
             return False
         if self._life.is_stale or (ledger and not self._life.is_chosen):
             self._experience.forget_operator()
-            self._renew(source, decides=True)
+            self.renew(source, decides=True)
         elif is_indefinite and plan.request.is_free and not (plan.defect or plan.request.host.on_failure):
             self._go_on(plan, lambda: plan.give_up_graph(indefinite("so was the preconditioner that it got")))
         elif ledger and ledger.choice.is_watched and not ledger.choice.solver.is_direct:
-            ledger.record(MARGIN**2 * max(iterations, self._limit() or 0))
+            ledger.record(MARGIN**2 * max(iterations, min(MARGIN * ledger.break_even(), max_it)))
             self._go_on(plan, plan.decide)
-        entries = last.given.copy if last and self.outcome is last and plan.request.is_free else None
-        if isinstance(entries, Jacobian) and entries.is_rough and not plan.request.host.is_sparse_type:
-            self._experience.not_sparse = NotSparse(f"a solve has failed, and {entries.notes[0]}")
-            self._renew(source, decides=True)
-        self._retries = _MOST_RETRIES if self.outcome is last else self._retries
+        if self.outcome is last and _is_rough(last) and plan.request.is_free and not plan.request.host.is_sparse_type:
+            assert last.given.copy is not None
+            self._experience.not_sparse = NotSparse(f"a solve has failed, and {last.given.copy.notes[0]}")
+            self.renew(source, decides=True)
+        self._life.is_used = True
         return self.outcome is not last
 
     def _is_outbid(self) -> bool:
@@ -210,7 +266,7 @@ class Keeper:
         if self.plan and self._life.is_chosen:
             self._go_on(self.plan, self.plan.decide)
         elif is_worth_a_rebuild:
-            self._renew(source, decides=True)
+            self.renew(source, decides=True)
 
     def _go_on(self, plan: Plan, step: Callable[[], object]) -> None:
         """With the last decision, and build its choice if that is now another."""
@@ -220,16 +276,17 @@ class Keeper:
         if plan.ledger and (plan.ledger.choice, plan.task.not_sparse) != before:
             self._take(outcomes.built(plan, self.outcome), plan)
 
-    def _renew(self, source: Source, decides: bool = False) -> None:
+    def renew(self, source: Source, decides: bool = False) -> None:
         """Refresh the preconditioner if that will do, and otherwise rebuild it."""
         (A, request), known, ledger, last = source(), self._experience, self._ledger, self.outcome
+        self._request = request
         if request.host.load is not None:
             self.release()
             return self._take(outcomes.loaded(A, request), None)
         if ledger and self._life.solves and not decides:
             known.lifetimes[ledger.choice.key] = self._life.solves
         known.is_strong |= request.host.is_sparse_type
-        # Where no solve can be done again, a weak route must be chosen anew for each operator.
+        # Where a solve has little room, a weak route must be chosen anew for each operator.
         repeats = self._decided and not (decides or self._is_outbid()) and (known.usage.forgives or known.is_strong)
         try:
             return self._set_up(
@@ -271,6 +328,7 @@ class Keeper:
     def _take(self, outcome: Outcome, plan: Plan | None) -> None:
         """Without a `plan` there has been no new decision."""
         self._drop_probe()
+        self._kept_for = self._kept_recovery = None
         if self.plan is not None and self.plan is not plan:
             self.plan.release()
         if plan is not None:
@@ -298,3 +356,29 @@ class Keeper:
         if self.plan is not None:
             self.plan.release()
         self.outcome, self.plan, self._life, self._decided = None, None, _Life(), None
+        self._request = self._kept_for = self._kept_recovery = None
+
+
+def _is_rough(outcome: Outcome) -> bool:
+    """Whether it is for a Jacobian of which enough rows are wrong to make a solve fail."""
+    return isinstance(outcome.given.copy, Jacobian) and outcome.given.copy.is_rough
+
+
+def _may_be_indefinite(outcome: Outcome) -> bool:
+    """Where the operator is, as its definiteness has only been tried."""
+    model = parts(outcome.recovery).model
+    return outcome.choice.route == "multigrid" or (
+        isinstance(model, Graph) and model.layout.count(model.ground < 0) > 0
+    )
+
+
+@without_traps
+def _present_recovery(P: PETSc.Mat, state: int, kept: Outcome, request: Request) -> Recovery | None:
+    """None if P has changed again since it had this `state`, or is a Jacobian, whose state of that time is gone."""
+    if P.stateGet() != state or request.host.is_differenced:
+        return None
+    with suppress(BadValues):
+        A = from_mat(P, getattr(kept.given, "like", None))
+        A.block_size = kept.given.block_size
+        return choices.recovered_again(A, replace(request, start=kept.recovery), kept.choice)
+    return None

@@ -25,10 +25,12 @@ class Usage:
     needs_positive: bool = False
     """A negative definite preconditioner will not do either: MINRES, and CG within a trust region."""
     transposes: bool = False
+    tests_image: bool = False
+    """Whether it judges a residual by its image under the preconditioner."""
 
     @property
     def forgives(self) -> bool:
-        """Whether a poor preconditioner costs only time, as the solve can be stopped and done again with a better."""
+        """Whether a preconditioner that is somewhat worse than expected costs only time."""
         return self.iterates and self.max_it > LONG_SOLVE
 
 

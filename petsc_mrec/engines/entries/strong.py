@@ -8,12 +8,15 @@ A system such as elasticity gets a graph for each field, from the entries within
 to those blocks, unless the body is slender or nearly incompressible.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...graphs import sparse
 from ...graphs.components import null_space, over_sets
 from ...graphs.graph import Graph
 from ...operators import SparseOperator
+from ...operators.ground import weak_ground
 from ...operators.totals import rounded
 from ..base import Cost, Engine, Findings, Fit, Task
 from ..grounding import anchored
@@ -74,8 +77,10 @@ def _whole(A: SparseOperator, x: np.ndarray | None) -> Fit:
     One with positive entries alone also goes to trial, as it may be a mass matrix, which needs no multigrid.
     """
     layout, (diagonal, negative, positive, _), signed = A.layout, A.totals, bool(A.census.positive)
-    ground = rounded(diagonal - (negative + positive if signed else negative), diagonal)
-    graph = Graph(layout, A.entries_above(_ROUNDED_ENTRY, diagonal, signed), ground, x)
+    sums = diagonal - (negative + positive if signed else negative)
+    graph = Graph(layout, A.entries_above(_ROUNDED_ENTRY, diagonal, signed), ground := rounded(sums, diagonal), x)
+    if (pieces := null_space(layout, graph.floating)) and layout.count(weak := weak_ground(pieces, sums, diagonal)):
+        graph = replace(graph, ground=ground + weak)
     floating = graph.floating
     if signed:
         rows = np.flatnonzero(floating >= 0)

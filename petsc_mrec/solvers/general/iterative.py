@@ -10,7 +10,7 @@ from .. import boomeramg, incomplete, multigrid
 from ..base import Failed, Inverse, Price, Problem, Solver
 from ..traits import GRID_ROW, Traits, least_iterations
 from .pc import General
-from .trial import forecasts
+from .trial import forecasts, is_singular
 
 # A trial ends when it has taken this share of the iterations that it forecasts.
 _TRIAL_SHARE = 0.1
@@ -47,6 +47,8 @@ class _Tried(General):
         if iterations == math.inf:
             pc.destroy()
             return None
+        if is_singular(problem.sparse):  # so that the trial has not seen the smooth modes
+            iterations = max(iterations, self.price(traits).iterations)
         return replace(self, tried=[pc]), Price(setup, use, iterations, once=-setup)
 
     def build(self, problem: Problem) -> Inverse:

@@ -23,6 +23,13 @@ def row_sizes(A: Operator) -> np.ndarray:
     return np.where(sizes > 0, sizes, 1)
 
 
+def is_singular(A: Operator) -> bool:
+    """Evidently: the host says so, or its rows sum to zero."""
+    if A.host is not None and A.host.getNullSpace():
+        return True
+    return A.sparse is not None and not A.layout.count(np.abs(A.sparse.totals.sums) > ROUNDED_SUM * row_sizes(A))
+
+
 def forecasts(A: Operator, inverse: BlockMap) -> Iterator[float]:
     """One after each step, from the third on. They end once that has converged, or has overflowed.
 
@@ -31,9 +38,7 @@ def forecasts(A: Operator, inverse: BlockMap) -> Iterator[float]:
     """
     layout, sizes = A.layout, row_sizes(A)[:, None]
     noise, digits = white(0, layout.rows, 1), [0.0]
-    in_range = A.host is not None and bool(A.host.getNullSpace())
-    in_range |= A.sparse is not None and not layout.count(np.abs(A.sparse.totals.sums) > ROUNDED_SUM * sizes[:, 0])
-    b = A(noise) if in_range else noise * sizes
+    b = A(noise) if is_singular(A) else noise * sizes
     history = orthomin.residuals(layout, A, [inverse], b, 1 / sizes, None)
     while digits[-1] < DIGITS:
         try:
