@@ -30,6 +30,18 @@ ksp.setTolerances(rtol=1e-10)
 ksp.solve(b, x)
 PETSc.Sys.Print("iterations", ksp.getIterationNumber(), "residual", (A * x - b).norm() / b.norm())
 """
+SPARSE_EXCHANGES = """
+import sys
+
+def patch(event, arguments):
+    if event == "import" and arguments[0] == "petsc_mrec.pc.guest":
+        import petsc_mrec.parallel.delivery as delivery
+
+        delivery._ALL_TO_ALL_RANKS = 1
+        print("patched")
+
+sys.addaudithook(patch)
+"""
 
 
 @pytest.fixture
@@ -83,7 +95,21 @@ def test_c_may_initialise_petsc_again_and_solve_on_another_thread(ranks, launch,
     output = launch("petsc-mrec", "exec", program, *CG, "-log_view", "-citations", "-malloc_dump", ranks=ranks)
     solves = re.findall(r"iterations (\d+) residual (\S+)", output)
     assert len(solves) == 6 and all(int(count) <= 5 and float(residual) < 1e-8 for count, residual in solves)
-    assert output.count("MRecRecover") == output.count("Jambulapati") == 3 and " bytes Petsc" not in output
+    assert output.count("MRecRecover") == output.count("Jambulapati") == output.count("The host") == 3
+    assert " bytes Petsc" not in output
+
+
+def test_c_with_a_checked_heap_on_as_many_ranks_as_exchange_sparsely(launch, compiled, tmp_path):
+    """Two stand for more than sixteen."""
+    (tmp_path / "sitecustomize.py").write_text(SPARSE_EXCHANGES)
+    program = compiled(str(ROOT / "tests/programs/sessions.c"))
+    output = launch("petsc-mrec", "exec", program, *CG, "-malloc_debug", ranks=2, PYTHONPATH=tmp_path)
+    assert output.count("residual") == 6 and "patched" in output
+
+
+def test_the_library_has_the_suffix_that_petsc_strips_on_macos(launch):
+    code = "import sys, runpy; sys.platform = 'darwin'; print(runpy.run_path(sys.argv[1])['SHIM_FILE'])"
+    assert launch("python", "-c", code, ROOT / "petsc_mrec/pc/names.py").strip() == "libpetsc_mrec.dylib"
 
 
 def test_a_script_that_never_imports_the_package_and_leaves_its_ksp_alive(launch, script):

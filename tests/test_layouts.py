@@ -4,7 +4,7 @@ import numpy as np
 import problems
 import pytest
 import scipy.sparse as sp
-from support import NO_FACTOR, PLATE_ROUTE, WORLD, PETSc, context, options, whole
+from support import NO_FACTOR, PLATE_ROUTE, WORLD, PETSc, as_mat, cg, context, on_all_rank_counts, options, whole
 
 from petsc_mrec import gallery
 
@@ -100,3 +100,29 @@ def test_a_route_solves_twice_in_any_layout(name, seed):
             assert context(ksp).route == route
     for each in (ksp, mat):
         each.destroy()
+
+
+@on_all_rank_counts
+@pytest.mark.parametrize("kind", ["nest", "is", "sell", "sbaij"])
+def test_a_nest_may_hold_any_blocks_that_have_entries(kind):
+    A = gallery.grid((12, 12), 10)
+    blocks = [[as_mat(sp.csr_matrix(each)) for each in row] for row in ((A, -sp.eye(144)), (-sp.eye(144), A))]
+    for block in (blocks[0][0], blocks[1][1]):
+        block.shift(1)
+        block.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    blocks[1][1] = PETSc.Mat().createNest([[blocks[1][1]]]) if kind == "nest" else blocks[1][1].convert(kind)
+    recovery = cg(PETSc.Mat().createNest(blocks)).recovery
+    assert recovery.method == "entries" and recovery.exact and recovery.edge_count == 2 * 264 + 144
+
+
+@pytest.mark.parametrize("kind", ["mpiaij", "mpidense"])
+@pytest.mark.parametrize(("wind", "text"), [(0, ""), (3, ""), (3, "-pc_mrec_max_factor_memory 0")])
+def test_a_parallel_type_on_one_rank(wind, text, kind):
+    A, mat = gallery.grid((20, 20)) + wind * sp.diags([-1.0, 1.0], [-1, 0], (400, 400)), PETSc.Mat().create()
+    mat.setSizes(A.shape)
+    mat.setType(kind)
+    mat.setUp()
+    mat.setValuesCSR(A.indptr.astype(PETSc.IntType), A.indices.astype(PETSc.IntType), A.data)
+    mat.assemble()
+    plain = cg(as_mat(A if kind == "mpiaij" else A.toarray()), text := f"-ksp_type gmres -pc_type mrec {text}")
+    assert cg(mat, text).iterations <= plain.iterations

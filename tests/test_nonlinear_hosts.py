@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support import WORLD, PETSc, context, on_all_rank_counts, options
+from support import WORLD, PETSc, context, on_all_rank_counts, options, whole
 
 from petsc_mrec import compat, recover_sparse
 
@@ -210,3 +210,29 @@ def test_a_shell_that_is_set_up_ahead_gets_the_vectors_of_its_dm():
     ksp.setUp()
     assert context(ksp).recovery.edge_count == 2 * SIDE * (SIDE - 1)
     ksp.destroy()
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize(("side", "boundary"), [(24, "none"), (16, "periodic")])
+def test_a_dmda_of_blocks_is_coloured_by_its_unknowns_and_left_as_it_was(side, boundary):
+    """PETSc refuses to colour the periodic one."""
+    dm = PETSc.DMDA().create((side, side), dof=3, stencil_width=1, stencil_type="star", boundary_type=(boundary,) * 2)
+    dm.setMatType("baij")
+    natural, (x, y), (m, n) = dm.createNaturalVec(), *dm.getCorners()
+
+    def field(u):
+        dm.globalToNatural(u, natural)
+        U = whole(natural).reshape(side, side, 3)
+        V = np.pad(U, ((1, 1), (1, 1), (0, 0)), "wrap" if boundary == "periodic" else "constant")
+        return (
+            4.1 * U - V[2:, 1:-1] - V[:-2, 1:-1] - V[1:-1, 2:] - V[1:-1, :-2] + (U**3 + np.roll(U, 1, 2) / 10 - 1) / 10
+        )
+
+    snes, u = PETSc.SNES().create(), dm.createGlobalVec()
+    snes.setDM(dm)
+    snes.setFunction(lambda _, u, f: f.setArray(field(u)[y : y + n, x : x + m].ravel()), u.duplicate())
+    with options("-snes_mf -pc_type mrec"):
+        snes.setFromOptions()
+        snes.solve(None, u)
+    assert abs(field(u)).max() < 1e-6 and dm.getDof() == 3 and snes.getKSP().getPC().getType() == "mrec"
+    snes.destroy()

@@ -37,6 +37,7 @@ class Probe:
         self._scale = A.copy.scale if A.copy else None
         self._vector = 1 + self._noise(0)[:, 0] if self._scale is None else self._scale + self._noise(0)[:, 0]
         self._image, self._diagonal = self._product(A.host, self._vector).copy(), A.diagonal()
+        self._latest = self._image
         if (entries := A.copy.operator(A) if A.copy else A.sparse) is not None:
             known_sizes = np.abs(entries.uncounted(self._noise(1, 2))).max(axis=1)
         sizes = [np.abs(each) for each in (known_sizes, self._diagonal) if each is not None]
@@ -66,7 +67,7 @@ class Probe:
 
         PETSc keeps a PC's layout fixed, so P has that of the old operator.
         """
-        image = self._product(P, self._vector)
+        image = self._latest = self._product(P, self._vector).copy()
         change = image - self._image
         if not np.isfinite(self._layout.dot(change, change)):
             return math.inf
@@ -78,6 +79,15 @@ class Probe:
         self._norm = self._norm or self._preconditioned(self._image, B)
         share = self._preconditioned(change, B) / self._norm if self._norm else math.inf
         return math.inf if math.isnan(share) else share
+
+    def is_rescaled(self) -> bool:
+        """Whether the last `change` was, in every row, by about one common factor. Collective."""
+        if self._sizes is None:
+            return False
+        old, new = (image / np.where(self._sizes > 0, self._sizes, np.inf) for image in (self._image, self._latest))
+        with np.errstate(all="ignore"):
+            factor = np.divide(self._layout.dot(old, new), self._layout.dot(old, old))
+            return not self._layout.count(~(np.abs(new - factor * old) < factor / _FAR))
 
     def _has_far_row(self, P: PETSc.Mat, seen: np.ndarray, moved: np.ndarray, sizes: np.ndarray) -> bool:
         """Each row's new size is at least what is `seen` of it, and it has `moved` by at least so much."""

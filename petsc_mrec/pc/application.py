@@ -45,7 +45,7 @@ class Application:
         """Whether the left one is the right one."""
         assert self.right is not None
         given, layout = self.outcome.given, self._B.layout
-        if not (self.outcome.choice.task.is_general or self.frame.is_skew(layout)):
+        if not self.outcome.may_be_unsymmetric:
             return True
         x, image = given.vectors()
         with x as values:

@@ -1,5 +1,6 @@
 """The context of ``-pc_type mrec``. It reads the options, and passes PETSc's calls on to its set-ups and its solves."""
 
+import inspect
 from collections.abc import Callable
 from functools import partial, wraps
 from typing import Any, Generic, TypeVar
@@ -70,8 +71,8 @@ class AutoPC:
     def __init_subclass__(cls, **keywords: Any) -> None:
         """What we have lent to a solve is taken back, whether or not a subclass's `postSolve` calls ours."""
         super().__init_subclass__(**keywords)
-        if cls.postSolve is not AutoPC.postSolve:
-            cls.postSolve = _ending_solve(cls.postSolve)  # type: ignore[method-assign]
+        if inspect.isfunction(own := inspect.getattr_static(cls, "postSolve")) and own is not AutoPC.postSolve:
+            cls.postSolve = _ending_solve(own)  # type: ignore[method-assign]
 
     def __init__(self, **keywords: Any) -> None:
         self._set_ups = SetUps(self._takes_any)

@@ -4,6 +4,7 @@ A preconditioner that is in doubt is tried first, by a KSP of our own. Should th
 there is a better preconditioner, such a KSP makes a second attempt.
 """
 
+import math
 from dataclasses import replace
 
 from .. import compat
@@ -49,7 +50,7 @@ class Guest:
         self, pc: PETSc.PC, make: RequestMaker, usage: Usage, digits: float = DIGITS, x: PETSc.Vec | None = None
     ) -> None:
         self.usage, self._application = usage, None
-        self._set_ups.before_use(pc, make, usage, digits, x)
+        self._set_ups.before_use(pc, make, usage, digits, compat.is_reused(pc), x)
 
     def _current(self, pc: PETSc.PC) -> Application | None:
         """None after a failure that was flagged."""
@@ -65,12 +66,22 @@ class Guest:
         if self.usage is None or self._set_ups.outcome is None:
             self._announce(pc, make, BARE)
         if self._is_transposed is None:
-            self._is_transposed, outcome = transpose, self._set_ups.outcome
+            self._is_transposed = transpose
             self._guess.put_back()
-            if transpose and self.usage and not self.usage.transposes and outcome and outcome.lacks_transpose:
-                self._has_transposed = True
-                self._announce(pc, make, replace(self.usage, transposes=True))
+            if transpose:
+                self._prepare_transpose(pc, make)
         return self._current(pc)
+
+    def _prepare_transpose(self, pc: PETSc.PC, make: RequestMaker) -> None:
+        """A stock multigrid has none, so it goes even if it is being reused. A probe shows nothing of a transpose."""
+        outcome, usage = self._set_ups.outcome, self.usage
+        if outcome is None or usage is None or not outcome.may_be_unsymmetric:
+            return
+        if outcome.choice.route == "multigrid" and not usage.transposes:
+            self._has_transposed, self.usage = True, replace(usage, transposes=True)
+            self._set_ups.before_use(pc, make, self.usage, self._set_ups.keeper.digits, False, None)
+        elif self._set_ups.keeper.is_of_earlier_operator and not compat.is_reused(pc):
+            self._set_ups.refresh(pc, make)
 
     # ---- Before the solve
 
@@ -160,12 +171,16 @@ class Guest:
         if not (usage.forgives and solves.has_plain_goal(ksp)) or compat.is_reused(pc):
             return
         result, y = own_solve.Result.of(ksp), x.duplicate()
+        rtol, atol, *_ = ksp.getTolerances()
         for _ in range(_MOST_REPLACEMENTS):
-            if not self._replace_if_failed(pc, make, result) or (application := self._current(pc)) is None:
+            if not self._replace_if_failed(pc, make, result):
                 break
-            rtol = ksp.getTolerances()[0]
-            result = own_solve.solve(ksp, application, b, y, rtol, usage.max_it, bool(self._is_transposed))
-        if result.reason > 0:
+            if self._is_transposed:
+                self._prepare_transpose(pc, make)
+            if (application := self._current(pc)) is not None:
+                result = own_solve.solve(ksp, application, b, y, rtol, usage.max_it, bool(self._is_transposed))
+        # Whatever the norm has been, a failure is not overturned unless the true residual has half of the digits.
+        if result.reason > 0 and compat.initial_residual(ksp, b, y) <= max(math.sqrt(rtol) * b.norm(), atol):
             self._set_ups.failures.warn(pc, "a solve has failed, and a second attempt with another PC has converged")
             y.copy(x)
             result.report_to(ksp)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from .. import compat
 from ..compat import PETSc
+from ..solvers.base import PRIVATE_PREFIX
 from .application import Application
 from .solves import usage_of
 
@@ -50,6 +51,7 @@ class _Context:
 def _like(host: PETSc.KSP) -> PETSc.KSP:
     """The plain method of the host's family."""
     ksp, usage, norm = PETSc.KSP().create(host.comm), usage_of(host), host.getNormType()
+    ksp.setOptionsPrefix(PRIVATE_PREFIX)  # some options are read in every solve
     if usage.needs_positive:
         ksp.setType("minres")
     elif usage.needs_symmetry:

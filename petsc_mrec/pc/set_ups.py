@@ -129,6 +129,7 @@ class SetUps:
             return
         if self.outcome is None and self._waits(pc):
             self._waiting.value = pc.handle
+            compat.set_failed_reason(pc, 0)  # or else the KSP would take the last failure for this set-up's
         else:
             self._set_up(pc, make)
 
@@ -151,7 +152,7 @@ class SetUps:
             self._set_up(pc, make)
 
     def before_use(
-        self, pc: PETSc.PC, make: RequestMaker, usage: Usage, digits: float, solution: PETSc.Vec | None = None
+        self, pc: PETSc.PC, make: RequestMaker, usage: Usage, digits: float, is_reused: bool, solution: PETSc.Vec | None
     ) -> None:
         """PETSc sets up no new context, nor after an error, so this may."""
         if self._waiting:
@@ -159,9 +160,7 @@ class SetUps:
         P = pc.getOperators()[1]
         if self.failures.cause is None and P.getSize()[0]:
             source = partial(self._source, pc, make, solution)
-            self.guarded(
-                pc, "PCPreSolve_MRec", self.keeper.before_solve, P, source, usage, digits, compat.is_reused(pc)
-            )
+            self.guarded(pc, "PCPreSolve_MRec", self.keeper.before_solve, P, source, usage, digits, is_reused)
 
     def refresh(self, pc: PETSc.PC, make: RequestMaker) -> None:
         self.guarded(pc, "PCPreSolve_MRec", self.keeper.renew, partial(self._source, pc, make))

@@ -13,6 +13,8 @@ from .base import Around, Inverse, read_only
 
 MOST_GAIN = 1e6
 """Beside that of the diagonal. It leaves a weakly grounded component one small eigenvalue, which costs a few steps."""
+# A component with such a gain is singular to rounding. It gets the diagonal's, as there is only noise to magnify.
+_SINGULAR_GAIN = 2e13
 
 
 class _Apart(Around):
@@ -38,11 +40,11 @@ def definite(inverse: Inverse, null: Components) -> Inverse:
 def capped(inverse: Inverse, graph: Graph, tolerated: float) -> Inverse:
     """With `MOST_GAIN` on each component of its graph where it has more than is `tolerated`.
 
-    That takes a weak ground, or a negative one, with which a null vector need not be constant. The vector is the
-    inverse's own dominant one, from two steps of the power method.
+    That takes a weak ground; or a negative one or a scaling, with which a null vector need not be constant. The vector
+    is the inverse's own dominant one, from two steps of the power method.
     """
     layout, is_weak = graph.layout, graph.ground * tolerated < graph.degrees
-    if not layout.count(is_weak & (graph.ground != 0)):
+    if graph.x is None and not layout.count(is_weak & (graph.ground != 0)):
         return inverse
     x = np.ones(layout.m) if graph.x is None else graph.x
     diagonal = graph.degrees / x**2
@@ -57,4 +59,5 @@ def capped(inverse: Inverse, graph: Graph, tolerated: float) -> Inverse:
     vector = inverse(np.where(labels >= 0, first / np.maximum(gains, 1), 0)[:, None])[:, 0]
     vector /= np.where(labels >= 0, components.means(np.abs(vector)), 1)
     sizes = components.means(diagonal * vector**2) / np.where(labels >= 0, components.means(vector**2), 1)
-    return _Apart(inverse, Components(layout, labels, vector), MOST_GAIN / np.where(labels >= 0, sizes, 1))
+    kept = np.where(gains > _SINGULAR_GAIN, 1, MOST_GAIN) / np.where(labels >= 0, sizes, 1)
+    return _Apart(inverse, Components(layout, labels, vector), kept)

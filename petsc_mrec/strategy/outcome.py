@@ -35,10 +35,9 @@ class Outcome:
     is_refreshed: bool = False
 
     @property
-    def lacks_transpose(self) -> bool:
-        """Whether it is a stock multigrid that may be unsymmetric, whose transpose is only approximate."""
-        is_unsymmetric = self.choice.task.is_general or self.preconditioner.frame.asymmetry > 0
-        return self.choice.route == "multigrid" and is_unsymmetric
+    def may_be_unsymmetric(self) -> bool:
+        """For more than its Dirichlet rows. Collective."""
+        return self.choice.task.is_general or self.preconditioner.frame.is_skew(self.given.layout)
 
     @cached_property
     def is_null_certain(self) -> bool:

@@ -24,7 +24,7 @@ from ..measures.probe import Probe
 from ..operators import Operator
 from ..operators.wrap import from_mat
 from ..recovery import Recovery, of_earlier_operator, parts
-from ..solvers import Price
+from ..solvers import Price, table
 from ..solvers.base import Failed
 from ..solvers.traits import CALL, DIGITS, GRID_ROW
 from . import choice as choices
@@ -116,6 +116,11 @@ class Keeper:
         )
         return task if task and task.is_general and not task.A.frame.asymmetry else None
 
+    @property
+    def digits(self) -> float:
+        """That the host's solves ask for."""
+        return self._experience.digits
+
     def is_current(self, P: PETSc.Mat) -> bool:
         """Whether the last set-up was for P as it is now."""
         return self._state == (P.handle, P.stateGet())
@@ -148,13 +153,16 @@ class Keeper:
     def set_up(self, P: PETSc.Mat, source: Source) -> None:
         """For an operator that is new, or has changed."""
         self._state, outcome, life = (P.handle, P.stateGet()), self.outcome, self._life
-        is_measured = outcome is not None and self._probe is not None
         change = self._probe.change(P, outcome.preconditioner) if outcome and self._probe else math.inf
         is_sudden = change > life.solved_change + _MOST_CHANGE
+        is_another = is_sudden and self._probe is not None and not self._probe.is_rescaled()
         self._experience.sudden_changes += is_sudden and life.solves > 0
-        if change > _MOST_CHANGE or life.rises(change) or (change and self._is_near_limit):
+        if is_another and outcome and outcome.choice.solver is table.ON_DIAGONAL:  # for which a decision is cheap
+            self._experience.forget_operator()
+            self.renew(source, decides=True)
+        elif change > _MOST_CHANGE or life.rises(change) or (change and self._is_near_limit):
             self.renew(source)
-            self._life.follows_sudden_change = is_sudden and is_measured
+            self._life.follows_sudden_change = is_another
         else:
             life.is_stale, life.is_chosen, life.change = True, False, change
             self._kept_for, self._kept_recovery = P, None
@@ -194,7 +202,7 @@ class Keeper:
             return False
         if old is usage or self.plan is None or not self.plan.request.is_free:
             return True
-        if usage.transposes > old.transposes and outcome.lacks_transpose:
+        if usage.transposes > old.transposes and outcome.choice.route == "multigrid" and outcome.may_be_unsymmetric:
             return False
         if (outcome.choice.task.is_general and not frame.asymmetry) or frame.is_absolute:
             return (usage.needs_symmetry, usage.needs_positive) == (old.needs_symmetry, old.needs_positive)
@@ -229,7 +237,7 @@ class Keeper:
             life.solves, life.total, life.solved_change = life.solves + 1, life.total + iterations, life.change
             life.iterations = [*(life.iterations[:1] or [iterations]), iterations]
             self._most_iterations = max(self._most_iterations, iterations)
-            if self._ledger:
+            if self._ledger and self.is_current(P):  # the host's own lag says nothing of the route
                 self._ledger.record(iterations)
         if not (digits and experience.usage.forgives and self._decided and self.plan and self.plan.request.may_keep):
             self._drop_probe()
@@ -244,6 +252,7 @@ class Keeper:
             return False
         if self._life.is_stale or (ledger and not self._life.is_chosen):
             self._experience.forget_operator()
+            self._experience.sudden_changes += 1
             self.renew(source, decides=True)
         elif is_indefinite and plan.request.is_free and not (plan.defect or plan.request.host.on_failure):
             self._go_on(plan, lambda: plan.give_up_graph(indefinite("so was the preconditioner that it got")))

@@ -75,6 +75,5 @@ class Experience:
             self._not_sparse = (reason, math.inf if reason.is_lasting else 2 * self.solves + 1) if reason else None
 
     def forget_operator(self) -> None:
-        """It has become another."""
+        """Drop what was learnt of it, as it has changed too much for that to hold."""
         self.corrections, self.prices, self.traits, self.defect = {}, {}, None, None
-        self.sudden_changes += 1

@@ -1,4 +1,5 @@
-/* A host that initialises PETSc three times, and uses PCs from a second thread. Each solve prints its residual. */
+/* A host that initialises PETSc three times, and uses PCs from a second thread. Each solve prints its residual.
+   It cites a paper and frees memory, which gives it its own copies of the variables that those macros name. */
 #include <petscksp.h>
 #include <pthread.h>
 
@@ -39,9 +40,20 @@ static PetscErrorCode session(int argc, char **argv, PetscInt n)
 {
   Mat       A;
   PetscInt  lo, hi;
+  PetscInt *work_space;
   pthread_t worker;
 
   PetscCall(PetscInitialize(&argc, &argv, NULL, NULL));
+  PetscCall(PetscCitationsRegister("@misc{host, title = {The host}}\n", NULL));
+  PetscCall(PetscMalloc1(4, &work_space));
+  PetscCall(PetscFree(work_space));
+  for (int count = 0; count < 300; count++) { /* more than PetscRegisterFinalize has places */
+    PC unused;
+
+    PetscCall(PCCreate(PETSC_COMM_SELF, &unused));
+    PetscCall(PCSetType(unused, "mrec"));
+    PetscCall(PCDestroy(&unused));
+  }
   PetscCall(MatCreateAIJ(PETSC_COMM_WORLD, PETSC_DECIDE, PETSC_DECIDE, n, n, 3, NULL, 2, NULL, &A));
   PetscCall(MatGetOwnershipRange(A, &lo, &hi));
   for (PetscInt i = lo; i < hi; i++)

@@ -22,6 +22,8 @@ _ZERO_SUM_IN_NOISE = 3
 # If fewer entries than this have no mirror image, the small ones among them are false.
 _MOST_UNMIRRORED_SHARE = 0.02
 _FALSE_ENTRY_IN_NOISE = 300
+# A row dwarfs another that has less than this share of its size.
+_DWARFED_SHARE = 1e-8
 
 
 @scalar_kernel
@@ -91,8 +93,27 @@ def mirrored(calibration: Calibration, rows: sp.csr_matrix) -> sp.csr_matrix:
     return sparse.with_diagonal(layout, off, diagonal)
 
 
+def _with_dwarfed_entries(calibration: Calibration, rows: sp.csr_matrix) -> sp.csr_matrix:
+    """A penalty leaves the other entries of its row few digits, or none. They take those of their mirror images."""
+    layout, sizes = calibration.layout, calibration.sizes
+    if layout.max(sizes.max(initial=0.0)) * _DWARFED_SHARE <= layout.min(sizes[sizes > 0].min(initial=np.inf)):
+        return rows
+    i, j, values = sparse.entries(layout, rows)
+    theirs = Halo(layout, j).fetch(sizes)
+    is_dwarfed = (values != 0) & (sizes[i - layout.lo] < _DWARFED_SHARE * theirs)
+    mirrors = sparse.from_entries(layout, *layout.route(j[is_dwarfed], i[is_dwarfed], values[is_dwarfed]))
+    t, k, wanted = sparse.entries(layout, mirrors)
+    gaps = wanted - np.asarray(rows[t - layout.lo, k]).ravel() if len(t) else wanted
+    is_close = np.abs(gaps) <= _MIRROR_GAP_IN_NOISE * calibration.errors()[t - layout.lo]
+    changed = (
+        np.append(*both) for both in zip((i, j, values), (t[is_close], k[is_close], gaps[is_close]), strict=True)
+    )
+    return sparse.from_entries(layout, *changed)
+
+
 def checked(calibration: Calibration, rows: sp.csr_matrix) -> CheckedCopy:
     """For sorted rows that have their diagonal. They are changed within their noise, towards symmetry and zero sums."""
+    rows = _with_dwarfed_entries(calibration, rows)
     layout, lengths, expected = calibration.layout, np.diff(rows.indptr), calibration.sizes
     miss, errors = _misses(calibration, rows)
     is_slight = miss > _SLIGHT_MISS_IN_NOISE * errors

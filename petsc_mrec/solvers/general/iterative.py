@@ -10,7 +10,7 @@ from .. import boomeramg, incomplete, multigrid
 from ..base import Failed, Inverse, Price, Problem, Solver
 from ..traits import GRID_ROW, Traits, least_iterations
 from .pc import General
-from .trial import forecasts, is_singular
+from .trial import forecasts, growth, is_singular
 
 # A trial ends when it has taken this share of the iterations that it forecasts.
 _TRIAL_SHARE = 0.1
@@ -18,6 +18,10 @@ _MOST_TRIAL_STEPS = 15
 # The iterations that a method is expected to take: as a rule, and where the diagonal has zeros.
 _EXPECTED_ITERATIONS = 10
 _EXPECTED_ITERATIONS_WITH_ZEROS = 300
+# A cycle on an indefinite matrix, or an unstable factor, can magnify a few directions enormously. GMRES gets past
+# those, but the rounding that they leave parts its own residual from the true one, and it reports success too early.
+# Sound ones stay under 10. Beyond this growth the price rises with it, so that the method is a last resort.
+_SAFE_GROWTH = 300
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,8 @@ class _Tried(General):
         for steps, iterations in enumerate(forecasts(problem.sparse, pc), FEWEST_STEPS):
             if steps >= min(_TRIAL_SHARE * iterations, _MOST_TRIAL_STEPS):
                 break
-        if iterations == math.inf:
+        iterations *= max(growth(problem.sparse, pc) / _SAFE_GROWTH, 1)
+        if not iterations < math.inf:
             pc.destroy()
             return None
         if is_singular(problem.sparse):  # so that the trial has not seen the smooth modes

@@ -30,6 +30,17 @@ def is_singular(A: Operator) -> bool:
     return A.sparse is not None and not A.layout.count(np.abs(A.sparse.totals.sums) > ROUNDED_SUM * row_sizes(A))
 
 
+def growth(A: Operator, inverse: BlockMap) -> float:
+    """By how much the inverse and then A magnify white noise, with the rows brought to one size."""
+    layout, sizes = A.layout, row_sizes(A)[:, None]
+    noise = white(0, layout.rows, 1)
+    try:
+        with np.errstate(all="ignore"):
+            return layout.norm((A.uncounted(inverse(noise * sizes)) / sizes)[:, 0]) / layout.norm(noise[:, 0])
+    except BadValues:
+        return math.inf
+
+
 def forecasts(A: Operator, inverse: BlockMap) -> Iterator[float]:
     """One after each step, from the third on. They end once that has converged, or has overflowed.
 
