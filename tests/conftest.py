@@ -7,7 +7,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import petsc4py
 import pytest
 from mpi4py import MPI  # before PETSc starts: one from a wheel finds its MPI through this
@@ -16,24 +15,6 @@ petsc4py.init(sys.argv[:1])  # pytest's options are not PETSc's
 
 # What a launcher or a started MPI puts in the environment would make a child think that it is a rank of this job.
 _OF_THIS_JOB = re.compile(r"PMI|ORTE_|OMPI_(?!ALLOW_RUN|MCA_(rmaps|mpi_yield|pml$|ess_singleton))|HYDRA_")
-_SLOW_FILES = [f"test_{name}" for name in ("assembled", "contraction", "landmarks", "planner", "secant", "systems")]
-
-
-def pytest_addoption(parser):
-    text = "run a parallel test on one rank and on the most that it takes, or on two alone if it is of a slow file"
-    parser.addoption("--brief", action="store_true", help=text)
-
-
-def pytest_collection_modifyitems(config, items):
-    def is_kept(item):
-        marker = item.get_closest_marker("parallel")
-        counts = np.ravel(marker.args).tolist() if marker else [1]
-        kept = [2] if item.path.stem in _SLOW_FILES and 2 in counts else [1, max(counts)]
-        return len(counts) == 1 or item.callspec.params["_nprocs"] in kept
-
-    if config.getoption("brief"):
-        config.hook.pytest_deselected(items=[item for item in items if not is_kept(item)])
-        items[:] = filter(is_kept, items)
 
 
 @pytest.hookimpl(wrapper=True)
