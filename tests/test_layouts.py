@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 from support import NO_FACTOR, PLATE_ROUTE, WORLD, PETSc, as_mat, cg, context, on_all_rank_counts, options, whole
 
-from petsc_mrec import gallery
+from petsc_mrec import gallery, recover
 
 GRID = gallery.grid((36, 36), 100)
 SMALL = gallery.grid((18, 18), 100)
@@ -102,6 +102,17 @@ def test_a_route_solves_twice_in_any_layout(name, seed):
         each.destroy()
 
 
+def in_type(mat, kind):
+    if kind != "sell":
+        return PETSc.Mat().createNest([[mat]]) if kind == "nest" else mat.convert(kind, PETSc.Mat())
+    sliced = PETSc.Mat().create()  # on 3.18 a converted one cannot be a block
+    sliced.setSizes(mat.getSizes())
+    sliced.setType(kind)
+    sliced.setUp().setValuesCSR(*mat.getValuesCSR())
+    sliced.assemble()
+    return sliced
+
+
 @on_all_rank_counts
 @pytest.mark.parametrize("kind", ["nest", "is", "sell", "sbaij"])
 def test_a_nest_may_hold_any_blocks_that_have_entries(kind):
@@ -110,9 +121,12 @@ def test_a_nest_may_hold_any_blocks_that_have_entries(kind):
     for block in (blocks[0][0], blocks[1][1]):
         block.shift(1)
         block.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    blocks[1][1] = PETSc.Mat().createNest([[blocks[1][1]]]) if kind == "nest" else blocks[1][1].convert(kind)
-    recovery = cg(PETSc.Mat().createNest(blocks)).recovery
-    assert recovery.method == "entries" and recovery.exact and recovery.edge_count == 2 * 264 + 144
+    blocks[1][1] = in_type(blocks[1][1], kind)
+    (nest := PETSc.Mat().createNest(blocks)).assemble()
+    recovery = recover(nest)
+    expected = sp.bmat([[A + sp.eye(144), -sp.eye(144)], [-sp.eye(144), A + sp.eye(144)]], "csr")
+    order = np.concatenate([np.concatenate(WORLD.allgather(each.indices)) for each in nest.getNestISs()[0]])
+    assert recovery.method == "entries" and abs(recovery.to_scipy()[order][:, order] - expected).max() < 1e-12
 
 
 @pytest.mark.parametrize("kind", ["mpiaij", "mpidense"])
@@ -126,3 +140,11 @@ def test_a_parallel_type_on_one_rank(wind, text, kind):
     mat.assemble()
     plain = cg(as_mat(A if kind == "mpiaij" else A.toarray()), text := f"-ksp_type gmres -pc_type mrec {text}")
     assert cg(mat, text).iterations <= plain.iterations
+
+
+@on_all_rank_counts
+@pytest.mark.parametrize("uneven", [False, True])
+def test_a_sliced_matrix_is_read_without_being_taken_apart(uneven):
+    (mat := as_mat(SMALL, uneven).convert("sell", PETSc.Mat())).assemble()
+    state = mat.stateGet()
+    assert abs(cg(mat).recovery.to_scipy() - SMALL).max() < 1e-12 and mat.stateGet() == state

@@ -121,7 +121,7 @@ def test_what_converges_is_as_good_as_with_a_fresh_pc(seed, form):
         facts = history, is_lagged, transpose, reason, fresh_reason, residual, fresh_residual
         assert reason < 0 or residual < 100 * max(fresh_residual * (fresh_reason > 0), 10 * RTOL), facts
         assert reason > 0 or fresh_reason < 0 or is_lagged, facts
-        converged += reason > 0
+        converged += fresh_reason > 0
         fresh.destroy()
     host.destroy()
     assert converged >= STEPS // 2, history

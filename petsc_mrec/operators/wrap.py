@@ -1,12 +1,13 @@
 """Wrap a PETSc Mat, a NumPy array, a SciPy matrix or a LinearOperator as an `Operator`."""
 
 import copy
+import ctypes
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..compat import MPI, PETSc, require_real_scalars
+from ..compat import MPI, PETSc, borrowed, call, require_real_scalars, view_of
 from ..errors import InputError
 from ..parallel.layout import Layout
 from .base import FunctionOperator, MatOperator, Operator
@@ -80,8 +81,29 @@ def _has_entries(mat: PETSc.Mat) -> bool:
     return all(_has_entries(block) for block in blocks if block)
 
 
+def _aij_of_mpisell(mat: PETSc.Mat) -> PETSc.Mat:
+    """A new Mat. PETSc's own conversion takes the original apart and assembles it again, which counts as a change."""
+    handles, names = (ctypes.c_void_p(), ctypes.c_void_p()), ctypes.c_void_p()
+    call("MatMPISELLGetSeqSELL", mat, *map(ctypes.byref, (*handles, names)))
+    blocks = []
+    for handle in handles:
+        with borrowed("Mat", handle) as block:
+            plain = block.convert("aij", PETSc.Mat())
+        blocks.append(sp.csr_matrix(plain.getValuesCSR()[::-1], plain.getSize()))
+        plain.destroy()
+    own = Layout(mat.comm, blocks[0].shape[1])  # on 3.18 a Mat that was converted to this type lacks its ranges
+    columns = np.append(own.rows, view_of(names, blocks[1].shape[1], PETSc.IntType))
+    rows = sp.hstack(blocks, "csr")
+    rows = sp.csr_matrix((rows.data, columns[rows.indices], rows.indptr), (rows.shape[0], mat.getSize()[1]))
+    rows.sort_indices()
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    return PETSc.Mat().createAIJ(mat.getSizes(), csr=csr, comm=mat.comm)
+
+
 def _as_aij(mat: PETSc.Mat) -> PETSc.Mat:
     """A new Mat. PETSc converts a nest through its blocks' rows, which some types lack, so those go first."""
+    if mat.getType() == "mpisell":
+        return _aij_of_mpisell(mat)
     if mat.getType() != "nest":
         return mat.convert("aij", PETSc.Mat())
     rows, columns = mat.getNestSize()

@@ -118,16 +118,17 @@ class Guest:
             self._set_ups.failures.warn(pc, text)
 
     def _try_doubtful(self, pc: PETSc.PC, make: RequestMaker, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Where no second attempt can be made, the trial goes the whole way."""
         assert self.usage is not None
-        has_second_attempt = solves.has_plain_goal(ksp)
-        must_be_definite = self.usage.needs_positive and (compat.raises_on_failure(ksp) or not has_second_attempt)
+        # An indefinite PC ends such a method with an error, or with a step that no other KSP can take in its place.
+        must_be_definite = self.usage.needs_positive and (
+            compat.raises_on_failure(ksp) or not solves.has_plain_goal(ksp)
+        )
         for _ in range(_MOST_REPLACEMENTS):
             limit = self._set_ups.keeper.trial_limit(must_be_definite)
             if limit is None or (application := self._current(pc)) is None or compat.failed_reason(pc):
                 return
             digits = solves.digits_of(ksp)
-            if has_second_attempt and not must_be_definite:
+            if not must_be_definite:
                 digits = min(max(_TRIAL_SHARE * digits, _FEWEST_TRIAL_DIGITS), digits)
             result = own_solve.solve(ksp, application, b, y := x.duplicate(), 10**-digits, limit)
             y.destroy()
