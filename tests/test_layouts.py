@@ -147,4 +147,4 @@ def test_a_parallel_type_on_one_rank(wind, text, kind):
 def test_a_sliced_matrix_is_read_without_being_taken_apart(uneven):
     (mat := as_mat(SMALL, uneven).convert("sell", PETSc.Mat())).assemble()
     state = mat.stateGet()
-    assert abs(cg(mat).recovery.to_scipy() - SMALL).max() < 1e-12 and mat.stateGet() == state
+    assert abs(recover(mat).to_scipy() - SMALL).max() < 1e-12 and mat.stateGet() == state

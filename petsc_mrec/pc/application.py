@@ -31,7 +31,7 @@ class Application:
         # With few iterations to spare, only a gain at the level of rounding is worth the ones that a cap adds.
         gain = math.inf if not usage.tests_image else MOST_GAIN if usage.forgives else 1 / ROUNDED_SUM
         self.outcome, self._B, self.frame = outcome, B.for_solve(self._drops_own_null, gain), B.frame
-        self.scale = 1.0
+        self._scale = B.richardson_scale if usage.needs_scale else 1.0
         self.right = P.getNullSpace() or A.getNullSpace() or None
         self.left = P.getTransposeNullSpace() or A.getTransposeNullSpace() or None
         """The host's null spaces, of the operator and of its transpose."""
@@ -61,7 +61,12 @@ class Application:
 
     def least_squares_part(self, b: PETSc.Vec) -> float:
         """The share of b in a null space that is dropped, and of which the host has not said that it knows."""
-        if self._B.null is None or not self._drops_own_null or self.right is not None or self.frame.asymmetry:
+        if (
+            self._B.null is None
+            or not self._drops_own_null
+            or self.right is not None
+            or self.outcome.may_be_unsymmetric
+        ):
             return 0.0
         return self._B.layout.norm(self._B.null.means(b.array_r)) / (b.norm() or 1)
 
@@ -70,7 +75,7 @@ class Application:
         return self.right is None
 
     def apply_block(self, X: np.ndarray) -> np.ndarray:
-        return self.scale * self._B.apply_block(X)
+        return self._scale * self._B.apply_block(X)
 
     @cached_property
     def _mean_diagonal(self) -> float:
@@ -100,8 +105,8 @@ class Application:
             outside.destroy()
         if entering is not None:
             within.destroy()
-        if self.scale != 1:
-            y.scale(self.scale)
+        if self._scale != 1:
+            y.scale(self._scale)
 
     def _precondition(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
         B = self._B

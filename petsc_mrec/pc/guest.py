@@ -10,6 +10,7 @@ from dataclasses import replace
 from .. import compat
 from ..compat import PETSc
 from ..solvers.traits import DIGITS
+from ..strategy.outcome import Outcome
 from ..strategy.usage import BARE, Usage
 from . import own_solve, preonly, solves
 from .application import Application
@@ -99,8 +100,6 @@ class Guest:
             outcome = application.outcome
             if usage.needs_symmetry and outcome.choice.task.is_general and application.frame.asymmetry:
                 set_ups.failures.warn_of_asymmetry(pc, ksp)
-            if ksp.getType() == PETSc.KSP.Type.RICHARDSON:  # alone among the KSP types, it depends on the PC's scale
-                application.scale = outcome.preconditioner.richardson_scale
             self._guess.start(ksp, application, b, x)
         self._is_transposed = None
 
@@ -146,8 +145,8 @@ class Guest:
 
     def leave(self, ksp: PETSc.KSP) -> None:
         self._guess.end(ksp)
-        if self._application is not None:
-            self._application.scale = 1.0
+        if self.usage is not None and self.usage.needs_scale:  # later applications are no part of that iteration
+            self.usage, self._application = replace(self.usage, needs_scale=False), None
 
     def review(self, pc: PETSc.PC, make: RequestMaker, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         set_ups, was_solving, self._is_solving = self._set_ups, self._is_solving, False
@@ -161,7 +160,7 @@ class Guest:
         if ksp.getConvergedReason() > 0 and iterations > 1 and A == P:
             set_ups.guarded(pc, "PCPostSolve_MRec", solves.refine, outcome, P, b, x)
         if ksp.getConvergedReason() > 0 and solves.is_preonly(ksp):
-            self._check_stand_in(pc, ksp, b, x, outcome.choice.route)
+            self._check_stand_in(pc, ksp, b, x, outcome)
         set_ups.guarded(pc, "PCPostSolve_MRec", set_ups.keeper.after_solve, P, iterations, solves.digits_sought(ksp))
 
     def _after_failure(self, pc: PETSc.PC, make: RequestMaker, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -187,11 +186,12 @@ class Guest:
             result.report_to(ksp)
         y.destroy()
 
-    def _check_stand_in(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, route: str) -> None:
+    def _check_stand_in(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, outcome: Outcome) -> None:
         """The first result after each set-up, until one has been complained of."""
         if self._stands_in is None:
             self._stands_in = not self._set_ups.failures.has_warned_of_preonly and preonly.stands_in_for_solve(pc, ksp)
         if self._stands_in and b.norm() > 0:
             self._stands_in = False
-            if text := preonly.complaint(ksp, b, x, bool(self._is_transposed), route):
+            transpose = bool(self._is_transposed) and outcome.may_be_unsymmetric
+            if text := preonly.complaint(ksp, b, x, transpose, outcome.choice.route):
                 self._set_ups.failures.warn_of_preonly(pc, text)

@@ -1,6 +1,7 @@
 """Under ``preonly`` the KSP reports convergence unchecked, so the PC says if its answer is not a solution."""
 
 import re
+from contextlib import suppress
 
 from .. import compat
 from ..compat import PETSc
@@ -23,7 +24,9 @@ def stands_in_for_solve(pc: PETSc.PC, ksp: PETSc.KSP) -> bool:
 def complaint(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transpose: bool, route: str) -> str | None:
     """Unless x solves the system with Pmat to the KSP's tolerance. It takes one product."""
     P, prefix, residual = ksp.getOperators()[1], ksp.getOptionsPrefix() or "", b.duplicate()
-    (P.multTranspose if transpose else P.mult)(x, residual)
+    b.copy(residual)
+    with suppress(PETSc.Error), compat.quiet_errors():  # a shell need have no transpose, and then nothing is said
+        (P.multTranspose if transpose else P.mult)(x, residual)
     residual.axpy(-1, b)
     if null_space := P.getTransposeNullSpace() or P.getNullSpace():
         null_space.remove(residual)

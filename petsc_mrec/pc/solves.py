@@ -44,7 +44,8 @@ def _usage(method: str, norm: int, max_it: int, transposes: bool) -> Usage:
     iterates = may_change and method not in (_Type.RICHARDSON, "none")
     transposes |= method in _TRANSPOSING_METHODS
     tests_image = iterates and norm != _Norm.UNPRECONDITIONED
-    return Usage(iterates, may_change, max_it, needs_symmetry, needs_positive, transposes, tests_image)
+    needs_scale = method == _Type.RICHARDSON
+    return Usage(iterates, may_change, max_it, needs_symmetry, needs_positive, transposes, tests_image, needs_scale)
 
 
 def is_preonly(ksp: PETSc.KSP) -> bool:

@@ -27,6 +27,8 @@ class Usage:
     transposes: bool = False
     tests_image: bool = False
     """Whether it judges a residual by its image under the preconditioner."""
+    needs_scale: bool = False
+    """Whether it diverges if the preconditioner is too large, as Richardson's iteration alone does."""
 
     @property
     def forgives(self) -> bool:
