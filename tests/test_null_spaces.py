@@ -27,7 +27,9 @@ def dimension(recovery):
 @pytest.mark.parametrize("form", ["stored", "shell"])
 @pytest.mark.parametrize("ground", [1e-11, 1e-9, 1e-9 * N * (np.arange(N) == 7)], ids=["1e-11", "1e-9", "one row"])
 def test_a_weak_ground_is_no_null_space(ground, form, method):
-    Host(grid(ground=ground), f"{TIGHT} -ksp_type {method} -pc_mrec_solves 5", form).solves(1e-2, loads())
+    """A current PETSc's MINRES stops at a norm of x near 1e8 with any PC, unless it is given a radius."""
+    text = f"{TIGHT} -ksp_type {method} -ksp_minres_radius 1e30 -pc_mrec_solves 5"
+    Host(grid(ground=ground), text, form).solves(1e-2, loads())
 
 
 @on_one_and_two
