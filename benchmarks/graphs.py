@@ -19,8 +19,8 @@ from petsc_mrec import gallery
 from petsc_mrec.compat import has_package
 from petsc_mrec.parallel.lanes import LANES
 from petsc_mrec.solvers import approximate
-from petsc_mrec.solvers.contraction import Contraction
-from petsc_mrec.solvers.contraction.sweeps import Sweeps
+from petsc_mrec.solvers.amg import Contraction
+from petsc_mrec.solvers.amg.sweeps import Sweeps
 
 CONTRASTED = {
     "2D grid": lambda k: gallery.grid((316 // k,) * 2, 1e6),

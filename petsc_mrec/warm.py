@@ -3,6 +3,7 @@
 import gc
 import sys
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +15,16 @@ from . import gallery
 from .api import recover, recover_sparse, solve
 from .compat import MPI, PETSc
 from .graphs import colouring, regions, select
+from .graphs.graph import Graph
 from .operators import SparseOperator
+from .operators.fields import System
 from .parallel import jit
 from .parallel.indices import by_owner
 from .parallel.layout import Layout
 from .recovery import parts
 from .solvers import Problem
+from .solvers.amg import Blended, Contraction, aggregate, groups, triangle
 from .solvers.cholesky.factor import Factor
-from .solvers.contraction import Contraction, groups, pairing, triangle
 
 
 def _grid() -> sp.csr_matrix:
@@ -60,6 +63,25 @@ def _contraction() -> None:
         with Contraction().build(Problem(graph, last=last)) as last:
             for columns in (1, 2):
                 last(np.ones((graph.layout.m, columns)))
+
+
+def _blended(fields: int, vectors: int) -> None:
+    """With a level in each precision."""
+    layout, rng = Layout(MPI.COMM_SELF, 1600 * fields), np.random.default_rng(0)
+    A = SparseOperator(layout, sp.kron(gallery.grid((40, 40)), np.eye(fields) + 0.1, "csr"))
+    modes = np.hstack([np.tile(np.eye(fields), (1600, 1)), rng.random((layout.m, vectors - fields))])
+    problem = Problem(Graph.diagonal(layout, np.ones(layout.m)), A, System(fields, fields, modes))
+    with Blended().build(replace(problem, options={"pc_blended_coarse_size": "6"})) as cycle:
+        cycle(np.ones((layout.m, 1)))
+
+
+def _solids() -> None:
+    _blended(3, 6)
+
+
+def _planes() -> None:
+    _blended(2, 3)
+    _blended(1, 1)
 
 
 def _dense() -> None:
@@ -121,16 +143,18 @@ def _between_ranks() -> None:
     select.merge_lists(*select.empty_lists(0, 1), *select.empty_lists(0, 1), rows[:0])
     colouring.settle(np.zeros(1, np.int64), rows, rows, rows, 0, np.empty(0, bool))
     triangle.addressed(ranges, rows, rows, weights)
-    pairing.lighten(rows, rows, weights)
+    aggregate.lighten(rows, rows, weights)
     groups.touching(np.zeros(1, triangle.INDEX), np.empty(0, triangle.INDEX), weights, np.empty(0, bool))
 
 
 # Those that run at the same time share few kernels, and the last are short.
 _STEPS = (
     _decoding,
+    _solids,
     _newton,
     _dense,
     _contraction,
+    _planes,
     _landmarks,
     _factors,
     _elements,

@@ -14,8 +14,8 @@ from petsc_mrec import InputError, gallery, recover
 from petsc_mrec.graphs import sparse
 from petsc_mrec.recovery import parts
 from petsc_mrec.solvers import Problem, accurate
-from petsc_mrec.solvers.contraction import Contraction, hierarchy
-from petsc_mrec.solvers.contraction.sweeps import Sweeps
+from petsc_mrec.solvers.amg import Contraction, contraction, hierarchy
+from petsc_mrec.solvers.amg.sweeps import Sweeps
 
 NAMED = "-pc_type mrec -mrec_pc_type contraction"
 
@@ -23,9 +23,9 @@ NAMED = "-pc_type mrec -mrec_pc_type contraction"
 @pytest.fixture
 def deep(monkeypatch):
     """A small graph gets the levels of a large one, and keeps them distributed."""
-    monkeypatch.setattr(hierarchy, "_MOST_FACTORED_VERTICES", 6)
-    monkeypatch.setattr(hierarchy, "_LATENCY_WORK", 25)
-    monkeypatch.setattr(hierarchy, "_COPIED_SHARE", 0)
+    monkeypatch.setattr(contraction, "_MOST_FACTORED_VERTICES", 6)
+    monkeypatch.setattr(contraction, "_LATENCY_WORK", 25)
+    monkeypatch.setattr(contraction, "_COPIED_SHARE", 0)
 
 
 def graph_of(A, uneven=False):
@@ -125,8 +125,8 @@ def test_an_m_matrix_that_is_not_dominant(spread, deep):
 
 @pytest.mark.parallel([2, 3])
 def test_petsc_takes_the_levels_that_are_too_large_to_copy(deep, monkeypatch):
-    monkeypatch.setattr(hierarchy, "_LATENCY_WORK", 60)
-    monkeypatch.setattr(hierarchy, "_HANDOVER_SIZE_RATIO", 1)
+    monkeypatch.setattr(contraction, "_LATENCY_WORK", 60)
+    monkeypatch.setattr(contraction, "_HANDOVER_SIZE_RATIO", 1)
     A = gallery.grid((22, 22), grounded=False)
     with Contraction(twice=True).build(Problem(graph_of(A))) as inverse:
         values = spectrum(inverse, A, 1)

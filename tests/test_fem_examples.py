@@ -21,6 +21,14 @@ def test_scikit_fem_converges_at_the_order_of_its_elements(launch, lacking):
     assert iterations.max() <= 90
 
 
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_cantilever_bends_as_a_beam_should(launch, lacking, ranks):
+    if not find_spec("skfem"):
+        lacking("skfem", "scikit-fem is not installed")
+    iterations, residuals, errors = figures(launch("python", ROOT / "examples/cantilever.py", ranks=ranks))
+    assert iterations.max() <= 35 and residuals.max() < 1e-5 and errors.max() < 0.03
+
+
 def test_dolfinx_assembled_and_matrix_free_on_two_ranks(launch, lacking):
     if not find_spec("dolfinx"):
         lacking("dolfinx", "DOLFINx is not installed; scripts/setup-current makes an environment that has it")

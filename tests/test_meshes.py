@@ -12,7 +12,7 @@ from petsc_mrec import gallery
 from petsc_mrec.graphs.graph import Graph
 from petsc_mrec.operators import as_operator
 from petsc_mrec.solvers import Problem
-from petsc_mrec.solvers.contraction import SignedContraction, hierarchy
+from petsc_mrec.solvers.amg import SignedContraction, contraction
 
 OURS = f"-pc_type mrec {NO_FACTOR}"
 
@@ -42,7 +42,7 @@ def test_obtuse_cells_keep_their_signs(ground):
 @pytest.mark.parametrize("shear", [1, 30])
 def test_the_signed_cycle_is_symmetric_and_positive(shear, twice, monkeypatch):
     for name, value in {"_MOST_FACTORED_VERTICES": 30, "_LATENCY_WORK": 100}.items():
-        monkeypatch.setattr(hierarchy, name, value)
+        monkeypatch.setattr(contraction, name, value)
     matrix = obtuse(20, shear, 1e-3)
     A = as_operator(as_mat(matrix))
     with SignedContraction(twice).build(Problem(Graph.diagonal(A.layout, A.diagonal()), A.sparse)) as cycle:
@@ -99,7 +99,7 @@ def test_far_edges_that_no_order_would_mend_are_left(A, tmp_path):
 
 @on_all_rank_counts
 def test_a_scattered_numbering_is_replaced_and_a_good_one_is_not(tmp_path, monkeypatch):
-    monkeypatch.setattr("petsc_mrec.solvers.contraction.renumbering._CACHED_DISTANCE", 500)
+    monkeypatch.setattr("petsc_mrec.solvers.amg.renumbering._CACHED_DISTANCE", 500)
     A, runs = gallery.grid((120, 120), 100), np.array_split(np.arange(120**2), WORLD.size)
     order = np.concatenate([np.random.default_rng(0).permutation(run) for run in runs])
     good, poor = (cg(as_mat(each), OURS) for each in (A, A[order][:, order]))

@@ -33,8 +33,8 @@ from petsc_mrec import InputError, gallery, load, recover, solve
 from petsc_mrec.measures.patch import Patch
 from petsc_mrec.operators import as_operator
 from petsc_mrec.recovery import parts
+from petsc_mrec.solvers.amg.contraction import ContractedHierarchy
 from petsc_mrec.solvers.cholesky.factor import Factor
-from petsc_mrec.solvers.contraction.hierarchy import Hierarchy
 from petsc_mrec.solvers.inner_pc import InnerPC
 from petsc_mrec.solvers.product import Function
 from petsc_mrec.solvers.smoother import Smoother
@@ -68,7 +68,7 @@ def contrasts(m):
 @pytest.fixture
 def solvers(monkeypatch):
     """The order of each matrix on which multigrid or a factorisation is set up."""
-    built, plain, contracting = [], InnerPC.__init__, Hierarchy.__init__
+    built, plain, contracting = [], InnerPC.__init__, ContractedHierarchy.__init__
 
     def counted(self, layout, S, *rest):
         if isinstance(S, PETSc.Mat) or layout.sum(S.nnz) > layout.n:
@@ -87,7 +87,7 @@ def solvers(monkeypatch):
     factorising = Factor.factorise
     monkeypatch.setattr(Factor, "factorise", factorised)
     monkeypatch.setattr(InnerPC, "__init__", counted)
-    monkeypatch.setattr(Hierarchy, "__init__", contracted)
+    monkeypatch.setattr(ContractedHierarchy, "__init__", contracted)
     return built
 
 

@@ -90,18 +90,6 @@ def test_a_body_that_floats():
     assert "null space: dimension 2" in str(result.recovery) and result.iterations <= 60
 
 
-@on_all_rank_counts
-@pytest.mark.parametrize(("cells", "length"), [((60, 60), 1), ((200, 10), 20), ((30, 3, 3), 9), ((20, 20, 2), 8)])
-def test_slenderness_is_read_off_the_modes_however_the_body_lies(cells, length):
-    (A, points), d = problems.elastic_body(cells, degree=1), len(cells)
-    turned = points @ np.linalg.qr(np.random.default_rng(0).standard_normal((d, d)))[0]
-    by_host = system(as_operator(with_modes(as_mat(A, block=d), turned)), None)
-    assert 0.65 * length <= by_host.slenderness <= 1.2 * length
-    operator = as_operator(as_mat(A))
-    own = system(operator, np.repeat(turned, d, axis=0)[operator.layout.rows])
-    assert own.slenderness == pytest.approx(by_host.slenderness, rel=0.05)
-
-
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("source", ["near-null space", "coordinates"])
 @pytest.mark.parametrize("cells", [(240, 8), (40, 3, 3)])
@@ -115,8 +103,12 @@ def test_multigrid_with_rigid_body_modes_takes_over_on_a_slender_body(cells, sou
     if source == "coordinates":
         pc.setCoordinates(points[slice(*(end // d for end in mat.getOwnershipRange()))])
     result = cg(mat, f"-pc_type mrec {NO_FACTOR}", pc=pc, rtol=1e-6)
-    assert source == "coordinates" or WORLD.size > 1 or route(cg(mat, rtol=1e-6)) == "cholesky"
-    assert route(result) == "multigrid" and "near null space" in viewed(pc, tmp_path)
+    assert (
+        source == "coordinates"
+        or WORLD.size > 1
+        or route(cg(mat, "-pc_type mrec -pc_mrec_solves 50", 1e-6)) == "cholesky"
+    )
+    assert route(result) == "graph" and f"{d * (d + 1) // 2} near-null vectors" in viewed(pc, tmp_path)
     assert result.iterations <= 0.5 * cg(mat, "-pc_type mrec_laplacian", rtol=1e-6).iterations
     assert bool(mat.getNearNullSpace()) == (source != "coordinates")
 

@@ -5,7 +5,7 @@ from itertools import chain
 
 import numpy as np
 
-from ..parallel.layout import Halo, Layout
+from ..parallel.layout import Layout
 from .labels import CANCELS, COUPLED, SHARE, UNKNOWN, by_nodes, in_blocks, mended
 from .sparse import SparseOperator
 
@@ -25,10 +25,13 @@ class System:
     """`fields`, if they are interleaved, or else the host's."""
     modes: np.ndarray | None = None
     """An orthonormal block: the host's near-null space, or else the rigid-body modes of its coordinates."""
-    slenderness: float = 1.0
-    """The body's length over its thickness, as far as the modes show it."""
     labels: np.ndarray | None = None
     """The field of each local row, if there are several."""
+
+    @property
+    def has_rotations(self) -> bool:
+        """Whether it is a body whose modes are more than its translations, and no more than its rigid motions."""
+        return self.modes is not None and self.fields < self.modes.shape[1] <= self.fields * (self.fields + 1) // 2
 
 
 def system(A: SparseOperator, coordinates: np.ndarray | None) -> System:
@@ -48,11 +51,10 @@ def system(A: SparseOperator, coordinates: np.ndarray | None) -> System:
                 if (found := _fitting(A, sample, entries, labels, count)[0]) >= share:
                     best, share = labels, found
         if share > SHARE and layout.count(best != in_turn):
-            return System(count, 1, modes, 1.0, best)
+            return System(count, 1, modes, best)
         if share > SHARE:
             modes = _rigid_body(layout, coordinates, count) if modes is None and coordinates is not None else modes
-            slenderness = _slenderness(layout, modes, count) if modes is not None and count in GUESSES else 1.0
-            return System(count, count, modes, slenderness, best)
+            return System(count, count, modes, best)
     return System(1, given, modes)
 
 
@@ -93,17 +95,3 @@ def _rigid_body(layout: Layout, points: np.ndarray, d: int) -> np.ndarray | None
     along, points = np.eye(d)[layout.rows % d], points / np.sqrt(extents.max())
     turns = [along[:, a] * points[:, b] - along[:, b] * points[:, a] for a in range(d) for b in range(a)]
     return _orthonormal(layout, np.column_stack([along, *turns]))
-
-
-def _slenderness(layout: Layout, modes: np.ndarray, d: int) -> float:
-    """The rotations of a rod hardly move it lengthwise, and those of a plate do little but move it out of its plane.
-
-    Σ vvᵀ over the points and the orthonormal rotations v is free of the basis. For a box with sides s, its eigenvalue
-    along the axis a is the sum of s_b² / (s_a² + s_b²) over the other axes.
-    """
-    if modes.shape[1] != d * (d + 1) // 2:
-        return 1.0
-    rows = layout.rows[layout.rows % d == 0, None] + np.arange(d)
-    nodes = Halo(layout, rows.ravel()).fetch(modes).reshape(-1, d, modes.shape[1])
-    shares = np.linalg.eigvalsh(layout.sum(np.einsum("nak,nbk->ab", nodes, nodes))) - 1  # less the translations
-    return float(np.sqrt(max((d - 1) / max(min(shares[0], d - 1 - shares[-1]), _DEPENDENT_MODE_SHARE) - 1, 1)))

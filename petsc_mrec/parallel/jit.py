@@ -13,15 +13,13 @@ from ..compat import MPI
 
 
 class _Kernel:
-    def __init__(self, function: Callable[..., Any], fastmath: set[str]) -> None:
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
         update_wrapper(self, function)
-        self._function, self._fastmath = function, fastmath
+        self._function, self._options = function, options
 
     @cached_property
     def _dispatcher(self) -> Any:
-        return _dispatcher(
-            self._function, nogil=True, fastmath=self._fastmath, error_model="numpy", no_cfunc_wrapper=True
-        )
+        return _dispatcher(self._function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **self._options)
 
     @property
     def _numba_type_(self) -> Any:
@@ -37,12 +35,20 @@ def kernel(function: Callable[..., Any]) -> Any:
 
     Sums may be reordered so that they vectorise. NaN and Inf keep their meaning.
     """
-    return _Kernel(function, {"reassoc", "contract", "nsz"})
+    return _Kernel(function, fastmath={"reassoc", "contract", "nsz"})
 
 
 def scalar_kernel(function: Callable[..., Any]) -> Any:
     """A `kernel` whose sums stay in order. For sums over indirect indices, where vector gathers are slower."""
-    return _Kernel(function, {"contract"})
+    return _Kernel(function, fastmath={"contract"})
+
+
+def bare_kernel(function: Callable[..., Any]) -> Any:
+    """A `scalar_kernel` that allocates nothing and returns no array, and so need count no references.
+
+    Those counts are atomic, and would outweigh a short loop that calls another kernel or takes views.
+    """
+    return _Kernel(function, fastmath={"contract"}, _nrt=False, forceinline=True)
 
 
 def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:

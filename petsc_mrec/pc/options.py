@@ -93,5 +93,5 @@ def print_help(pc: PETSc.PC, prefix: str) -> None:
         default = _DEFAULTS.get(keyword, True if keyword == "keep" else None)
         shown = "unset" if default is None else str(default).lower()
         lines.append(f"  -{prefix}pc_mrec_{keyword} <{shown}>: {option.help} ({option.value})")
-    lines.append(f"  -{prefix}{INNER_PREFIX}pc_type <unset>: the inner PC: contraction, approx_chol, or PETSc's")
+    lines.append(f"  -{prefix}{INNER_PREFIX}pc_type <unset>: contraction, blended, approx_chol, or PETSc's")
     PETSc.Sys.Print("\n".join(lines), comm=pc.comm)

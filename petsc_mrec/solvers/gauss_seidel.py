@@ -184,6 +184,8 @@ class GaussSeidel:
     this rank's rows, and what is in it belongs to the row that was copied.
     """
 
+    width = 1
+
     def __init__(
         self, layout: Layout, W: Adjacency, diagonal: np.ndarray, ghosts: np.ndarray, C: tuple[np.ndarray, ...]
     ) -> None:
@@ -200,6 +202,9 @@ class GaussSeidel:
             self._C = ends[0].astype(INDEX), ends[1].astype(INDEX), np.append(values, excess)
             self.copies = Ghosts(layout, np.append(ghosts, layout.rows[self.raised]))
         self.copy_count = len(ghosts) + len(self.raised)
+
+    def iterate(self, x: np.ndarray) -> np.ndarray:
+        return x
 
     def forward(self, r: np.ndarray, x: np.ndarray, t: np.ndarray, tau: float = 0.0) -> None:
         """x and its residual t, from zero or from τx'. For that, t is as `backward` left it with the copies of x'."""

@@ -35,7 +35,7 @@ class IncompleteCholesky(Solver):
     name, route = "incomplete Cholesky", "icc"
 
     def applies(self, traits: Traits) -> bool:
-        return traits.is_banded or not traits.has_graph
+        return traits.is_banded or not (traits.has_graph or traits.system.has_rotations)
 
     def price(self, traits: Traits) -> Price:
         """A band that has no gaps leaves nothing out, so the factor is complete."""
@@ -44,7 +44,7 @@ class IncompleteCholesky(Solver):
     def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
         """The patch has no cuts between ranks. With those, even exact blocks would only take the root of Jacobi's κ."""
         least = math.sqrt(EXACT_ITERATIONS * traits.jacobi) if traits.ranks > 1 else 0
-        iterations = max(on_patch.forecast(self, problem.sparse, 1) * traits.bending, least)
+        iterations = max(on_patch.forecast(self, problem.sparse, 1), least)
         return self, Price(*self.price(traits)[:2], iterations)
 
     def build(self, problem: Problem) -> Inverse:

@@ -69,7 +69,7 @@ class Multigrid(Solver):
             expected = EXACT_ITERATIONS * math.sqrt(1 if traits.has_graph else PATCH_CONDITION)
             return Price(fill * setup, math.sqrt(fill) * use, expected, is_optimistic=traits.condition > 1)
         iterations = max(_SYSTEM_ITERATIONS, EXACT_ITERATIONS * math.sqrt(traits.condition))
-        return Price(setup, use, iterations * (1 if self.takes_modes and system.modes is not None else traits.bending))
+        return Price(setup, use, iterations)
 
     def counted(self, problem: Problem, traits: Traits, budget: float) -> tuple[Solver, Price] | None:
         return self, Price(*self.price(traits)[:2], on_patch.forecast(self, problem.sparse, 0.5))

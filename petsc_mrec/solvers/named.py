@@ -1,15 +1,19 @@
 """Build the inner PC that the user's ``-mrec_`` options describe."""
 
 from ..compat import PETSc
+from .amg import Blended, Contraction
 from .approximate import ApproximateCholesky
 from .base import Inverse, Price, Problem, Solver, scaled
 from .boomeramg import BoomerAMG
-from .contraction import Contraction
 from .gamg import GAMG
 from .inner_pc import InnerPC
 from .traits import Traits
 
-OURS: dict[str, Solver] = {"contraction": Contraction(twice=True), "approx_chol": ApproximateCholesky()}
+OURS: dict[str, Solver] = {
+    "contraction": Contraction(twice=True),
+    "blended": Blended(),
+    "approx_chol": ApproximateCholesky(),
+}
 _TUNED = {"hypre": BoomerAMG(), "gamg": GAMG()}
 
 

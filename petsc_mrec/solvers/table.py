@@ -5,11 +5,11 @@ from typing import Any
 from ..graphs.factor import Factor
 from ..graphs.graph import Graph
 from . import general
+from .amg import Blended, Contraction, SignedContraction
 from .approximate import ApproximateCholesky
 from .base import Problem, Solver
 from .boomeramg import BoomerAMG, general_multigrid
 from .cholesky import DIRECT_LIMIT, Cholesky, can_factor
-from .contraction import Contraction, SignedContraction
 from .dense_cholesky import DenseCholesky
 from .gamg import GAMG
 from .incomplete import IncompleteCholesky
@@ -27,6 +27,8 @@ ON_GRAPHS: tuple[Solver, ...] = (
     *_STRONG,
     *map(Smoothed, (Contraction(loose=True), *_STRONG)),
 )
+ON_BODIES: tuple[Solver, ...] = (Blended(),)
+"""In their place, if a body's rotations are known. A graph lacks those, and fails by as much as the body bends."""
 UNGUIDED: tuple[Solver, ...] = (IncompleteCholesky(),)
 """For the sparse operator itself. Unlike the others, they can be priced before its graph is known."""
 ON_SPARSE: tuple[Solver, ...] = (*UNGUIDED, BoomerAMG(on_operator=True), GAMG(on_operator=True))

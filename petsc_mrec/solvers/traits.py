@@ -23,8 +23,6 @@ GRID_ROW = 7
 PATCH_CONDITION = 30
 # A patch is clamped all round, which hides this factor of Korn's constant.
 _HIDDEN_KORN_RATIO = 2.0
-# Beyond this slenderness, iterations grow with it unless multigrid has the rigid-body modes.
-_MOST_STOUT_SLENDERNESS = 3.0
 
 
 def least_iterations(smoothness: float) -> float:
@@ -64,14 +62,9 @@ class Traits:
     """The iterations that Jacobi is forecast to take."""
 
     @property
-    def bending(self) -> float:
-        """The factor on the iterations of whatever does not know a slender body's rotations."""
-        return max(self.system.slenderness / _MOST_STOUT_SLENDERNESS, 1)
-
-    @property
     def root_condition(self) -> float:
         """√κ on the whole, by which the iterations of every solver of the graph grow."""
-        return math.sqrt(self.condition * (_HIDDEN_KORN_RATIO if self.system.fields > 1 else 1)) * self.bending
+        return math.sqrt(self.condition * (_HIDDEN_KORN_RATIO if self.system.fields > 1 else 1))
 
     @property
     def multigrid_iterations(self) -> float:

@@ -65,9 +65,8 @@ def of_fit(engine: str, verdict: Verdict, traits: Traits) -> list[Offer]:
     fit, task, iterations = verdict.fit, verdict.task, verdict.iterations
     assert task is not None
     if iterations is None:
-        return quoted(
-            (table.ON_INVERSE,) if fit.inverse else table.ON_GRAPHS, task, traits, engine=engine, verdict=verdict
-        )
+        solvers = table.ON_BODIES if traits.system.has_rotations else table.ON_GRAPHS
+        return quoted((table.ON_INVERSE,) if fit.inverse else solvers, task, traits, engine=engine, verdict=verdict)
     iterations *= DOUBT if fit.condition > POOR and not fit.jacobi else 1
     solver: Solver = table.ON_INVERSE if verdict.solver is None else Tried()
     price = Price(0, traits.entries if verdict.solver is None else verdict.solver.use, iterations)

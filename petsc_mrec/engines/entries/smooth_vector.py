@@ -12,7 +12,7 @@ from ...errors import BadValues
 from ...graphs.graph import Graph
 from ...operators import SparseOperator
 from ...solvers import Problem
-from ...solvers.contraction import Contraction
+from ...solvers.amg import Contraction
 
 # Where nothing else can be done.
 _SWEEPS_ALONE = 30

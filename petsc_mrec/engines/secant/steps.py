@@ -17,7 +17,7 @@ from ...graphs.components import Components
 from ...iterations.lanczos import BlockMap
 from ...parallel.layout import Layout
 from ...solvers import Problem, table
-from ...solvers.contraction import Contraction
+from ...solvers.amg import Contraction
 from ..base import Task
 
 # An entry of leverage ℓ takes 1 / (ℓ + this) times the proved step.

@@ -1,20 +1,33 @@
 """The base class of the levels of a multigrid hierarchy, and their work space."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
+from ...parallel.layout import Layout
 from ..base import aligned, read_only
-from .triangle import Triangle
+
+
+class Extent(NamedTuple):
+    layout: Layout
+    """Of the nodes."""
+    edge_count: int
+    size: int = 1
+    """The unknowns of a node."""
 
 
 class Level(ABC):
     below: "Level"
     is_kept = False
     """Whether it has the same vertices below it as in the last hierarchy."""
+    only_moves = False
+    """Whether it only passes the vertices on, in another order or to other ranks."""
 
-    def __init__(self, graph: Triangle) -> None:
-        self.layout, self.edge_count, self.work = graph.layout, graph.edge_count, graph.work
+    def __init__(self, extent: Extent) -> None:
+        self.layout, self.edge_count, self.size = extent
+        self.work = (self.layout.n + self.edge_count) * self.size**2
+        """What a sweep's time is proportional to, roughly."""
         self._spaces: dict[tuple[int, ...], list[np.ndarray]] = {}
 
     @abstractmethod

@@ -20,6 +20,7 @@ from ...parallel.indices import distinct, owner
 from ...parallel.jit import scalar_kernel
 from ...parallel.layout import Halo, Layout
 from ..gauss_seidel import INDEX, Adjacency, inverted
+from .level import Extent
 
 SKIP = 2**32 - 1
 """The label of a vertex whose edges are left out."""
@@ -264,6 +265,10 @@ class Triangle:
     def work(self) -> int:
         """What a sweep's time is proportional to, roughly."""
         return self.layout.n + self.edge_count
+
+    @property
+    def extent(self) -> Extent:
+        return Extent(self.layout, self.edge_count)
 
     @cached_property
     def halo(self) -> Halo:

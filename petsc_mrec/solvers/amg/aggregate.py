@@ -8,6 +8,8 @@ A vertex's mass is its degree, but at most a few times its heaviest edge. Otherw
 equal ones would be good enough, and the coarsening of a hub or an expander would stall.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ...parallel.jit import scalar_kernel
@@ -28,6 +30,8 @@ _TIED_EDGE_RATIO = 1.02
 _CUT_EDGE_FACTOR = 0.95
 # It breaks ties.
 _CUT_EDGE_JITTER = 0.05
+USUAL_FLAW = 3.3
+"""It is under that of a line of four on a square grid."""
 GROUNDED = 0.7
 """A vertex with this share of its degree in its ground is settled by the smoother, and joins no group."""
 SHRINK = 3.5
@@ -235,17 +239,36 @@ class _Round:
         return asking[taken]
 
 
-def coarsened(graph: Triangle, flaw: float) -> tuple[Groups, Triangle]:
-    """Groups of about four vertices with at most this `flaw`, and the graph of those."""
+def _rounds(graph: Triangle, flaw: float) -> Iterator[tuple[Groups, Triangle]]:
+    """The groups after each round, and their graph. The first two allow this `flaw`, and each later one twice more."""
     masses, grounded = np.empty(graph.layout.m), np.empty(graph.layout.m, bool)
     _weigh(graph.tally.degrees, graph.tally.heaviest, np.require(graph.ground, float, ["C", "W"]), masses, grounded)
     groups, flaws = _Round(graph, masses, np.zeros(len(masses), np.float32), flaw).groups(grounded)
     coarse, last = groups.contracted(graph), groups
+    yield groups, coarse
     for done in range(1, _MOST_ROUNDS):
-        is_enough = done >= _USUAL_ROUNDS and coarse.layout.n * _LEAST_VERTEX_SHRINKAGE < graph.layout.n
-        if is_enough or coarse.work * SHRINK < graph.work or not coarse.edge_count:
-            break
+        if not coarse.edge_count:
+            return
         masses = last.sums(masses)
         last, flaws = _Round(coarse, masses, flaws, flaw * 2 ** max(done + 1 - _USUAL_ROUNDS, 0)).groups(None)
         groups, coarse = groups.then(last), last.contracted(coarse)
+        yield groups, coarse
+
+
+def coarsened(graph: Triangle, flaw: float) -> tuple[Groups, Triangle]:
+    """Groups of about four vertices with at most this `flaw`, and the graph of those."""
+    for done, (groups, coarse) in enumerate(_rounds(graph, flaw), 1):  # noqa: B007
+        is_enough = done >= _USUAL_ROUNDS and coarse.layout.n * _LEAST_VERTEX_SHRINKAGE < graph.layout.n
+        if is_enough or coarse.work * SHRINK < graph.work:
+            break
     return groups, coarse
+
+
+def aggregated(graph: Triangle, size: float, most_edges: float) -> Groups:
+    """The smallest groups that have this `size` on average, and leave no more edges between them than so many."""
+    members = 0
+    for groups, coarse in _rounds(graph, USUAL_FLAW):
+        members = members or graph.layout.count(groups.slots[: graph.layout.m] != groups.layout.m)
+        if size * coarse.layout.n <= members and coarse.edge_count <= most_edges:
+            break
+    return groups

@@ -75,8 +75,10 @@ def nearer_order(graph: Graph) -> np.ndarray | None:
 
 
 class Renumbering(Level):
+    only_moves = True
+
     def __init__(self, graph: Triangle, order: np.ndarray) -> None:
-        super().__init__(graph)
+        super().__init__(graph.extent)
         self._order = order
 
     def coarsen(self, graph: Triangle) -> Triangle:

@@ -6,8 +6,8 @@ import numpy as np
 
 from ...parallel.jit import scalar_kernel
 from ..gauss_seidel import Adjacency
+from .aggregate import GROUNDED
 from .groups import Groups
-from .pairing import GROUNDED
 from .triangle import Triangle
 
 # An edge has held if it still has this share of the strength that it had when its group was made.

@@ -1,4 +1,4 @@
-"""Contraction as a `Solver`, for any graph: scaled, singular or signed."""
+"""The two presets of the hierarchy as solvers: contraction for any graph, and blended transfers for an operator."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,14 +7,16 @@ import numpy as np
 
 from ...errors import InputError
 from ...graphs.graph import Graph
+from ...operators import SparseOperator
 from ...operators.totals import ROUNDED_SUM, rounded
 from ...parallel.layout import Layout
 from ..base import Around, Inverse, Price, Problem, Solver, read_only, scaled
-from ..traits import CALL, CYCLE_ITERATIONS, Traits
-from .hierarchy import Hierarchy
+from ..traits import CALL, CYCLE_ITERATIONS, EXACT_ITERATIONS, Traits
+from .aggregate import USUAL_FLAW
+from .blended import BlendedHierarchy, Parameters
+from .contraction import ContractedHierarchy
 
-# Of a group: see `pairing`. It is under that of a line of four on a square grid.
-_MOST_FLAW = 3.3
+# Of a group: see `aggregate`.
 _MOST_LOOSE_FLAW = 5.0
 # Loose groups are for a graph with this many times fewer entries than the operator.
 _LOOSE_ENTRY_RATIO = 2
@@ -25,6 +27,13 @@ _VISIT_ENTRY_WORK = 5.5
 _SHORT_ROW_ENTRIES = 20
 # An entry that is no edge of the graph costs this share of an edge.
 _WEAK_ENTRY_WORK_SHARE = 0.3
+# Of a blended hierarchy's set-up and of its cycle: the work for each of a solid's entries, and the calls.
+_BLENDED_ENTRY_WORK = 50, 1.8
+_BLENDED_CALLS = 1_000, 8
+# Its iterations on a solid, slender or not, unless that is nearly incompressible.
+_SOLID_ITERATIONS = 22
+# Otherwise, over the κ of its graph on a patch. Both grow as the root of Lamé's λ.
+_ITERATIONS_A_CONDITION = 0.5
 
 
 def _keeps_signs(traits: Traits) -> bool:
@@ -65,10 +74,10 @@ class Contraction(Solver):
             return scaled(_Halved(self._hierarchy(graph.doubled(), problem), graph.layout), graph.x, graph.null)
         return scaled(self._hierarchy(graph, problem), graph.x, graph.null)
 
-    def _hierarchy(self, graph: Graph, problem: Problem) -> Hierarchy:
+    def _hierarchy(self, graph: Graph, problem: Problem) -> ContractedHierarchy:
         last, twice = problem.last and problem.last.core, self.twice or (False if self.loose else None)
-        flaw = _MOST_LOOSE_FLAW if self.loose else _MOST_FLAW
-        hierarchy = Hierarchy(graph, twice, flaw, last if isinstance(last, Hierarchy) else None)
+        flaw = _MOST_LOOSE_FLAW if self.loose else USUAL_FLAW
+        hierarchy = ContractedHierarchy(graph, twice, flaw, last if isinstance(last, ContractedHierarchy) else None)
         hierarchy.use = (
             _VISIT_ENTRY_WORK * (1 + hierarchy.twice) * (2 * hierarchy.levels[0].edge_count + hierarchy.layout.n)
         )
@@ -99,6 +108,39 @@ class SignedContraction(Contraction):
         sums = rounded(A.totals.sums, A.diagonal())
         itself = Graph(A.layout, A.entries_above(ROUNDED_SUM, A.diagonal(), signed=True), sums)
         return scaled(self._hierarchy(itself, problem), None, problem.model.null)
+
+
+class Blended(Solver):
+    """It works on the operator itself wherever that is stored, and otherwise on the recovered matrix.
+
+    It is weighed for a body whose modes are known. On a scalar operator contraction is set up much sooner.
+    """
+
+    name = "blended multigrid"
+
+    def applies(self, traits: Traits) -> bool:
+        return traits.system.has_rotations
+
+    def price(self, traits: Traits) -> Price:
+        work = zip(_BLENDED_ENTRY_WORK, _BLENDED_CALLS, strict=True)
+        setup, use = (each * traits.stored + calls * CALL for each, calls in work)
+        stiff = min(_ITERATIONS_A_CONDITION * traits.condition, EXACT_ITERATIONS * math.sqrt(traits.condition))
+        return Price(setup, use, max(_SOLID_ITERATIONS, stiff))
+
+    def build(self, problem: Problem) -> Inverse:
+        model, last, parameters = (
+            problem.model,
+            problem.last and problem.last.core,
+            Parameters.of(problem.options, problem.prefix),
+        )
+        A, smooth = (
+            problem.A or SparseOperator(model.layout, model.rows()),
+            model.x if isinstance(model, Graph) else None,
+        )
+        last = last if isinstance(last, BlendedHierarchy) else None
+        hierarchy = BlendedHierarchy(A, problem.system, smooth, parameters, last)
+        hierarchy.use = _BLENDED_ENTRY_WORK[1] * A.entries
+        return scaled(hierarchy, None, model.null)
 
 
 class _Halved(Around):

@@ -121,7 +121,7 @@ def _substitute(inverse: np.ndarray, kept: np.ndarray, r: np.ndarray, e: np.ndar
 
 class Elimination(Level):
     def __init__(self, graph: Triangle, choice: Choice) -> None:
-        super().__init__(graph)
+        super().__init__(graph.extent)
         self.choice, self._inverse = choice, graph.inverse
         self._kept = np.flatnonzero(~choice.gone).astype(INDEX)
 
