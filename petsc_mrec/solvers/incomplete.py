@@ -35,7 +35,7 @@ class IncompleteCholesky(Solver):
     name, route = "incomplete Cholesky", "icc"
 
     def applies(self, traits: Traits) -> bool:
-        return traits.is_banded or not (traits.has_graph or traits.system.has_rotations)
+        return traits.is_banded or not traits.has_graph
 
     def price(self, traits: Traits) -> Price:
         """A band that has no gaps leaves nothing out, so the factor is complete."""
