@@ -90,6 +90,21 @@ def test_modes_that_are_wrong_cost_little_more_than_none():
     )
 
 
+def test_no_better_graph_is_sought_for_a_slender_body_of_rubber():
+    A, points = problems.elastic_body((60, 3, 3), lame=1e4)
+    host = Host(A, f"{NO_FACTOR} -ksp_rtol 1e-8 -ksp_max_it 400")
+    told(host.mat, rigid_body(points))
+    assert host.solve(A @ np.random.default_rng(0).standard_normal(A.shape[0])) < 1e-2
+    assert "descent" not in host.context.reason
+
+
+def test_incomplete_cholesky_stays_on_offer_where_the_modes_fit_only_a_part():
+    A, points = problems.elastic_body((40, 30))
+    units = sp.diags(np.repeat(np.where(points[:, 0] > 20, 1e5, 1.0), 2))
+    mat = told(as_mat(units @ A @ units, block=2), rigid_body(points))
+    assert cg(mat, f"-pc_type mrec {NO_FACTOR}", in_range=True).ksp.getPC().getPythonContext().route == "icc"
+
+
 @on_all_rank_counts
 def test_six_unknowns_a_node():
     A = problems.space_frame(12, 4, slenderness=10)

@@ -118,7 +118,9 @@ class Plan:
             require_signs(task)
         if self.ledger is not None and self.best is not None:
             self.ledger.offer_guided(task, self.best[1])
-        for route in IMPROVEMENTS if self.best else ():
+        if self.best is None or (self.ledger is not None and self.best[1].traits.system.has_rotations):
+            return  # a body's multigrid gains nothing from a better graph
+        for route in IMPROVEMENTS:
             self._try(route)
 
     def _search(self) -> None:

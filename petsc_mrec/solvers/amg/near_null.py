@@ -59,10 +59,13 @@ def _beyond(layout: Layout, modes: np.ndarray, constants: np.ndarray, are_null: 
 
 
 def near_null(A: SparseOperator, system: System, smooth: np.ndarray | None) -> NearNull:
-    """From the system's modes, or else a constant in each field. `smooth` takes the place of those constants."""
+    """From the system's modes, or else a constant in each field. For a scalar, `smooth` takes the constant's place.
+
+    A system vanishes on its constants, whatever scaling was fitted to its graph.
+    """
     layout, modes, size = A.layout, system.modes, system.block_size
     is_free = A.totals.negative + A.totals.positive > 0  # a fixed unknown belongs to no group
-    constant = is_free * (1.0 if smooth is None else smooth / layout.max(smooth.max(initial=0.0)))
+    constant = is_free * (1.0 if smooth is None or system.fields > 1 else smooth / layout.max(smooth.max(initial=0.0)))
     if modes is not None and layout.count(~is_free):
         modes = modes * is_free[:, None]
     is_in_turn = size > 1 and not layout.count(layout.m % size) and (system.fields == size or modes is not None)

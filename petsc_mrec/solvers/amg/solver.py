@@ -128,15 +128,10 @@ class Blended(Solver):
         return Price(setup, use, max(_SOLID_ITERATIONS, stiff))
 
     def build(self, problem: Problem) -> Inverse:
-        model, last, parameters = (
-            problem.model,
-            problem.last and problem.last.core,
-            Parameters.of(problem.options, problem.prefix),
-        )
-        A, smooth = (
-            problem.A or SparseOperator(model.layout, model.rows()),
-            model.x if isinstance(model, Graph) else None,
-        )
+        model, last = problem.model, problem.last and problem.last.core
+        A = problem.A or SparseOperator(model.layout, model.rows())
+        smooth = model.x if isinstance(model, Graph) else None
+        parameters = Parameters.of(problem.options, problem.prefix)
         last = last if isinstance(last, BlendedHierarchy) else None
         hierarchy = BlendedHierarchy(A, problem.system, smooth, parameters, last)
         hierarchy.use = _BLENDED_ENTRY_WORK[1] * A.entries
