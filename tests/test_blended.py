@@ -81,13 +81,10 @@ def test_it_is_chosen_for_a_body_whose_modes_are_known(tmp_path):
 
 
 @on_all_rank_counts
-def test_modes_that_are_wrong_cost_little_more_than_none():
-    A = problems.elastic_body((24, 24))[0]
+def test_modes_that_are_wrong_cost_no_more_than_none():
+    A, text = problems.elastic_body((24, 24))[0], f"-pc_type mrec {NO_FACTOR}"
     wrong = told(as_mat(A, block=2), np.random.default_rng(0).standard_normal((A.shape[0], 3)))
-    assert (
-        cg(wrong, f"-pc_type mrec {NO_FACTOR}").iterations
-        <= cg(as_mat(A, block=2), f"-pc_type mrec {NO_FACTOR}").iterations * 1.5
-    )
+    assert cg(wrong, text).iterations <= cg(as_mat(A, block=2), text).iterations
 
 
 def test_no_better_graph_is_sought_for_a_slender_body_of_rubber():
@@ -186,5 +183,7 @@ def test_a_refresh_keeps_the_groups_and_takes_the_new_values(method, tmp_path):
 @on_all_rank_counts
 @pytest.mark.parametrize("text", ["damping 1.5", "coarse_size 2.5", "threshold high", "complexity nan"])
 def test_a_bad_parameter_is_named(text):
-    with pytest.raises(InputError, match=f"-mrec_pc_blended_{text.split()[0]} must be"):
+    with pytest.raises((InputError, PETSc.Error)) as caught:  # a current petsc4py wraps it
         cg(as_mat(gallery.grid((20, 20))), f"{NAMED} -mrec_pc_blended_{text}")
+    error = caught.value if isinstance(caught.value, InputError) else caught.value.__cause__
+    assert isinstance(error, InputError) and f"-mrec_pc_blended_{text.split()[0]} must be" in str(error)

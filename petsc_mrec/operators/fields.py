@@ -27,11 +27,8 @@ class System:
     """An orthonormal block: the host's near-null space, or else the rigid-body modes of its coordinates."""
     labels: np.ndarray | None = None
     """The field of each local row, if there are several."""
-
-    @property
-    def has_rotations(self) -> bool:
-        """Whether it is a body whose modes are more than its translations, and no more than its rigid motions."""
-        return self.modes is not None and self.fields < self.modes.shape[1] <= self.fields * (self.fields + 1) // 2
+    has_rotations: bool = False
+    """Whether it is a body whose modes are more than its translations, and no more than its rigid motions."""
 
 
 def system(A: SparseOperator, coordinates: np.ndarray | None) -> System:
@@ -51,10 +48,10 @@ def system(A: SparseOperator, coordinates: np.ndarray | None) -> System:
                 if (found := _fitting(A, sample, entries, labels, count)[0]) >= share:
                     best, share = labels, found
         if share > SHARE and layout.count(best != in_turn):
-            return System(count, 1, modes, best)
+            return System(count, 1, modes, best, _are_rigid(A, modes, count))
         if share > SHARE:
             modes = _rigid_body(layout, coordinates, count) if modes is None and coordinates is not None else modes
-            return System(count, count, modes, best)
+            return System(count, count, modes, best, _are_rigid(A, modes, count))
     return System(1, given, modes)
 
 
@@ -70,6 +67,16 @@ def _fitting(
     is_coupled = is_known[:, None] & (sizes[:, 1:] > COUPLED * diagonal).any(axis=1, keepdims=True)
     exactly, nearly = (layout.count(is_coupled & (others <= most)) for most in (CANCELS, _MOST_UNCANCELLED_SHARE))
     return exactly / max(layout.sum(len(sample)), 1), nearly / max(layout.count(is_known), 1)
+
+
+def _are_rigid(A: SparseOperator, modes: np.ndarray | None, fields: int) -> bool:
+    """Whether there are as many as a body with rotations has, and A nearly vanishes on their sum in many rows."""
+    if modes is None or not fields < modes.shape[1] <= fields * (fields + 1) // 2:
+        return False
+    layout, size = A.layout, np.sqrt(modes.shape[1] / A.layout.n)
+    image = A.uncounted(modes.sum(axis=1, keepdims=True))[:, 0]
+    cancelled = layout.count(abs(image) < _MOST_UNCANCELLED_SHARE * size * A.diagonal())
+    return cancelled > SHARE * layout.count(A.totals.negative > 0)
 
 
 def _orthonormal(layout: Layout, block: np.ndarray) -> np.ndarray:

@@ -35,7 +35,7 @@ class Hierarchy(Inverse):
         counts, count, twice = [], 1, self.twice
         for level in self.levels:
             if isinstance(level, Sweeps):
-                count, twice = count * (1 + twice), level.twice_below
+                count, twice = count * (1 + int(twice)), level.twice_below
             counts.append(count)
         return counts
 
@@ -46,7 +46,7 @@ class Hierarchy(Inverse):
         say(viewer, f"  {self.name}: {len(levels)} levels, complexity {stored:.2f}, and {cycle:.2f} with the visits")
         for depth, (level, count) in enumerate(zip(levels, visits, strict=True)):
             nodes = f"{level.layout.n} vertices" + f" of {level.size} unknowns" * (level.size > 1)
-            ranks = np.count_nonzero(np.diff(level.layout.ranges))
+            ranks = int(np.count_nonzero(np.diff(level.layout.ranges)))
             where = f" on {ranks} rank{'s' * (ranks > 1)}" * (0 < ranks < level.layout.comm.size)
             sizes = f"{nodes}{where}, {level.edge_count} edges, {count} visit{'s' * (count > 1)}"
             say(viewer, f"    level {depth}: {sizes}: {level.describe()}")
